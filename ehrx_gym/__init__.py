@@ -1,0 +1,64 @@
+"""An energy-harvesting ARQ receiver as a Gymnasium environment, with its exact optimum.
+
+Importing the package registers `EHReceiverARQ-v0`. The submodules in `__all__` load on first use.
+"""
+
+import importlib
+from types import ModuleType
+from typing import TYPE_CHECKING
+
+import gymnasium
+
+from ehrx_gym.channel import Fading, Nakagami, Rayleigh, Rician
+from ehrx_gym.evaluation import Evaluation, evaluate
+from ehrx_gym.harvest import Bernoulli, MarkovHarvest
+from ehrx_gym.link import Link
+from ehrx_gym.policy import Policy, myopic, uniform
+from ehrx_gym.simulation import Estimate, Simulation, simulate
+from ehrx_gym.slot import Action
+
+if TYPE_CHECKING:
+    from ehrx_gym import export, optimal, traces, wrappers
+
+__all__ = [
+    "ENV_ID",
+    "Action",
+    "Bernoulli",
+    "Estimate",
+    "Evaluation",
+    "Fading",
+    "Link",
+    "MarkovHarvest",
+    "Nakagami",
+    "Policy",
+    "Rayleigh",
+    "Rician",
+    "Simulation",
+    "evaluate",
+    "export",
+    "myopic",
+    "optimal",
+    "simulate",
+    "traces",
+    "uniform",
+    "wrappers",
+]
+
+ENV_ID = "EHReceiverARQ-v0"
+
+if ENV_ID not in gymnasium.registry:
+    gymnasium.register(
+        ENV_ID,
+        entry_point="ehrx_gym.env:ReceiverEnv",
+        vector_entry_point="ehrx_gym.vector:ReceiverVectorEnv",
+        max_episode_steps=1000,
+        # The environment checks its own input and call order, so these two wrappers only cost time.
+        order_enforce=False,
+        disable_env_checker=True,
+    )
+
+
+def __getattr__(name: str) -> ModuleType:
+    if name in __all__:
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

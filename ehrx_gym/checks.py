@@ -1,0 +1,77 @@
+"""Checks of user input. Each returns the plain value, or raises an error that names the fix."""
+
+import difflib
+import math
+from collections.abc import Iterable
+from numbers import Real
+from typing import Any
+
+SUM_TOLERANCE = 1e-9
+_LARGEST_WHOLE = 10**12  # sums of energies stay far inside int64
+
+
+class UnknownNameError(TypeError, ValueError):
+    """A keyword or key that does not exist: a TypeError in a call, a ValueError in a file."""
+
+
+def number(name: str, value: Any, low: float = 0.0, high: float = math.inf) -> float:
+    """A finite real number from `low` to `high`."""
+    if isinstance(value, Real) and not isinstance(value, bool) and abs(value) < 1e300:
+        result = float(value)
+        if low <= result <= high:
+            return result
+    limits = f"of at least {low:g}" if high == math.inf else f"from {low:g} to {high:g}"
+    raise ValueError(f"{name} must be a finite number {limits}, got {value!r}")
+
+
+def positive(name: str, value: Any) -> float:
+    """A finite real number above zero."""
+    if isinstance(value, Real) and value <= 0:
+        raise ValueError(f"{name} must be above 0, got {value!r}")
+    return number(name, value)
+
+
+def probability(name: str, value: Any) -> float:
+    """A number from 0 to 1."""
+    return number(name, value, 0.0, 1.0)
+
+
+def whole(name: str, value: Any, low: int = 0) -> int:
+    """A whole number of at least `low`; 3.0 counts as one."""
+    if isinstance(value, Real) and not isinstance(value, bool):
+        exact: Any = value
+        if _LARGEST_WHOLE < exact < math.inf:
+            raise ValueError(f"{name} is too large: the limit is {_LARGEST_WHOLE:,}, got {value!r}")
+        if low <= exact <= _LARGEST_WHOLE and exact == int(exact):
+            return int(exact)
+    raise ValueError(f"{name} must be a whole number of at least {low}, got {value!r}")
+
+
+def distribution(name: str, values: Iterable[Any]) -> tuple[float, ...]:
+    """Probabilities that sum to 1."""
+    result = tuple(probability(f"each of the {name}", value) for value in values)
+    if abs(math.fsum(result) - 1) > SUM_TOLERANCE:
+        raise ValueError(f"the {name} must sum to 1, but they sum to {math.fsum(result):.12g}")
+    return result
+
+
+def choice(name: str, value: Any, options: Iterable[str]) -> str:
+    """One of `options`."""
+    known = list(options)
+    if isinstance(value, str) and value in known:
+        return value
+    raise ValueError(f"unknown {name} {value!r}; {suggestion(value, known)}")
+
+
+def known_names(kind: str, given: Iterable[Any], options: Iterable[str]) -> None:
+    """Refuse any keyword or key that is not among `options`."""
+    known = list(options)
+    for name in given:
+        if name not in known:
+            raise UnknownNameError(f"unknown {kind} {name!r}; {suggestion(name, known)}")
+
+
+def suggestion(value: Any, options: list[str]) -> str:
+    """The nearest of `options` as a question, or all of them where none is near."""
+    near = difflib.get_close_matches(str(value).lower(), options, n=1)
+    return f"did you mean {near[0]!r}?" if near else f"choose from {', '.join(options)}"

@@ -1,0 +1,89 @@
+"""What the single and the vector environment share: their options, `info` and errors."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from gymnasium.error import InvalidAction, ResetNeeded
+
+from ehrx_gym import checks
+from ehrx_gym.arrays import Array, Floats, Ints
+from ehrx_gym.conditions import HarvestSampler, as_recording
+from ehrx_gym.link import LINK_FIELDS, as_link
+from ehrx_gym.observations import Observer, states_of
+from ehrx_gym.policy import ON_INVALID
+from ehrx_gym.slot import Action
+from ehrx_gym.tables import EVENTS, compile_link
+
+_OPTIONS = ("link", "drop_penalty", "observation", "on_invalid", "harvest_trace", "regime_trace")
+
+
+class ActionError(InvalidAction, ValueError):
+    """An action outside the action space, or a masked one under on_invalid="raise"."""
+
+
+class Contract:
+    """An environment's validated keywords, and the tables that follow from them."""
+
+    def __init__(
+        self,
+        link: Any = None,
+        drop_penalty: float = 5.0,
+        observation: str = "state",
+        on_invalid: str = "idle",
+        harvest_trace: Any = None,
+        regime_trace: Any = None,
+        **fields: Any,
+    ) -> None:
+        others = ("render_mode", "max_episode_steps", "autoreset_mode")
+        checks.known_names("keyword", fields, (*LINK_FIELDS, *_OPTIONS, *others))
+        self.link = as_link(link, **fields)
+        self.drop_penalty = checks.number("drop_penalty", drop_penalty)
+        self.raises = checks.choice("on_invalid", on_invalid, ON_INVALID) == "raise"
+        self.tables = compile_link(self.link)
+        self.observe = Observer(self.link.state_shape, observation)
+        self.sampler = HarvestSampler(self.tables)
+        self.recording = as_recording(self.tables, harvest_trace, regime_trace)
+        # The rest is indexed by event code. Code 0, in which nothing happens, describes a reset.
+        self.rewards: Floats = EVENTS.decoded - self.drop_penalty * EVENTS.dropped
+        self.info: dict[str, Array] = {
+            **{name: flags for name, flags in EVENTS._asdict().items() if name != "sampled"},
+            "energy_spent": self.tables.spent,
+            "cost": EVENTS.dropped.astype(float),
+        }
+
+    def reset_options(self, options: Mapping[str, Any] | None, count: int | None) -> tuple[Any, Any]:
+        """The chosen states and trace positions, each None or an array for `count` environments."""
+        options = options or {}
+        known = ["state", "trace_start", *([] if count is None else ["reset_mask"])]
+        checks.known_names("reset option", options, known)
+        state, start = options.get("state"), options.get("trace_start")
+        if state is not None:
+            state = _spread("state", states_of(self.link.state_shape, state, "state"), count)
+        if start is not None:
+            if self.recording is None:
+                raise ValueError("trace_start needs an environment made with harvest_trace")
+            start = _spread("trace_start", np.asarray(start), count)
+            start = np.reshape([checks.whole("trace_start", at) for at in start.ravel().tolist()], start.shape)
+        return state, start
+
+    def masked_error(self, receiver: int, action: int, where: str = "") -> ActionError:
+        """The error for a masked action under on_invalid="raise"."""
+        state = tuple(int(part) for part in np.unravel_index(receiver, self.link.state_shape[:3]))
+        feasible = ", ".join(option.name for option in Action if self.tables.allowed[receiver, option])
+        return ActionError(
+            f"{Action(action).name} is masked in state {state}{where}, which allows {feasible}; "
+            'choose by info["action_mask"], or make the environment with on_invalid="idle"'
+        )
+
+
+def reset_needed(what: str) -> ResetNeeded:
+    """The error for using an environment before its first reset."""
+    return ResetNeeded(f"call reset() before {what}")
+
+
+def _spread(name: str, values: Ints, count: int | None) -> Ints:
+    shape = () if count is None else (count,)
+    if values.shape not in ((), shape):
+        raise ValueError(f"the reset option {name} must be given once, or once per environment of a batch")
+    return np.broadcast_to(values, shape)

@@ -1,0 +1,150 @@
+"""Laws of the harvest. All of them reduce to a chain of regimes; an i.i.d. law has one regime."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from ehrx_gym import checks
+from ehrx_gym.arrays import Floats
+
+MAX_REGIMES = 256
+
+
+class Amounts(Mapping[int, float]):
+    """A frozen, validated {amount: probability}, sorted by amount."""
+
+    def __init__(self, law: Mapping[Any, Any]) -> None:
+        amounts = [checks.whole("a harvest amount", _key_as_number(key)) for key in law]
+        if len(set(amounts)) < len(amounts):
+            raise ValueError(f"a harvest amount is given twice in {dict(law)}; merge the entries")
+        chances = checks.distribution("harvest probabilities", law.values())
+        self._law = dict(sorted(zip(amounts, chances, strict=True)))
+
+    def __getitem__(self, amount: int) -> float:
+        return self._law[amount]
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(self._law)
+
+    def __len__(self) -> int:
+        return len(self._law)
+
+    def __hash__(self) -> int:
+        return hash(tuple(self._law.items()))
+
+    def __repr__(self) -> str:
+        return repr(self._law)
+
+
+@dataclass(frozen=True)
+class Bernoulli:
+    """`amount` quanta arrive in a slot with probability `rate`, and otherwise none."""
+
+    rate: float = 0.6
+    amount: int = 6
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "rate", checks.probability("the harvest rate", self.rate))
+        object.__setattr__(self, "amount", checks.whole("the harvest amount", self.amount))
+
+
+@dataclass(frozen=True)
+class MarkovHarvest:
+    """A finite chain of regimes, each with its own law of amounts.
+
+    Between two slots the regime moves from m to m' with probability `transition[m][m']`, and the
+    harvest is then drawn from `regimes[m']`. The receiver sees m' together with the battery that
+    holds this harvest, so the observed regime is that of the latest harvest. The first regime is
+    drawn from the chain's stationary law. Every regime must be reachable from every other.
+    """
+
+    transition: Sequence[Sequence[float]]
+    regimes: Sequence[Bernoulli | Mapping[int, float]]
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.regimes, Sequence) or not 0 < len(self.regimes) <= MAX_REGIMES:
+            raise ValueError(f"regimes must be a list of 1 to {MAX_REGIMES} harvest laws")
+        regimes = tuple(_as_iid(law) for law in self.regimes)
+        count = len(regimes)
+        if np.asarray(self.transition, dtype=object).shape != (count, count):
+            raise ValueError(f"transition must be {count} rows of {count} probabilities, one per regime")
+        rows = tuple(
+            checks.distribution(f"transition probabilities from regime {regime}", row)
+            for regime, row in enumerate(self.transition)
+        )
+        _check_irreducible(np.array(rows))
+        object.__setattr__(self, "regimes", regimes)
+        object.__setattr__(self, "transition", rows)
+
+
+Harvest: TypeAlias = Bernoulli | MarkovHarvest | Mapping[int, float]
+Law: TypeAlias = tuple[tuple[int, float], ...]
+Chain: TypeAlias = tuple[tuple[tuple[float, ...], ...], tuple[Law, ...]]
+
+
+def as_harvest(value: Any) -> Harvest:
+    """A harvest from any accepted form, the plain form of `describe` included."""
+    if isinstance(value, MarkovHarvest):
+        return value
+    if isinstance(value, Mapping) and {"transition", "regimes"} & set(value):
+        checks.known_names("harvest setting", value, ["transition", "regimes"])
+        return MarkovHarvest(value.get("transition", ()), value.get("regimes", ()))
+    return _as_iid(value)
+
+
+def describe(harvest: Harvest) -> dict[str, Any]:
+    """The harvest as plain data for JSON or TOML."""
+    if isinstance(harvest, MarkovHarvest):
+        return {
+            "transition": [list(row) for row in harvest.transition],
+            "regimes": [describe(law) for law in harvest.regimes],
+        }
+    if isinstance(harvest, Bernoulli):
+        return {"rate": harvest.rate, "amount": harvest.amount}
+    return {str(amount): chance for amount, chance in harvest.items()}
+
+
+def as_chain(harvest: Harvest) -> Chain:
+    """The transition matrix, and for each regime its (amount, probability) pairs that can occur."""
+    if isinstance(harvest, MarkovHarvest):
+        return tuple(map(tuple, harvest.transition)), tuple(map(_pairs, harvest.regimes))
+    return ((1.0,),), (_pairs(harvest),)
+
+
+def _pairs(law: Bernoulli | Mapping[int, float]) -> Law:
+    if isinstance(law, Bernoulli):
+        law = {0: 1 - law.rate, law.amount: law.rate} if law.amount else {0: 1.0}
+    return tuple((amount, chance) for amount, chance in law.items() if chance > 0)
+
+
+def _as_iid(value: Any) -> Bernoulli | Amounts:
+    if isinstance(value, Bernoulli | Amounts):
+        return value
+    if not isinstance(value, Mapping):
+        raise ValueError(f"a harvest law is Bernoulli(...) or {{amount: probability}}, got {value!r}")
+    if any(isinstance(key, str) and key[:1].isalpha() for key in value):
+        checks.known_names("harvest setting", value, ["rate", "amount"])
+        return Bernoulli(**value)
+    return Amounts(value)
+
+
+def _key_as_number(key: Any) -> Any:
+    """JSON and TOML turn the amounts into strings."""
+    try:
+        return float(key) if isinstance(key, str) else key
+    except ValueError:
+        return key
+
+
+def _check_irreducible(transition: Floats) -> None:
+    reach = (transition > 0) | np.eye(len(transition), dtype=bool)
+    for _ in range(len(transition).bit_length()):
+        reach = reach @ reach
+    if not reach.all():
+        source, target = np.argwhere(~reach)[0]
+        raise ValueError(
+            f"regime {target} can never follow regime {source}; give some transition towards it a "
+            "probability above 0, or model the two as separate links"
+        )

@@ -1,0 +1,161 @@
+"""The link: every parameter of the model, validated."""
+
+import math
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from os import PathLike
+from typing import Any, Self
+
+import tomli_w
+
+from ehrx_gym import channel as channels
+from ehrx_gym import checks, files
+from ehrx_gym import harvest as harvests
+from ehrx_gym.channel import Channel, Rayleigh
+from ehrx_gym.harvest import Bernoulli, Harvest, MarkovHarvest
+
+PROTOCOLS = ("adaptive", "non_adaptive", "no_feedback")
+MAX_STATES = 2_000_000
+_FORMAT, _VERSION = "ehrx-link", 1
+_WHOLE_FIELDS = ("max_attempts", "battery_capacity", "sample_cost", "decode_cost", "feedback_cost")
+
+
+@dataclass(frozen=True, eq=False)
+class Link:
+    """A transmitter, a fading channel and a harvesting receiver. The defaults are the paper's.
+
+    Energies are whole quanta. Two links are equal when they have the same dynamics to 13 digits,
+    however their harvest and channel were written.
+
+    Attributes:
+        protocol: "adaptive", "non_adaptive" or "no_feedback".
+        max_attempts: K, the slots that a packet stays on the air without an ACK.
+        battery_capacity: B.
+        sample_cost: Es, spent on every sample.
+        decode_cost: Ed, spent when a sample meets a good channel.
+        feedback_cost: Ef, spent on an ACK.
+        harvest: `Bernoulli`, any {amount: probability}, or `MarkovHarvest`.
+        channel: `Rayleigh`, `Rician`, `Nakagami`, `Fading`, a scipy.stats law of the power gain,
+            or the decode probability p itself.
+    """
+
+    protocol: str = "adaptive"
+    max_attempts: int = 4
+    battery_capacity: int = 15
+    sample_cost: int = 3
+    decode_cost: int = 3
+    feedback_cost: int = 1
+    harvest: Harvest = Bernoulli()  # noqa: RUF009 (frozen)
+    channel: Channel = Rayleigh()  # noqa: RUF009 (frozen)
+
+    def __new__(cls, *_: Any, **keywords: Any) -> Self:
+        checks.known_names("link keyword", keywords, LINK_FIELDS)
+        return super().__new__(cls)
+
+    def __post_init__(self) -> None:
+        checks.choice("protocol", self.protocol, PROTOCOLS)
+        for name in _WHOLE_FIELDS:
+            low = 1 if name == "max_attempts" else 0
+            object.__setattr__(self, name, checks.whole(name, getattr(self, name), low))
+        object.__setattr__(self, "harvest", harvests.as_harvest(self.harvest))
+        object.__setattr__(self, "channel", channels.as_channel(self.channel))
+        channels.decode_probability(self.channel)  # a scipy.stats law shows its faults only when used
+        states = math.prod(self.state_shape)
+        if states > MAX_STATES:
+            raise ValueError(
+                f"this link has {states:,} states and the limit is {MAX_STATES:,}; "
+                "use a coarser energy quantum, a smaller battery_capacity or fewer max_attempts"
+            )
+
+    @cached_property
+    def decode_probability(self) -> float:
+        """p, the chance that a slot's channel is good."""
+        return channels.decode_probability(self.channel)
+
+    @property
+    def state_shape(self) -> tuple[int, ...]:
+        """(B+1, K, 2), followed by the number of regimes under a `MarkovHarvest`."""
+        regimes = (len(self.harvest.regimes),) if isinstance(self.harvest, MarkovHarvest) else ()
+        return (self.battery_capacity + 1, self.max_attempts, 2, *regimes)
+
+    def save(self, path: files.PathLike) -> None:
+        """Write the link atomically as a TOML file."""
+        document = {"format": _FORMAT, "version": _VERSION, **describe(self)}
+        files.write_atomically(path, tomli_w.dumps(document))
+
+    @classmethod
+    def load(cls, path: files.PathLike) -> "Link":
+        """Read a TOML link file. A field that it leaves out keeps its default."""
+        text = files.read_text(path)
+        try:
+            document = files.lower_keys(tomllib.loads(text))
+            files.check_format(document, _FORMAT, _VERSION)
+            return from_description({k: v for k, v in document.items() if k not in ("format", "version")})
+        except (ValueError, RecursionError) as error:
+            raise ValueError(f"{path} is not a valid TOML link file: {error}") from None
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Link) and self._identity == other._identity
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
+
+    @cached_property
+    def _identity(self) -> tuple[Any, ...]:
+        return tuple(_compared_fields(self).values())
+
+
+LINK_FIELDS = tuple(field.name for field in fields(Link))
+
+
+def describe(link: Link) -> dict[str, Any]:
+    """The link as plain data for JSON or TOML; `from_description` reads it back."""
+    plain = {name: getattr(link, name) for name in LINK_FIELDS}
+    return plain | {"harvest": harvests.describe(link.harvest), "channel": channels.describe(link.channel)}
+
+
+def from_description(description: Any) -> Link:
+    """The link that plain data describes."""
+    if not isinstance(description, Mapping):
+        raise ValueError(f"link must be a Link, a link file or a dict of its fields, got {description!r}")
+    checks.known_names("link field", description, LINK_FIELDS)
+    values = dict(description)
+    if isinstance(values.get("protocol"), str):
+        values["protocol"] = values["protocol"].strip().lower()
+    return Link(**values)
+
+
+def as_link(link: Any, **changes: Any) -> Link:
+    """A link from None (the default), a Link, a file or a dict, with `changes` applied."""
+    if link is None:
+        return Link(**changes)
+    if not isinstance(link, Link):
+        link = Link.load(link) if isinstance(link, str | PathLike) else from_description(link)
+    result: Link = replace(link, **changes) if changes else link
+    return result
+
+
+def require_link(link: Any) -> Link:
+    """`link`, if it is one."""
+    if not isinstance(link, Link):
+        raise TypeError(f"expected a Link such as Link() or env.unwrapped.link, got {type(link).__name__}")
+    return link
+
+
+def differences(first: Link, second: Link) -> list[str]:
+    """The fields in which two links differ."""
+    ours, theirs = _compared_fields(first), _compared_fields(second)
+    return [name for name in LINK_FIELDS if ours[name] != theirs[name]]
+
+
+def _compared_fields(link: Link) -> dict[str, Any]:
+    return {name: getattr(link, name) for name in LINK_FIELDS} | {
+        "harvest": (link.state_shape[3:], _rounded(harvests.as_chain(link.harvest))),
+        "channel": _rounded(link.decode_probability),
+    }
+
+
+def _rounded(value: Any) -> Any:
+    return tuple(map(_rounded, value)) if isinstance(value, tuple) else float(f"{value:.13g}")

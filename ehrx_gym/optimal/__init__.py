@@ -1,0 +1,101 @@
+"""Exact solvers for the least packet drop probability (PDP) under a throughput floor.
+
+With s and d the long-run decodes and drops per slot, the problem is: minimise d / (s + d) subject to
+s ≥ min_throughput. A solution's figures are always the exact evaluation of the policy that it returns,
+and a bound from duality says how far from optimal that can be. The source is Mao, Zhang and Letaief,
+"ARQ with Adaptive Feedback for Energy Harvesting Receivers", IEEE WCNC 2016.
+"""
+
+import warnings
+
+import numpy as np
+
+from ehrx_gym import checks
+from ehrx_gym.link import Link
+from ehrx_gym.optimal import lagrangian, search
+from ehrx_gym.optimal.core import core_of
+from ehrx_gym.optimal.results import (
+    Frontier,
+    InfeasibleError,
+    Iteration,
+    NumericalError,
+    Solution,
+    UncertifiedWarning,
+)
+from ehrx_gym.tables import compile_link
+
+__all__ = [
+    "Frontier",
+    "InfeasibleError",
+    "Iteration",
+    "NumericalError",
+    "Solution",
+    "UncertifiedWarning",
+    "best_reward",
+    "frontier",
+    "max_throughput",
+    "solve",
+]
+
+
+def solve(link: Link, min_throughput: float = 0.0, method: str = "auto") -> Solution:
+    """The policy of least PDP among those with at least `min_throughput`.
+
+    Among policies of equal PDP, "lagrangian" returns one of the highest throughput. A result that
+    does not meet its bound has `certified` false and comes with an `UncertifiedWarning`.
+
+    Args:
+        method: "lagrangian" is policy iteration along the frontier, and "auto" selects it.
+            "dinkelbach" is the paper's Algorithm 1.
+
+    Raises:
+        InfeasibleError: no policy reaches `min_throughput`.
+        NumericalError: the linear programs of "dinkelbach" failed.
+    """
+    floor = checks.number("min_throughput", min_throughput)
+    checks.choice("method", method, ("auto", "lagrangian", "dinkelbach"))
+    core = core_of(compile_link(link))
+    if method == "dinkelbach":
+        from ehrx_gym.optimal import dinkelbach
+
+        solution = dinkelbach.solve(link, core, floor)
+        cause = 'the tolerances of the LP solver are too coarse for this link; use method="auto"'
+    else:
+        solution = lagrangian.solve(link, core, floor)
+        cause = (
+            "either the bound needs time to be shared between two closed classes of states, which no "
+            "stationary policy does, or the link is past the reach of double precision"
+        )
+    if not solution.certified:
+        warnings.warn(
+            f"the policy meets the floor with PDP {solution.pdp:.9g}, but the lower bound is "
+            f"{solution.lower_bound:.9g}: {cause}",
+            UncertifiedWarning,
+            stacklevel=2,
+        )
+    return solution
+
+
+def best_reward(link: Link, drop_penalty: float = 5.0) -> Solution:
+    """A deterministic policy with the environment's highest long-run reward per slot."""
+    penalty = checks.number("drop_penalty", drop_penalty, 0.0, 1e100)
+    solution = lagrangian.best_reward(link, core_of(compile_link(link)), penalty)
+    if not solution.certified:
+        warnings.warn(
+            f"the policy earns {solution.reward:.12g} per slot, but the bound is "
+            f"{solution.reward_bound:.12g}: the link is past the reach of double precision",
+            UncertifiedWarning,
+            stacklevel=2,
+        )
+    return solution
+
+
+def max_throughput(link: Link) -> float:
+    """The highest throughput of any policy."""
+    return search.fastest_plan(core_of(compile_link(link))).throughput
+
+
+def frontier(link: Link) -> Frontier:
+    """Every vertex of the trade-off between PDP and throughput."""
+    throughput, drop_rate = np.array(search.vertices(core_of(compile_link(link)))).T
+    return Frontier(throughput, drop_rate)

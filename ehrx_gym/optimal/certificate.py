@@ -1,0 +1,91 @@
+"""Bounds from duality, which hold for every policy, stationary or not.
+
+Take any function h of the state. In the long run the differences of h cancel, so no policy's mean of
+r = decoded − penalty · dropped exceeds U = max over states and actions of (r + E h(next) − h). The
+check is that one line over the tables. Policy iteration only proposes h: a wrong h makes the bound
+loose, and cannot make it false.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ehrx_gym.arrays import Floats
+from ehrx_gym.optimal import iteration
+from ehrx_gym.optimal.core import Core
+from ehrx_gym.optimal.iteration import Plan
+from ehrx_gym.process import Process
+
+_ROUNDING = 8 * np.finfo(float).eps
+
+
+@dataclass(frozen=True, eq=False)
+class Certificate:
+    """No policy's reward per slot at `penalty` exceeds `reward_bound`, as `values` (h) shows."""
+
+    penalty: float
+    reward_bound: float
+    values: Floats
+    gains: Floats  # the best reward per slot that was attained, by part of the core
+
+    def pdp_bound(self, core: Core, floor: float) -> float:
+        """A PDP that no policy with a throughput of at least `floor` goes below."""
+        tables, bound = core.process.tables, self.reward_bound
+        attempts = tables.shape[1]
+        # With n = s + d packets per slot, s − penalty·d ≤ U gives PDP ≥ (1 − U/n) / (1 + penalty).
+        # A packet lasts from 1 to K slots, and it fails on K bad channels whatever the policy.
+        bounds = [
+            (1 - bound * (attempts if bound > 0 else 1)) / (1 + self.penalty),
+            (1 - tables.decode_probability) ** attempts,
+        ]
+        if floor > bound >= 0:  # d/s ≥ (1 − U/s) / penalty, which is least at the floor
+            bounds.append((floor - bound) / (floor - bound + self.penalty * floor))
+        return max(bounds)
+
+
+def certify(core: Core, penalty: float, plan: Plan, slack: float = 0.0) -> Certificate:
+    """The certificate that the bias of the best plan at `penalty` gives, starting from `plan`.
+
+    In a rare state h can be so large that its rounding error alone spoils the maximum. With `slack`,
+    h is taken from a problem that pays a bonus of slack · |h| in each state. That leaves room for the
+    error where h is large, and raises U only by the bonus's long-run mean.
+    """
+    rewards, weights = core.rewards, np.array([1.0, -penalty])
+    plan = iteration.iterate(core, rewards, weights, plan)
+    gains, values = plan.gains @ weights, _values(core, rewards, weights, plan)
+    proof = values
+    if slack:
+        sizes = _magnitudes(core.process, penalty, values).max(axis=1)
+        rewards, weights = np.concatenate([rewards, [np.tile(sizes, (4, 1))]]), np.append(weights, slack)
+        plan = iteration.assess(core, rewards, weights, plan.actions, plan.starts)
+        proof = _values(core, rewards, weights, iteration.iterate(core, rewards, weights, plan))
+    return Certificate(penalty, reward_bound(core, penalty, proof), values, gains)
+
+
+def reward_bound(core: Core, penalty: float, values: Floats) -> float:
+    """U for the function `values`, with room for the rounding of its own arithmetic."""
+    process = core.process
+    rises = one_step(process, penalty, values) + _ROUNDING * _magnitudes(process, penalty, values)
+    highest = np.where(process.allowed, rises, -np.inf).max(axis=1)
+    return float(sum(weight * highest[core.part == part].max() for part, weight in enumerate(core.weights)))
+
+
+def one_step(process: Process, penalty: float, values: Floats) -> Floats:
+    """r + E h(next) − h, by state and action."""
+    following = process.over_channel(process.harvest @ values)
+    return process.decodes - penalty * process.drops + following - values[:, None]
+
+
+def _magnitudes(process: Process, penalty: float, values: Floats) -> Floats:
+    following = process.over_channel(process.harvest @ np.abs(values))
+    sizes = process.decodes + penalty * process.drops + following + np.abs(values)[:, None]
+    # Idling on the last attempt can cost 1e12 where the best action costs nothing. An action that is
+    # worse by far more than its own rounding error does not set the scale of its state.
+    rises = np.where(process.allowed, one_step(process, penalty, values), -np.inf)
+    return np.where(rises >= rises.max(axis=1, keepdims=True) - 1e-9 * sizes, sizes, 0.0)
+
+
+def _values(core: Core, rewards: Floats, weights: Floats, plan: Plan) -> Floats:
+    reward = iteration.combined(core, rewards, weights)
+    gain, values = plan.gains @ weights, plan.values @ weights
+    return iteration.backward_pass(core, reward, gain, values, plan.actions, 0.0, 0.0)[1]

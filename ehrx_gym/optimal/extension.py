@@ -1,0 +1,98 @@
+"""From the core to every state: actions that lead into the core, and advantages."""
+
+import math
+from collections.abc import Iterator
+from functools import lru_cache
+
+import numpy as np
+
+from ehrx_gym import markov
+from ehrx_gym.arrays import Bools, Floats, Ints
+from ehrx_gym.link import Link
+from ehrx_gym.optimal.certificate import Certificate, one_step
+from ehrx_gym.optimal.core import Core
+from ehrx_gym.policy import Policy
+from ehrx_gym.process import Process, process_on, reachable_process
+from ehrx_gym.tables import Tables
+
+_MOST_SWEEPS = 2000
+
+
+def extensions(link: Link, core: Core, probabilities: Floats) -> Iterator[Policy]:
+    """Policies on every state that act as `probabilities` in the core, the most natural first.
+
+    A state outside copies its twin in the core. Where that would never lead into the core, it idles
+    instead, which always does. The first policy spares the states that the first slot can reach.
+    """
+    tables, states = core.process.tables, core.process.states
+    twins = _twins(core)
+    table = np.where(twins[:, None] >= 0, probabilities[twins], 0.0) * tables.masks()
+    table[:, 0] += np.maximum(1 - table.sum(axis=1), 0.0)
+    table[states] = probabilities
+    whole = _whole_process(tables)
+    arrives = np.zeros(tables.size, dtype=bool)
+    sources = np.flatnonzero(np.isin(whole.states, states, kind="table"))
+    arrives[whole.states] = markov.reachable(whole.chain(table[whole.states]).T.tocsr(), sources)
+    spared = arrives.copy()
+    spared[reachable_process(tables).states] = True
+
+    def idling_outside(kept: Bools) -> Policy:
+        return Policy(link, np.where(kept[:, None], table, [1.0, 0, 0, 0]).reshape(*tables.shape, 4))
+
+    if not np.array_equal(spared, arrives):
+        yield idling_outside(spared)
+    yield idling_outside(arrives)
+
+
+def advantages(core: Core, certificate: Certificate) -> Floats:
+    """r + E h(next) − h − gain for every state and action; NaN where the action is masked."""
+    tables = core.process.tables
+    whole = _whole_process(tables)
+    twins = _twins(core)[whole.states]
+    outside = ~np.isin(whole.states, core.process.states, kind="table")
+    values = np.where(twins >= 0, certificate.values[twins], 0.0)
+    gain = certificate.gains[_parts(core, whole)][:, None]
+    for _ in range(_MOST_SWEEPS):  # value iteration on the states outside
+        table = np.where(whole.allowed, one_step(whole, certificate.penalty, values) - gain, np.nan)
+        change = np.nanmax(table[outside], axis=1)
+        if (np.abs(change) <= 1e-13 * (1 + np.abs(values[outside]))).all():
+            break
+        values[outside] += 0.9 * change  # damped, since the chain may be periodic
+    result = np.empty(table.shape)
+    result[whole.states] = table
+    return result.reshape(*tables.shape, 4)
+
+
+@lru_cache(maxsize=1)
+def _whole_process(tables: Tables) -> Process:
+    return process_on(tables, np.ones(tables.size, dtype=bool))
+
+
+def _parts(core: Core, whole: Process) -> Ints:
+    """The part that each state is in or leads into. Idling cannot change it."""
+    if len(core.weights) == 1:
+        return np.zeros(whole.size, dtype=int)
+    backwards = whole.transitions(np.arange(whole.size), np.zeros(whole.size, dtype=int)).T.tocsr()
+    parts = np.zeros(whole.size, dtype=int)
+    for part in range(1, len(core.weights)):
+        members = np.isin(whole.states, core.process.states[core.part == part])
+        parts[markov.reachable(backwards, np.flatnonzero(members))] = part
+    return parts
+
+
+def _twins(core: Core) -> Ints:
+    """For every state, the position in the core of the nearest with enough battery, or -1.
+
+    Where all costs and harvests are multiples of one step, batteries within a step act alike.
+    """
+    tables = core.process.tables
+    levels = tables.capacity + 1
+    spends = np.unique(tables.spent[np.flatnonzero(np.bincount(tables.event.ravel()))])
+    step = math.gcd(*spends.tolist(), *tables.arrivals.amount[tables.arrivals.amount < levels].tolist()) or 1
+    position = np.full(tables.size, -1)
+    position[core.process.states] = np.arange(core.process.size)
+    position = np.vstack([position.reshape(levels, -1), np.full(tables.size // levels, -1)])
+    own = np.where(position >= 0, np.arange(levels + 1)[:, None], levels)
+    above = np.minimum.accumulate(own[::-1])[::-1][np.arange(levels) // step * step]
+    nearest = np.where(position[:-1] >= 0, own[:-1], above)
+    return np.take_along_axis(position, nearest, axis=0).ravel()

@@ -1,0 +1,111 @@
+"""The default solver: search the frontier, mix two vertices, and certify the result."""
+
+from collections.abc import Iterable
+from functools import partial
+
+import numpy as np
+
+from ehrx_gym.arrays import Floats
+from ehrx_gym.evaluation import Evaluation, evaluate
+from ehrx_gym.link import Link
+from ehrx_gym.optimal import extension, iteration, mixing, search
+from ehrx_gym.optimal.certificate import Certificate, certify
+from ehrx_gym.optimal.core import Core
+from ehrx_gym.optimal.results import FEASIBILITY, InfeasibleError, Solution
+from ehrx_gym.policy import Policy
+
+_PDP_GAP = 1e-7
+_REWARD_GAP = 1e-9
+_SLACKS = (0.0, 1e-12, 1e-10)
+# Near the highest throughput the frontier can be so steep that rounding error in the throughput
+# moves the PDP. Giving up this share of the floor then lets the bound be met.
+_CONCESSIONS = (0.0, 1e-11, 3e-10)
+
+
+def solve(link: Link, core: Core, floor: float) -> Solution:
+    """The least PDP at a throughput of at least `floor`."""
+    fastest = search.fastest_plan(core)
+    if floor > fastest.throughput * (1 + FEASIBILITY):
+        raise InfeasibleError(floor, fastest.throughput)
+    floor = min(floor, fastest.throughput)
+    solutions = []
+    for concession in _CONCESSIONS:
+        aim = floor * (1 - concession)
+        edge = search.edge_at(core, aim, fastest)
+        certificate = certify(core, edge.penalty, edge.high)
+        bound = certificate.pdp_bound(core, floor)
+        for slack in _SLACKS[1:]:
+            if meets(_pdp_on(edge, aim), bound):
+                break
+            retry = certify(core, edge.penalty, edge.high, slack)
+            certificate = min(certificate, retry, key=lambda each: each.reward_bound)
+            bound = certificate.pdp_bound(core, floor)
+        found = best_policy(link, core, mixing.candidates(core, edge, aim, certificate), floor, bound)
+        if found is not None:
+            solutions.append(_solution(core, *found, certificate, bound, meets(found[1].pdp, bound)))
+            if solutions[-1].certified:
+                return solutions[-1]
+    return min(solutions, key=lambda solution: solution.pdp)
+
+
+def best_reward(link: Link, core: Core, penalty: float) -> Solution:
+    """The highest throughput − penalty · drop rate."""
+    plan = iteration.best_plan(core, penalty, iteration.myopic_plan(core))
+    allowance = _REWARD_GAP * (plan.throughput + penalty * plan.drop_rate)
+    for slack in _SLACKS:
+        certificate = certify(core, penalty, plan, slack)
+        if certificate.reward_bound - (plan.throughput - penalty * plan.drop_rate) <= allowance:
+            break
+    for policy in extension.extensions(link, core, np.eye(4)[plan.actions]):
+        result = evaluate(policy)
+        certified = certificate.reward_bound - result.reward(penalty) <= allowance
+        if certified:
+            break
+    bound = certificate.pdp_bound(core, result.throughput)
+    return _solution(core, policy, result, certificate, bound, certified)
+
+
+def best_policy(
+    link: Link, core: Core, candidates: Iterable[Floats], floor: float, bound: float
+) -> tuple[Policy, Evaluation] | None:
+    """The first candidate whose exact figures meet floor and bound, or else the best on the floor."""
+    best = None
+    for probabilities in candidates:
+        for policy in extension.extensions(link, core, probabilities):
+            result = evaluate(policy)
+            if result.throughput * (1 + FEASIBILITY) < floor:
+                continue
+            if meets(result.pdp, bound):
+                return policy, result
+            if best is None or result.pdp < best[1].pdp:
+                best = policy, result
+    return best
+
+
+def meets(pdp: float, bound: float) -> bool:
+    """Whether a PDP is certified by a lower bound."""
+    return pdp - bound <= _PDP_GAP * pdp + search.NEGLIGIBLE_PDP
+
+
+def _pdp_on(edge: search.Edge, floor: float) -> float:
+    if edge.low is None:
+        return edge.high.pdp
+    ends = (edge.low, edge.high)
+    drops = float(np.interp(floor, [end.throughput for end in ends], [end.drop_rate for end in ends]))
+    return drops / (floor + drops)
+
+
+def _solution(
+    core: Core, policy: Policy, result: Evaluation, certificate: Certificate, bound: float, certified: bool
+) -> Solution:
+    return Solution(
+        policy=policy,
+        evaluation=result,
+        lower_bound=min(bound, result.pdp),
+        certified=certified,
+        penalty=certificate.penalty,
+        reward_bound=certificate.reward_bound,
+        method="lagrangian",
+        history=(),
+        _advantage=partial(extension.advantages, core, certificate),
+    )

@@ -1,0 +1,95 @@
+"""The search along the frontier of least drop rate d for each throughput s.
+
+The frontier is convex and piecewise linear, and its vertices are deterministic policies. The plan
+that is best at the penalty Δs/Δd of a chord is either a vertex below that chord, or shows that the
+chord is an edge. The least PDP is at the vertex that a line from the origin touches.
+"""
+
+from dataclasses import dataclass
+
+from ehrx_gym.optimal.core import Core
+from ehrx_gym.optimal.iteration import Plan, best_plan, myopic_plan
+
+ROUNDING = 1e-13  # relative differences of throughput below this are noise
+NEGLIGIBLE_PDP = 1e-100  # the search stops here, well before 1/PDP overflows
+_EQUAL_PDP = 1e-9  # PDPs this close are equal, and then the higher throughput wins
+_FLAT = 1e-10  # a vertex lies below its chord by more than this share of its drop rate
+
+
+@dataclass(frozen=True, eq=False)
+class Edge:
+    """Two plans that are both best at `penalty`. `low` is None where `high` alone is the answer."""
+
+    low: Plan | None
+    high: Plan
+    penalty: float
+
+
+def fastest_plan(core: Core) -> Plan:
+    """A plan of the highest throughput."""
+    return best_plan(core, 0.0, myopic_plan(core))
+
+
+def edge_at(core: Core, floor: float, fastest: Plan) -> Edge:
+    """Where the PDP is least among throughputs of at least `floor`, which `fastest` must reach."""
+    floor *= 1 - ROUNDING
+    high, penalty = fastest, 0.0
+    while True:  # Dinkelbach's iteration walks left until the PDP is least or the floor is passed
+        if high.pdp <= NEGLIGIBLE_PDP:
+            return Edge(None, high, penalty)
+        penalty = (1 - _EQUAL_PDP) * high.throughput / high.drop_rate
+        low = best_plan(core, penalty, high)
+        if low.pdp >= high.pdp * (1 - _FLAT) and low.throughput <= high.throughput * (1 + _FLAT):
+            return Edge(None, high, high.throughput / high.drop_rate)
+        if low.throughput < floor:
+            break
+        if low.pdp >= high.pdp * (1 - _FLAT):  # a tie in PDP with more throughput
+            return Edge(None, low, low.throughput / low.drop_rate)
+        high = low
+    while True:
+        nearer = low if floor - low.throughput < high.throughput - floor else high
+        middle = vertex_between(core, low, high, nearer)
+        if middle is None:
+            return Edge(low, high, chord_penalty(low, high))
+        low, high = (low, middle) if middle.throughput >= floor else (middle, high)
+
+
+def vertices(core: Core) -> list[tuple[float, float]]:
+    """(throughput, drop rate) of every vertex from the least PDP to the highest throughput."""
+    fastest = fastest_plan(core)
+    current = edge_at(core, 0.0, fastest).high
+    points, pending = [(current.throughput, current.drop_rate)], [fastest]
+    while pending:
+        if pending[-1].throughput <= current.throughput * (1 + 10 * ROUNDING):
+            pending.pop()
+        elif (middle := vertex_between(core, current, pending[-1], current)) is not None:
+            pending.append(middle)
+        else:
+            current = pending.pop()
+            points.append((current.throughput, current.drop_rate))
+            # A tie can yield a point in the middle of an edge.
+            while len(points) > 2 and not _below_chord(*points[-3:]):
+                del points[-2]
+    return points
+
+
+def vertex_between(core: Core, low: Plan, high: Plan, start: Plan) -> Plan | None:
+    """A plan below the chord from `low` to `high`, or None if the chord is an edge."""
+    if high.drop_rate <= low.drop_rate:
+        return None
+    middle = best_plan(core, chord_penalty(low, high), start)
+    points = [(plan.throughput, plan.drop_rate) for plan in (low, middle, high)]
+    return middle if _below_chord(*points) else None
+
+
+def chord_penalty(low: Plan, high: Plan) -> float:
+    """The penalty at which two plans have the same reward."""
+    if high.drop_rate <= low.drop_rate:
+        return high.throughput / high.drop_rate
+    return (high.throughput - low.throughput) / (high.drop_rate - low.drop_rate)
+
+
+def _below_chord(low: tuple[float, float], middle: tuple[float, float], high: tuple[float, float]) -> bool:
+    rise, run = high[1] - low[1], high[0] - low[0]
+    depth = (middle[0] - low[0]) * rise - (middle[1] - low[1]) * run
+    return depth > _FLAT * middle[1] * run + 0.1 * ROUNDING * middle[0] * rise

@@ -1,0 +1,236 @@
+"""Stationary policies as tables of action probabilities, and their file format."""
+
+import json
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ehrx_gym import checks, files
+from ehrx_gym import link as links
+from ehrx_gym.arrays import Array, Floats, Ints
+from ehrx_gym.link import Link
+from ehrx_gym.observations import Observer, states_of
+from ehrx_gym.slot import Action
+from ehrx_gym.tables import compile_link
+
+ON_INVALID = ("idle", "raise")
+_FORMAT, _VERSION = "ehrx-policy", 1
+_SUM_TOLERANCE = 1e-5  # admits a float32 softmax
+
+
+class Policy:
+    """The probability of each action in each state of a link.
+
+    Args:
+        link: the link that the policy is for.
+        probabilities: shape (B+1, K, 2, 4), or (B+1, K, 2, M, 4) under a Markov harvest.
+        on_invalid: "raise" refuses probability on a masked action; "idle" moves it to IDLE, as the
+            environment does.
+        seed: seeds the draws of `predict`.
+    """
+
+    def __init__(
+        self, link: Link, probabilities: ArrayLike, *, on_invalid: str = "raise", seed: int | None = None
+    ) -> None:
+        checks.choice("on_invalid", on_invalid, ON_INVALID)
+        self._link = links.require_link(link)
+        self._probabilities = _validated(link, probabilities, on_invalid)
+        self._probabilities.flags.writeable = False
+        self.seed(seed)
+
+    @property
+    def link(self) -> Link:
+        """The link that the policy is for."""
+        return self._link
+
+    @property
+    def probabilities(self) -> Floats:
+        """The read-only table, indexed by state and then by action."""
+        return self._probabilities
+
+    def seed(self, seed: int | None) -> None:
+        """Restart the draws of `predict`."""
+        # The extra word keeps these draws apart from those of an environment with the same seed.
+        self._rng = np.random.default_rng(None if seed is None else [seed, 0x706F6C])
+
+    def predict(
+        self,
+        observation: Any,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = False,
+        *,
+        action_masks: Any = None,
+        mode: str | None = None,
+    ) -> tuple[Array, None]:
+        """(action, None) for one observation or a batch, as a stable-baselines3 model returns it.
+
+        The action is drawn; with `deterministic` it is the likeliest one, which is another policy
+        wherever this one randomises. The observation's form is recognised, except that a batch of
+        exactly three indices (four under a Markov harvest) looks like one state and needs
+        `mode="index"`. `state`, `episode_start` and `action_masks` are accepted and not needed.
+        """
+        if isinstance(observation, Mapping):
+            keys = [key for key in ("observation", "observations", "obs") if key in observation]
+            observation = observation[keys[0]] if keys else observation
+        rows = self._probabilities.reshape(-1, 4)[states_of(self._link.state_shape, observation, mode)]
+        if deterministic:
+            return np.asarray(rows.argmax(axis=-1)), None
+        return draw_actions(cumulative(rows), self._rng.random(rows.shape[:-1])), None
+
+    @classmethod
+    def from_callable(
+        cls,
+        link: Link,
+        fn: Callable[..., Any],
+        *,
+        observation: str = "state",
+        with_mask: bool = False,
+        on_invalid: str = "idle",
+    ) -> "Policy":
+        """Tabulate an agent by asking it once in every state.
+
+        `fn(obs)`, or `fn(obs, mask)` with `with_mask`, returns an action, four probabilities, or
+        stable-baselines3's (action, state). An agent that samples must return its probabilities:
+        one draw per state would be another policy.
+        """
+        masks = compile_link(link).masks()
+        observe = Observer(link.state_shape, observation)
+        table = np.zeros(masks.shape)
+        for state, mask in enumerate(masks):
+            obs = observe(np.array([state]))[0]
+            table[state] = _as_row(fn(obs, mask.copy()) if with_mask else fn(obs), obs)
+        return cls(link, table.reshape(*link.state_shape, 4), on_invalid=on_invalid)
+
+    def save(self, path: files.PathLike) -> None:
+        """Write the policy and its link atomically as one JSON file."""
+        files.write_atomically(path, json.dumps(describe(self), separators=(",", ":")) + "\n")
+
+    @classmethod
+    def load(cls, path: files.PathLike, link: Link | None = None) -> "Policy":
+        """Read a policy file. With `link`, refuse a policy that was made for another link."""
+        text = files.read_text(path)
+        try:
+            policy = from_description(files.lower_keys(json.loads(text)))
+        except (ValueError, RecursionError) as error:
+            raise ValueError(f"{path} is damaged or is not a policy file: {error}") from None
+        if link is not None and link != policy.link:
+            raise ValueError(
+                f"{path} is a policy for another link (it differs in "
+                f"{', '.join(links.differences(link, policy.link))}); use it on its own link, "
+                "or solve or train for this one"
+            )
+        return policy
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, Policy)
+            and self._link == other._link
+            and np.array_equal(self._probabilities, other._probabilities)
+        )
+
+    def __hash__(self) -> int:
+        return hash(self._link)
+
+    def __repr__(self) -> str:
+        randomised = int((np.count_nonzero(self._probabilities, axis=-1) > 1).sum())
+        return f"<Policy for {self._link}, randomised in {randomised} states>"
+
+
+def myopic(link: Link) -> Policy:
+    """The policy that takes the highest-numbered feasible action."""
+    return from_actions(link, (compile_link(link).masks() * np.arange(4)).argmax(axis=1))
+
+
+def uniform(link: Link) -> Policy:
+    """The random policy: every feasible action is equally likely."""
+    masks = compile_link(link).masks()
+    return Policy(link, (masks / masks.sum(axis=1, keepdims=True)).reshape(*link.state_shape, 4))
+
+
+def from_actions(link: Link, actions: Ints, on_invalid: str = "raise") -> Policy:
+    """The deterministic policy with these actions, in the order of the state numbers."""
+    return Policy(link, np.eye(4)[actions].reshape(*link.state_shape, 4), on_invalid=on_invalid)
+
+
+def require_policy(policy: Any) -> Policy:
+    """`policy`, if it is one."""
+    if not isinstance(policy, Policy):
+        raise TypeError(
+            f"expected a Policy, got {type(policy).__name__}; "
+            "Policy.from_callable(link, fn) tabulates an agent, and a solution has .policy"
+        )
+    return policy
+
+
+def cumulative(rows: Floats) -> Floats:
+    """Running sums that end at exactly 1, so that an action of probability 0 is never drawn."""
+    sums = rows.cumsum(axis=-1)
+    return np.asarray(sums / sums[..., -1:])
+
+
+def draw_actions(sums: Floats, draws: Floats) -> Ints:
+    """The action that each uniform draw selects from rows of `cumulative`."""
+    return np.asarray((sums > draws[..., None]).argmax(axis=-1))
+
+
+def describe(policy: Policy) -> dict[str, Any]:
+    """The policy as plain data for JSON; `from_description` reads it back."""
+    table = policy.probabilities.astype(object)
+    table[policy.probabilities == 0], table[policy.probabilities == 1] = 0, 1  # shorter than 0.0 and 1.0
+    link = links.describe(policy.link)
+    return {"format": _FORMAT, "version": _VERSION, "link": link, "probabilities": table.tolist()}
+
+
+def from_description(document: Any) -> Policy:
+    """The policy that plain data describes."""
+    files.check_format(document, _FORMAT, _VERSION)
+    for key in ("link", "probabilities"):
+        if key not in document:
+            raise ValueError(f'it has no "{key}"')
+    return Policy(links.from_description(document["link"]), document["probabilities"])
+
+
+def _validated(link: Link, probabilities: ArrayLike, on_invalid: str) -> Floats:
+    shape = (*link.state_shape, 4)
+    try:
+        table = np.array(probabilities, dtype=float, order="C")
+    except (TypeError, ValueError, OverflowError):
+        raise ValueError(f"probabilities must be an array of numbers with shape {shape}") from None
+    if table.shape != shape:
+        raise ValueError(f"probabilities must have shape {shape} on this link, got {table.shape}")
+    sums = table.sum(axis=-1, keepdims=True)
+    bad = ~((table >= 0) & (np.abs(sums - 1) <= _SUM_TOLERANCE))
+    if bad.any():
+        state = tuple(np.argwhere(bad)[0][:-1].tolist())
+        raise ValueError(
+            f"the probabilities in state {state} must be at least 0 and sum to 1, got {table[state].tolist()}"
+        )
+    masked = np.where(compile_link(link).masks().reshape(shape), 0.0, table)
+    if masked.any():
+        if on_invalid == "raise":
+            *where, action = np.argwhere(masked)[0].tolist()
+            raise ValueError(
+                f"{Action(action).name} is masked in state {tuple(where)} but has a probability above 0; "
+                'set it to 0, or pass on_invalid="idle" to idle instead as the environment does'
+            )
+        table -= masked
+        table[..., Action.IDLE] += masked.sum(axis=-1)
+    # Rows that are already exact stay untouched, so that saving and loading changes no bit.
+    return np.where(np.abs(sums - 1) > 1e-14, table / sums, table)
+
+
+def _as_row(answer: Any, observation: Any) -> Array:
+    if isinstance(answer, tuple) and len(answer) == 2:
+        answer = answer[0]
+    values = np.asarray(answer.detach() if hasattr(answer, "detach") else answer).ravel()
+    if values.dtype.kind in "iufb" and values.size == 4:
+        return values
+    if values.dtype.kind in "iuf" and values.size == 1 and values[0] in range(4):
+        return np.asarray(np.arange(4) == values[0])
+    raise ValueError(
+        f"the agent must return an action from 0 to 3 or four probabilities, "
+        f"but for {observation!r} it returned {answer!r}"
+    )

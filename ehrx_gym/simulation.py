@@ -1,0 +1,114 @@
+"""Monte Carlo estimates of a policy's long-run figures, with confidence intervals.
+
+Many independent chains run side by side. Each starts from the policy's long-run law of states, so
+no start-up bias can push the truth out of a narrow interval, however slowly the battery settles.
+The spread between chains gives the variance. PDP and throughput get Clopper-Pearson intervals at the
+effective sample size (Korn and Graubard), which stay valid when few or no drops were seen.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ehrx_gym import checks
+from ehrx_gym.arrays import Floats, Ints
+from ehrx_gym.conditions import HarvestSampler
+from ehrx_gym.evaluation import evaluate
+from ehrx_gym.policy import Policy, cumulative, draw_actions
+from ehrx_gym.tables import EVENTS, Tables, compile_link
+
+_FEWEST_CHAINS, _MOST_CHAINS = 64, 4096
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A simulated figure and its confidence interval; `x in estimate` tests the interval."""
+
+    mean: float
+    low: float
+    high: float
+
+    def __contains__(self, value: float) -> bool:
+        return self.low <= value <= self.high
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """Simulated figures. Each interval holds the true value with probability `confidence`."""
+
+    pdp: Estimate
+    throughput: Estimate
+    slots: int
+    confidence: float
+
+
+def simulate(
+    policy: Policy, slots: int = 1_000_000, seed: int | None = None, *, confidence: float = 0.95
+) -> Simulation:
+    """Run `policy` for `slots` slots in all, rounded up to fill the batch of chains."""
+    slots = checks.whole("slots", slots, 1)
+    confidence = checks.number("confidence", confidence, 0.5, 1 - 1e-12)
+    rng = np.random.default_rng(seed)
+    occupation = evaluate(policy).occupation.sum(axis=-1).ravel()
+    tables = compile_link(policy.link)
+    chains = min(max(slots // 1000, _FEWEST_CHAINS), _MOST_CHAINS)
+    length = -(-slots // chains)
+    receiver, regime = np.divmod(rng.choice(tables.size, chains, p=occupation), tables.regimes)
+    sampler = HarvestSampler(tables)
+
+    def arrivals(regime: Ints) -> Iterable[tuple[Ints, Ints]]:
+        for _ in range(length):
+            regime, amount = sampler.across(regime, rng.random(chains))
+            yield regime, amount
+
+    counts = run_chains(tables, policy, receiver, regime, arrivals(regime), rng)
+    return summarise(*counts, length, confidence)
+
+
+def run_chains(
+    tables: Tables,
+    policy: Policy,
+    receiver: Ints,
+    regime: Ints,
+    arrivals: Iterable[tuple[Ints, Ints]],
+    rng: np.random.Generator,
+) -> tuple[Ints, Ints]:
+    """The decodes and the drops of each chain; a slot is played for each (regime, amount) to arrive."""
+    sums = cumulative(policy.probabilities.reshape(-1, 4))
+    # One counter serves both: drops are counted in its upper half.
+    tally = EVENTS.decoded + (EVENTS.dropped.astype(np.int64) << 32)
+    counts = np.zeros(len(receiver), dtype=np.int64)
+    for following, amount in arrivals:
+        draws = rng.random((2, len(receiver)))
+        action = draw_actions(sums.take(receiver * tables.regimes + regime, axis=0), draws[0])
+        entry = receiver * 8 + action * 2 + (draws[1] < tables.decode_probability)
+        counts += tally.take(tables.event.take(entry))
+        receiver = tables.charge(tables.battery_after.take(entry), tables.phase_after.take(entry), amount)
+        regime = following
+    return counts & 0xFFFFFFFF, counts >> 32
+
+
+def summarise(decodes: Ints, drops: Ints, length: int, confidence: float) -> Simulation:
+    """Estimates from the counts of independent chains of `length` slots each."""
+    return Simulation(
+        pdp=_proportion(drops.astype(float), (drops + decodes).astype(float), confidence),
+        throughput=_proportion(decodes.astype(float), np.full(len(decodes), float(length)), confidence),
+        slots=length * len(decodes),
+        confidence=confidence,
+    )
+
+
+def _proportion(hits: Floats, trials: Floats, confidence: float) -> Estimate:
+    from scipy.special import betaincinv, ndtri, stdtrit
+
+    chains, total, tail = len(hits), trials.sum(), (1 - confidence) / 2
+    if total == 0:
+        return Estimate(float("nan"), 0.0, 1.0)
+    share = hits.sum() / total
+    variance = chains * np.var(hits - share * trials, ddof=1) / total**2
+    size = share * (1 - share) / variance if variance > 1e-30 else total
+    size *= (ndtri(tail) / stdtrit(chains - 1, tail)) ** 2  # the variance is itself an estimate
+    low = betaincinv(size * share, size * (1 - share) + 1, tail) if share > 0 else 0.0
+    high = betaincinv(size * share + 1, size * (1 - share), 1 - tail) if share < 1 else 1.0
+    return Estimate(float(share), float(low), float(high))

@@ -1,0 +1,65 @@
+"""The rules of one slot. They are written here once, over arrays, and compiled by `tables`."""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from ehrx_gym.arrays import Array, Bools, Ints
+from ehrx_gym.link import Link
+
+
+class Action(IntEnum):
+    """What the receiver does in a slot: 2·sample + feedback."""
+
+    IDLE = 0
+    ACK = 1
+    SAMPLE = 2
+    SAMPLE_ACK = 3
+
+
+class Event(NamedTuple):
+    """What happened in a slot. The tables store it as one bit per field."""
+
+    decoded: Array
+    dropped: Array
+    new_packet: Array
+    acked: Array
+    invalid_action: Array
+    sampled: Array
+
+
+def allowed(link: Link, battery: Ints, held: Bools) -> Bools:
+    """Which actions are feasible, along a new last axis. `held` is i: the packet is decoded."""
+    receive_cost = link.sample_cost + link.decode_cost
+    masks = np.zeros((*battery.shape, len(Action)), dtype=bool)
+    masks[..., Action.IDLE] = True
+    if link.protocol == "adaptive":
+        masks[..., Action.ACK] = held & (battery >= link.feedback_cost)
+    if link.protocol != "non_adaptive":
+        masks[..., Action.SAMPLE] = ~held & (battery >= receive_cost)
+    if link.protocol != "no_feedback":
+        masks[..., Action.SAMPLE_ACK] = ~held & (battery >= receive_cost + link.feedback_cost)
+    return masks
+
+
+def energy_spent(link: Link, event: Event) -> Ints:
+    """The quanta that the events of a slot cost."""
+    return np.asarray(
+        event.sampled * link.sample_cost + event.decoded * link.decode_cost + event.acked * link.feedback_cost
+    )
+
+
+def play(
+    link: Link, battery: Ints, attempt: Ints, held: Bools, action: Action, good: bool
+) -> tuple[Event, tuple[Ints, Ints, Bools]]:
+    """The events of a slot, and (b, k, i) after it but before the harvest. A masked action idles."""
+    valid = allowed(link, battery, held)[..., action]
+    sampled = valid & (action in (Action.SAMPLE, Action.SAMPLE_ACK))
+    decoded = sampled & good
+    have = held | decoded
+    acked = valid & have & (action in (Action.ACK, Action.SAMPLE_ACK))
+    last = attempt == link.max_attempts - 1
+    event = Event(decoded, last & ~have, attempt == 0, acked, ~valid, sampled)
+    ends = acked | last
+    return event, (battery - energy_spent(link, event), np.where(ends, 0, attempt + 1), have & ~ends)

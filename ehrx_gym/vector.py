@@ -1,0 +1,229 @@
+"""The native vector environment: a whole batch steps in a few array operations."""
+
+from numbers import Integral
+from typing import TYPE_CHECKING, Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
+
+from ehrx_gym import checks
+from ehrx_gym.arrays import Array, Bools, Floats, Ints
+from ehrx_gym.contract import ActionError, Contract, reset_needed
+from ehrx_gym.env import ReceiverEnv
+from ehrx_gym.link import Link
+from ehrx_gym.streams import Streams
+from ehrx_gym.tables import EVENTS
+
+if TYPE_CHECKING:
+    from ehrx_gym.rendering import Renderer
+
+_NEVER = 1 << 62
+
+
+class ReceiverVectorEnv(VectorEnv[Array, Any, Array]):
+    """`num_envs` copies of `ReceiverEnv`, with the semantics and `info` layout of SyncVectorEnv.
+
+    `reset(seed=n)` seeds the batch as a whole. `reset(seed=[...])` gives each environment the very
+    run of a single environment with that seed, and is slower.
+
+    Args:
+        num_envs: the size of the batch.
+        max_episode_steps: slots until truncation; None or -1 for no limit.
+        autoreset_mode: a `gymnasium.vector.AutoresetMode`, or its value such as "SameStep".
+        render_mode: "ansi" or "rgb_array"; `render()` returns a frame per environment.
+        keywords: those of `ReceiverEnv`.
+    """
+
+    def __init__(
+        self,
+        num_envs: int = 1,
+        *,
+        max_episode_steps: int | None = 1000,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        render_mode: str | None = None,
+        **keywords: Any,
+    ) -> None:
+        self.num_envs = count = checks.whole("num_envs", num_envs, 1)
+        self._contract = contract = Contract(**keywords)
+        unlimited = max_episode_steps in (None, -1)
+        self._horizon = _NEVER if unlimited else checks.whole("max_episode_steps", max_episode_steps, 1)
+        if not isinstance(autoreset_mode, AutoresetMode):
+            checks.choice("autoreset_mode", autoreset_mode, [mode.value for mode in AutoresetMode])
+        self.autoreset_mode = AutoresetMode(autoreset_mode)
+        self.metadata = ReceiverEnv.metadata | {
+            "render_modes": ["ansi", "rgb_array"],
+            "autoreset_mode": self.autoreset_mode,
+        }
+        self.single_observation_space = contract.observe.space
+        self.single_action_space = gym.spaces.Discrete(4)
+        self.observation_space = batch_space(self.single_observation_space, count)
+        self.action_space = batch_space(self.single_action_space, count)
+        self.render_mode = render_mode
+        self._renderers: list[Renderer] = []
+        if render_mode is not None:
+            from ehrx_gym import rendering
+
+            checks.choice("render_mode", render_mode, self.metadata["render_modes"])
+            self._renderers = [rendering.Renderer(contract.link, render_mode) for _ in range(count)]
+        self._streams = Streams(count)
+        self._packed_masks = contract.tables.allowed.view(np.uint32).ravel()  # a mask is one lookup
+        self._receiver: Ints = np.zeros(count, dtype=np.int64)
+        self._regime: Ints = np.zeros(count, dtype=np.int64)
+        self._position = np.zeros(count, dtype=np.int64)  # in a replayed trace
+        self._clock = -1  # steps taken; negative before the first reset
+        self._deadline = np.zeros(count, dtype=np.int64)  # the clock at which each episode is truncated
+        self._first_deadline = 0
+
+    @property
+    def link(self) -> Link:
+        """The link being simulated."""
+        return self._contract.link
+
+    @property
+    def drop_penalty(self) -> float:
+        """The price of a drop in the reward."""
+        return self._contract.drop_penalty
+
+    def reset(
+        self, *, seed: Any = None, options: dict[str, Any] | None = None
+    ) -> tuple[Array, dict[str, Any]]:
+        state, start = self._contract.reset_options(options, self.num_envs)
+        chosen = self._reset_mask((options or {}).get("reset_mask"))
+        self._position[self._streams.seed(seed, chosen)] = 0
+        if isinstance(seed, Integral) and chosen.all():
+            super().reset(seed=int(seed))
+        if start is not None:
+            self._position[chosen] = start[chosen]
+        self._clock = max(self._clock, 0)
+        self._restart(chosen, self._streams.draw(self.np_random, chosen), state)
+        nothing = np.zeros(self.num_envs, dtype=np.int64)
+        info = self._info(nothing, nothing.copy())
+        return self._observe(), info if chosen.all() else _only(info, chosen)
+
+    def step(self, actions: Any) -> tuple[Array, Floats, Bools, Bools, dict[str, Any]]:
+        contract, tables = self._contract, self._contract.tables
+        actions = self._checked(actions)
+        ended = self._deadline <= self._clock if self._first_deadline <= self._clock else None
+        if ended is not None and self.autoreset_mode is AutoresetMode.DISABLED:
+            raise reset_needed('stepping a truncated environment; pass options={"reset_mask": truncated}')
+        entry = self._receiver * 4
+        entry += actions
+        entry *= 2
+        if contract.raises:
+            self._refuse_masked(entry, ended)
+        draws = self._streams.draw(self.np_random)
+        entry += draws[0] < tables.decode_probability
+        codes = tables.event.take(entry).astype(np.intp)
+        self._regime, amounts = self._arrive(self._regime, draws, ended, restart=False)
+        self._receiver = tables.charge(tables.battery_after.take(entry), tables.phase_after.take(entry), amounts)
+        self._clock += 1
+        for index, renderer in enumerate(self._renderers):
+            renderer.add(*(part.item(index) for part in (entry, amounts, self._receiver, self._regime)))
+        if ended is not None:  # for these, this step is the reset
+            self._restart(ended, draws)
+            codes[ended] = amounts[ended] = 0
+        observations, info = self._observe(), self._info(codes, amounts)
+        terminated, truncated = np.zeros((2, self.num_envs), dtype=bool)
+        if self._first_deadline <= self._clock:
+            truncated = self._deadline <= self._clock
+            if self.autoreset_mode is AutoresetMode.SAME_STEP:
+                final = _final(observations, info, truncated)
+                self._restart(truncated, self._streams.draw(self.np_random, truncated))
+                observations, info = self._observe(), self._info(codes * ~truncated, amounts * ~truncated)
+                info |= final
+        return observations, contract.rewards.take(codes), terminated, truncated, info
+
+    def action_masks(self) -> Bools:
+        """Which actions are feasible now, with shape (num_envs, 4)."""
+        if self._clock < 0:
+            raise reset_needed("action_masks()")
+        return self._packed_masks.take(self._receiver).view(bool).reshape(-1, 4)
+
+    def render(self) -> tuple[Any, ...] | None:
+        if self._renderers and self._clock < 0:
+            raise reset_needed("render()")
+        return tuple(renderer.render() for renderer in self._renderers) or None
+
+    def _arrive(self, regimes: Ints, draws: Floats, marked: Bools | None, restart: bool) -> tuple[Ints, Ints]:
+        """The next regimes and amounts. A restart uses the `marked` ones, and a step the others."""
+        recording = self._contract.recording
+        if recording is None:
+            return self._contract.sampler.across(regimes, draws[1])
+        arrivals = recording.at(self._position)
+        self._position += 1 if marked is None else marked == restart
+        return arrivals
+
+    def _restart(self, chosen: Bools, draws: Floats, state: Ints | None = None) -> None:
+        tables = self._contract.tables
+        before = np.full(self.num_envs, self._contract.sampler.first)
+        regime, amounts = self._arrive(before, draws, chosen, restart=True)
+        receiver = tables.charge(0, 0, amounts)
+        if state is not None:
+            receiver, regime = np.divmod(state, tables.regimes)
+        self._receiver = np.where(chosen, receiver, self._receiver)
+        self._regime = np.where(chosen, regime, self._regime)
+        self._deadline[chosen] = self._clock + self._horizon
+        self._first_deadline = int(self._deadline.min())
+        for index, renderer in enumerate(self._renderers):
+            if chosen[index]:
+                renderer.start(receiver.item(index), regime.item(index))
+
+    def _observe(self) -> Array:
+        regimes = self._contract.tables.regimes
+        return self._contract.observe(self._receiver if regimes == 1 else self._receiver * regimes + self._regime)
+
+    def _info(self, codes: Ints, amounts: Ints) -> dict[str, Any]:
+        info = {name: values.take(codes) for name, values in self._contract.info.items()}
+        info["energy_harvested"] = amounts
+        info["action_mask"] = self.action_masks().view(np.int8)
+        present = np.ones((len(info), self.num_envs), dtype=bool)
+        return info | dict(zip(["_" + name for name in info], present, strict=True))
+
+    def _checked(self, actions: Any) -> Ints:
+        if self._clock < 0:
+            raise reset_needed("step()")
+        values = np.asarray(actions)
+        if values.shape != (self.num_envs,):
+            raise ActionError(f"actions must have shape ({self.num_envs},), got {values.shape}")
+        if values.dtype.kind not in "iu":
+            raise ActionError(f"actions must be integers from 0 to 3, got an array of {values.dtype}")
+        whole = values.astype(np.int64, copy=False)
+        if whole.view(np.uint64).max() > 3:  # a negative number is huge when read as unsigned
+            index = np.flatnonzero((whole < 0) | (whole > 3))[0]
+            raise ActionError(f"actions must be from 0 to 3, got {values[index]} for environment {index}")
+        return whole
+
+    def _refuse_masked(self, entry: Ints, ended: Bools | None) -> None:
+        masked = EVENTS.invalid_action[self._contract.tables.event.take(entry)]
+        for index in np.flatnonzero(masked if ended is None else masked & ~ended):
+            receiver, action = divmod(int(entry[index]) // 2, 4)
+            raise self._contract.masked_error(receiver, action, f" of environment {index}")
+
+    def _reset_mask(self, mask: Any) -> Bools:
+        if mask is None:
+            return np.ones(self.num_envs, dtype=bool)
+        chosen = np.asarray(mask)
+        if chosen.dtype != bool or chosen.shape != (self.num_envs,) or not chosen.any():
+            raise ValueError(f"reset_mask must be a bool array of shape ({self.num_envs},) with some True")
+        if self._clock < 0 and not chosen.all():
+            raise reset_needed("resetting only some of the environments")
+        return chosen
+
+
+def _only(info: dict[str, Any], chosen: Bools) -> dict[str, Any]:
+    """`info` as if only the `chosen` environments had reported."""
+    return {name: (values.T * chosen).T.copy() for name, values in info.items()}
+
+
+def _final(observations: Array, info: dict[str, Any], truncated: Bools) -> dict[str, Any]:
+    final = np.full(len(truncated), None, dtype=object)
+    for index in np.flatnonzero(truncated).tolist():
+        final[index] = observations[index]
+    return {
+        "final_obs": final,
+        "_final_obs": truncated.copy(),
+        "final_info": _only(info, truncated),
+        "_final_info": truncated.copy(),
+    }

@@ -16,7 +16,7 @@ class UnknownNameError(TypeError, ValueError):
 
 def number(name: str, value: Any, low: float = 0.0, high: float = math.inf) -> float:
     """A finite real number from `low` to `high`."""
-    if isinstance(value, Real) and not isinstance(value, bool) and abs(value) < 1e300:
+    if _is_real(value) and abs(value) < 1e300:
         result = float(value)
         if low <= result <= high:
             return result
@@ -26,7 +26,7 @@ def number(name: str, value: Any, low: float = 0.0, high: float = math.inf) -> f
 
 def positive(name: str, value: Any) -> float:
     """A finite real number above zero."""
-    if isinstance(value, Real) and value <= 0:
+    if _is_real(value) and value <= 0:
         raise ValueError(f"{name} must be above 0, got {value!r}")
     return number(name, value)
 
@@ -38,12 +38,11 @@ def probability(name: str, value: Any) -> float:
 
 def whole(name: str, value: Any, low: int = 0) -> int:
     """A whole number of at least `low`; 3.0 counts as one."""
-    if isinstance(value, Real) and not isinstance(value, bool):
-        exact: Any = value
-        if _LARGEST_WHOLE < exact < math.inf:
+    if _is_real(value):
+        if _LARGEST_WHOLE < value < math.inf:
             raise ValueError(f"{name} is too large: the limit is {_LARGEST_WHOLE:,}, got {value!r}")
-        if low <= exact <= _LARGEST_WHOLE and exact == int(exact):
-            return int(exact)
+        if low <= value <= _LARGEST_WHOLE and value == int(value):
+            return int(value)
     raise ValueError(f"{name} must be a whole number of at least {low}, got {value!r}")
 
 
@@ -75,3 +74,7 @@ def suggestion(value: Any, options: list[str]) -> str:
     """The nearest of `options` as a question, or all of them where none is near."""
     near = difflib.get_close_matches(str(value).lower(), options, n=1)
     return f"did you mean {near[0]!r}?" if near else f"choose from {', '.join(options)}"
+
+
+def _is_real(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)

@@ -7,7 +7,7 @@ import numpy as np
 from gymnasium.error import InvalidAction, ResetNeeded
 
 from ehrx_gym import checks
-from ehrx_gym.arrays import Array, Floats, Ints
+from ehrx_gym.arrays import Floats, Ints
 from ehrx_gym.conditions import HarvestSampler, as_recording
 from ehrx_gym.link import LINK_FIELDS, as_link
 from ehrx_gym.observations import Observer, states_of
@@ -15,6 +15,7 @@ from ehrx_gym.policy import ON_INVALID
 from ehrx_gym.slot import Action
 from ehrx_gym.tables import EVENTS, compile_link
 
+FLAGS = ("decoded", "dropped", "new_packet", "acked", "invalid_action")  # the events in `info`
 _OPTIONS = ("link", "drop_penalty", "observation", "on_invalid", "harvest_trace", "regime_trace")
 
 
@@ -44,13 +45,7 @@ class Contract:
         self.observe = Observer(self.link.state_shape, observation)
         self.sampler = HarvestSampler(self.tables)
         self.recording = as_recording(self.tables, harvest_trace, regime_trace)
-        # The rest is indexed by event code. Code 0, in which nothing happens, describes a reset.
-        self.rewards: Floats = EVENTS.decoded - self.drop_penalty * EVENTS.dropped
-        self.info: dict[str, Array] = {
-            **{name: flags for name, flags in EVENTS._asdict().items() if name != "sampled"},
-            "energy_spent": self.tables.spent,
-            "cost": EVENTS.dropped.astype(float),
-        }
+        self.rewards: Floats = EVENTS.decoded - self.drop_penalty * EVENTS.dropped  # by event code
 
     def reset_options(self, options: Mapping[str, Any] | None, count: int | None) -> tuple[Any, Any]:
         """The chosen states and trace positions, each None or an array for `count` environments."""
@@ -64,7 +59,9 @@ class Contract:
             if self.recording is None:
                 raise ValueError("trace_start needs an environment made with harvest_trace")
             start = _spread("trace_start", np.asarray(start), count)
-            start = np.reshape([checks.whole("trace_start", at) for at in start.ravel().tolist()], start.shape)
+            start = np.reshape(
+                [checks.whole("trace_start", at) for at in start.ravel().tolist()], start.shape
+            )
         return state, start
 
     def masked_error(self, receiver: int, action: int, where: str = "") -> ActionError:

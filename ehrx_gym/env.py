@@ -8,8 +8,9 @@ import numpy as np
 
 from ehrx_gym import checks
 from ehrx_gym.arrays import Array, Bools
-from ehrx_gym.contract import ActionError, Contract, reset_needed
+from ehrx_gym.contract import FLAGS, ActionError, Contract, reset_needed
 from ehrx_gym.link import Link
+from ehrx_gym.tables import EVENTS
 
 if TYPE_CHECKING:
     from ehrx_gym.rendering import Renderer
@@ -171,7 +172,12 @@ class ReceiverEnv(gym.Env[Any, Any]):
             raise contract.masked_error(entry // 8, entry // 2 % 4)
         if len(self._slots) >= _LARGEST_MEMO:
             self._slots.clear()
-        slot = tables.battery_after.item(entry), tables.phase_after.item(entry), contract.rewards.item(code), info
+        slot = (
+            tables.battery_after.item(entry),
+            tables.phase_after.item(entry),
+            contract.rewards.item(code),
+            info,
+        )
         return self._slots.setdefault(entry, slot)
 
     def _view(self, state: int) -> tuple[Any, Array]:
@@ -181,8 +187,10 @@ class ReceiverEnv(gym.Env[Any, Any]):
         return self._views.setdefault(state, (self._contract.observe(np.array([state]))[0], mask))
 
     def _info(self, code: int) -> dict[str, Any]:
-        info = {name: values.item(code) for name, values in self._contract.info.items()}
-        return info | {"energy_harvested": 0, "action_mask": None}
+        """The `info` of an event code. Code 0, in which nothing happens, describes a reset."""
+        info = {name: getattr(EVENTS, name).item(code) for name in FLAGS}
+        spent, cost = self._contract.tables.spent.item(code), float(info["dropped"])
+        return info | {"energy_spent": spent, "cost": cost, "energy_harvested": 0, "action_mask": None}
 
 
 def _as_action(action: Any) -> int:

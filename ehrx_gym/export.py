@@ -1,0 +1,141 @@
+"""The decision process in the forms that other solvers read.
+
+States are numbered as the "index" observation. In the arrays and in `toy_text`, a masked action
+behaves as IDLE, as it does in the environment, so a solver without masks finds the same optimum.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ehrx_gym import checks
+from ehrx_gym.arrays import Bools, Floats
+from ehrx_gym.link import Link
+from ehrx_gym.process import whole_process
+from ehrx_gym.slot import Action
+from ehrx_gym.tables import EVENTS, Tables, compile_link
+
+__all__ = ["Arrays", "arrays", "prism", "toy_text"]
+
+_MOST_DENSE_STATES = 8192  # 2 GiB of transitions
+_MOST_LISTED_OUTCOMES = 20_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Arrays:
+    """`transitions[a][s, s']`; the others are indexed [s, a], and `initial` by s."""
+
+    transitions: Any
+    rewards: Floats
+    decodes: Floats
+    drops: Floats
+    masks: Bools
+    initial: Floats
+
+
+def arrays(link: Link, drop_penalty: float = 5.0, *, sparse: bool = False) -> Arrays:
+    """The MDP as arrays. `transitions` has shape (4, S, S), or with `sparse` is a list of four CSR arrays."""
+    penalty = checks.number("drop_penalty", drop_penalty)
+    tables = compile_link(link)
+    if not sparse and tables.size > _MOST_DENSE_STATES:
+        raise ValueError(f"dense arrays are limited to {_MOST_DENSE_STATES:,} states; pass sparse=True")
+    process = whole_process(tables)
+    order = np.argsort(process.states)
+    matrices = [process.transitions(order, np.full(tables.size, action))[:, order] for action in range(4)]
+    decodes, drops = process.decodes[order], process.drops[order]
+    transitions = matrices if sparse else np.array([matrix.toarray() for matrix in matrices])
+    return Arrays(transitions, decodes - penalty * drops, decodes, drops, tables.masks(), tables.first_slot())
+
+
+def toy_text(
+    link: Link, drop_penalty: float = 5.0
+) -> dict[int, dict[int, list[tuple[float, int, float, bool]]]]:
+    """Gymnasium's toy-text `P`: `P[s][a]` lists (probability, next state, reward, terminated)."""
+    rewards = EVENTS.decoded - checks.number("drop_penalty", drop_penalty) * EVENTS.dropped
+    tables = _listable(link)
+    return {
+        state: {
+            action: [
+                (chance, following, rewards.item(code), False)
+                for (following, code), chance in _outcomes(tables, state, action).items()
+            ]
+            for action in range(4)
+        }
+        for state in range(tables.size)
+    }
+
+
+def prism(link: Link) -> str:
+    """The MDP in the PRISM language, with the reward structures "decoded" and "dropped".
+
+    It lists one command per state and feasible action. An opening step, which earns nothing, draws the
+    first slot.
+    """
+    tables = _listable(link)
+    names = ["b", "k", "i", "m"][: len(tables.shape)]
+    values = np.indices(tables.shape).reshape(len(names), -1).T.tolist()
+
+    def guard(state: int) -> str:
+        return " & ".join(
+            ["on", *(f"{name}={value}" for name, value in zip(names, values[state], strict=True))]
+        )
+
+    def branches(law: dict[int, float]) -> str:
+        return " + ".join(
+            f"{_decimal(chance)}:(on'=true)"
+            + "".join(f"&({name}'={value})" for name, value in zip(names, values[state], strict=True))
+            for state, chance in law.items()
+        )
+
+    first = {state: chance for state, chance in enumerate(tables.first_slot().tolist()) if chance}
+    lines = [f"// {link!r}".replace("\n", " "), "mdp", "", "module receiver", "  on : bool init false;"]
+    lines += [
+        f"  {name} : [0..{max(size - 1, 1)}] init 0;" for name, size in zip(names, tables.shape, strict=True)
+    ]
+    lines.append(f"  [begin] !on -> {branches(first)};")
+    pairs = np.argwhere(tables.masks()).tolist()
+    for state, action in pairs:
+        law: dict[int, float] = {}
+        for (following, _), chance in _outcomes(tables, state, action).items():
+            law[following] = law.get(following, 0.0) + chance
+        lines.append(f"  [{Action(action).name.lower()}] {guard(state)} -> {branches(law)};")
+    lines.append("endmodule")
+    for name in ("decoded", "dropped"):
+        means = tables.expected(getattr(EVENTS, name), np.arange(tables.size))
+        lines += ["", f'rewards "{name}"', "  [begin] true : 0;"]
+        lines += [
+            f"  [{Action(action).name.lower()}] {guard(state)} : {_decimal(means[state, action])};"
+            for state, action in pairs
+            if means[state, action]
+        ]
+        lines.append("endrewards")
+    return "\n".join(lines) + "\n"
+
+
+def _outcomes(tables: Tables, state: int, action: int) -> dict[tuple[int, int], float]:
+    """The probability of each (next state, event code)."""
+    receiver, regime = divmod(state, tables.regimes)
+    arrivals, outcomes = tables.arrivals, dict[tuple[int, int], float]()
+    for good, share in enumerate((1 - tables.decode_probability, tables.decode_probability)):
+        entry = receiver, action, good
+        charged = tables.charge(tables.battery_after[entry], tables.phase_after[entry], arrivals.amount)
+        following = (charged * tables.regimes + arrivals.regime).tolist()
+        for target, chance in zip(following, (share * arrivals.chance[regime]).tolist(), strict=True):
+            if chance:
+                key = target, int(tables.event[entry])
+                outcomes[key] = outcomes.get(key, 0.0) + chance
+    return outcomes
+
+
+def _listable(link: Link) -> Tables:
+    tables = compile_link(link)
+    if 8 * tables.size * len(tables.arrivals.amount) > _MOST_LISTED_OUTCOMES:
+        raise ValueError(
+            f"this link has over {_MOST_LISTED_OUTCOMES:,} outcomes to list; use arrays(sparse=True)"
+        )
+    return tables
+
+
+def _decimal(value: float) -> str:
+    return np.format_float_positional(value, trim="0")

@@ -10,7 +10,7 @@ from ehrx_gym import checks
 from ehrx_gym.arrays import Array, Ints
 
 MODES = ("state", "index", "features")
-_BATTERY_FEATURES = 64
+_BATTERY_FEATURES = 16
 _LARGEST_TABLE = 1 << 22  # entries; past this, observations are computed on demand
 
 
@@ -41,10 +41,12 @@ class Observer:
         if self.mode == "state":
             return np.stack(parts, axis=-1).astype(np.int64, copy=False)
         battery, attempt, held, *regime = (part[:, None] for part in parts)
-        levels = _levels(self._shape)
+        levels = battery_features(self._shape)
         thermometer = np.clip(battery * levels / max(self._shape[0] - 1, 1) - np.arange(levels), 0, 1)
         one_hot = [part == np.arange(self._shape[3]) for part in regime]
-        return np.hstack([thermometer, attempt == np.arange(self._shape[1]), held, *one_hot], dtype=np.float32)
+        return np.hstack(
+            [thermometer, attempt == np.arange(self._shape[1]), held, *one_hot], dtype=np.float32
+        )
 
 
 def states_of(shape: tuple[int, ...], observation: Any, mode: str | None = None) -> Ints:
@@ -78,7 +80,7 @@ def states_of(shape: tuple[int, ...], observation: Any, mode: str | None = None)
 def _from_features(shape: tuple[int, ...], values: Array) -> Ints:
     if values.shape[-1:] != (_feature_count(shape),) or not np.isfinite(values).all():
         raise ValueError
-    levels = _levels(shape)
+    levels = battery_features(shape)
     thermometer, attempt, held, regime = np.split(values, np.cumsum([levels, shape[1], 1]), axis=-1)
     battery = np.rint(thermometer.sum(axis=-1, dtype=float) * (shape[0] - 1) / levels).astype(int)
     parts = [battery, attempt.argmax(axis=-1), held[..., 0].astype(int)]
@@ -87,9 +89,10 @@ def _from_features(shape: tuple[int, ...], values: Array) -> Ints:
     return np.asarray(np.ravel_multi_index(parts, shape))
 
 
-def _levels(shape: tuple[int, ...]) -> int:
+def battery_features(shape: tuple[int, ...]) -> int:
+    """How many of the features, which come first, are the battery's thermometer."""
     return min(max(shape[0] - 1, 1), _BATTERY_FEATURES)
 
 
 def _feature_count(shape: tuple[int, ...]) -> int:
-    return _levels(shape) + shape[1] + 1 + sum(shape[3:])
+    return battery_features(shape) + shape[1] + 1 + sum(shape[3:])

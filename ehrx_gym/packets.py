@@ -25,7 +25,9 @@ class PacketChain:
             (
                 np.concatenate([np.ones(starts), steps.data[inner]]),
                 np.concatenate([np.arange(starts, dtype=np.int32), steps.indices[inner]]),
-                np.concatenate([np.arange(starts, dtype=np.int32), steps.indptr[starts:] - inner.start + starts]),
+                np.concatenate(
+                    [np.arange(starts, dtype=np.int32), steps.indptr[starts:] - inner.start + starts]
+                ),
             ),
             shape=(size, size),
         )
@@ -59,7 +61,9 @@ class PacketChain:
 def per_slot(shares: Floats, classes: Ints, lengths: Floats) -> Floats:
     """Turn shares of packets into packets per slot; each class has its own mean packet length."""
     weight, slots = np.bincount(classes + 1, shares), np.bincount(classes + 1, shares * lengths)
-    return np.asarray(shares * np.divide(weight, slots, out=np.zeros(len(slots)), where=slots > 0)[classes + 1])
+    return np.asarray(
+        shares * np.divide(weight, slots, out=np.zeros(len(slots)), where=slots > 0)[classes + 1]
+    )
 
 
 def row_block(matrix: Sparse, rows: slice) -> Sparse:

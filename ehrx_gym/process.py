@@ -84,6 +84,12 @@ def reachable_process(tables: Tables) -> Process:
     return process_on(tables, closure(tables, np.flatnonzero(tables.first_slot())))
 
 
+@lru_cache(maxsize=1)
+def whole_process(tables: Tables) -> Process:
+    """The process on every state."""
+    return process_on(tables, np.ones(tables.size, dtype=bool))
+
+
 def process_on(tables: Tables, members: Bools) -> Process:
     """The process on the states marked in `members`, which no action may lead out of."""
     states, layers = _by_attempt(tables, np.flatnonzero(members))

@@ -10,7 +10,7 @@ from gymnasium.vector.utils import batch_space
 
 from ehrx_gym import checks
 from ehrx_gym.arrays import Array, Bools, Floats, Ints
-from ehrx_gym.contract import ActionError, Contract, reset_needed
+from ehrx_gym.contract import FLAGS, ActionError, Contract, reset_needed
 from ehrx_gym.env import ReceiverEnv
 from ehrx_gym.link import Link
 from ehrx_gym.streams import Streams
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from ehrx_gym.rendering import Renderer
 
 _NEVER = 1 << 62
+_FLAG_BITS = np.array([[1 << EVENTS._fields.index(name)] for name in FLAGS], dtype=np.uint8)
 
 
 class ReceiverVectorEnv(VectorEnv[Array, Any, Array]):
@@ -117,7 +118,9 @@ class ReceiverVectorEnv(VectorEnv[Array, Any, Array]):
         entry += draws[0] < tables.decode_probability
         codes = tables.event.take(entry).astype(np.intp)
         self._regime, amounts = self._arrive(self._regime, draws, ended, restart=False)
-        self._receiver = tables.charge(tables.battery_after.take(entry), tables.phase_after.take(entry), amounts)
+        self._receiver = tables.charge(
+            tables.battery_after.take(entry), tables.phase_after.take(entry), amounts
+        )
         self._clock += 1
         for index, renderer in enumerate(self._renderers):
             renderer.add(*(part.item(index) for part in (entry, amounts, self._receiver, self._regime)))
@@ -172,10 +175,15 @@ class ReceiverVectorEnv(VectorEnv[Array, Any, Array]):
 
     def _observe(self) -> Array:
         regimes = self._contract.tables.regimes
-        return self._contract.observe(self._receiver if regimes == 1 else self._receiver * regimes + self._regime)
+        return self._contract.observe(
+            self._receiver if regimes == 1 else self._receiver * regimes + self._regime
+        )
 
     def _info(self, codes: Ints, amounts: Ints) -> dict[str, Any]:
-        info = {name: values.take(codes) for name, values in self._contract.info.items()}
+        # Unpacking all the bits at once is several times faster than a lookup for each.
+        info = dict(zip(FLAGS, (codes.astype(np.uint8) & _FLAG_BITS) != 0, strict=True))
+        info["energy_spent"] = self._contract.tables.spent.take(codes)
+        info["cost"] = info["dropped"].astype(float)
         info["energy_harvested"] = amounts
         info["action_mask"] = self.action_masks().view(np.int8)
         present = np.ones((len(info), self.num_envs), dtype=bool)

@@ -54,12 +54,16 @@ class Core:
         if arrives.all():
             return probabilities
         backwards = process.chain(process.allowed.astype(float)).T
-        distance = csgraph.dijkstra(backwards, indices=np.flatnonzero(arrives), unweighted=True, min_only=True)
+        distance = csgraph.dijkstra(
+            backwards, indices=np.flatnonzero(arrives), unweighted=True, min_only=True
+        )
         states, actions = np.nonzero(process.allowed & ~arrives[:, None])
         steps = process.transitions(states, actions)
         nearer = distance[steps.indices] < np.repeat(distance[states], np.diff(steps.indptr))
         progress = np.zeros(probabilities.shape)
-        progress[states, actions] = sparse.csr_array((steps.data * nearer, steps.indices, steps.indptr)).sum(1)
+        progress[states, actions] = sparse.csr_array((steps.data * nearer, steps.indices, steps.indptr)).sum(
+            1
+        )
         return np.where(arrives[:, None], probabilities, np.eye(4)[progress.argmax(axis=1)])
 
 

@@ -46,7 +46,9 @@ class OccupationProgram:
 
     def minimise(self, q: float, **options: float) -> Any:
         """One HiGHS solve of the least d − q·n; SciPy's result."""
-        return linprog(self.drops - q * self.new_packets, method="highs", options=options, **self._constraints)
+        return linprog(
+            self.drops - q * self.new_packets, method="highs", options=options, **self._constraints
+        )
 
 
 def solve(link: Link, core: Core, floor: float) -> Solution:
@@ -65,7 +67,7 @@ def solve(link: Link, core: Core, floor: float) -> Solution:
         q = drops / packets
     pairs = np.zeros(core.process.allowed.shape)
     pairs[program.pairs] = measure
-    visited = pairs.any(axis=1)
+    visited = pairs.sum(axis=1) > 0
     # The reference's actions serve where the LP says nothing; `lead_into` overrules any that stray.
     table = mixing.from_occupation(pairs, reference.policy.probabilities.reshape(-1, 4)[core.process.states])
     found = lagrangian.best_policy(link, core, [core.lead_into(visited, table)], floor, reference.lower_bound)

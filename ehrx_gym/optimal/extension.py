@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from functools import lru_cache
 
 import numpy as np
 
@@ -12,8 +11,7 @@ from ehrx_gym.link import Link
 from ehrx_gym.optimal.certificate import Certificate, one_step
 from ehrx_gym.optimal.core import Core
 from ehrx_gym.policy import Policy
-from ehrx_gym.process import Process, process_on, reachable_process
-from ehrx_gym.tables import Tables
+from ehrx_gym.process import Process, reachable_process, whole_process
 
 _MOST_SWEEPS = 2000
 
@@ -29,7 +27,7 @@ def extensions(link: Link, core: Core, probabilities: Floats) -> Iterator[Policy
     table = np.where(twins[:, None] >= 0, probabilities[twins], 0.0) * tables.masks()
     table[:, 0] += np.maximum(1 - table.sum(axis=1), 0.0)
     table[states] = probabilities
-    whole = _whole_process(tables)
+    whole = whole_process(tables)
     arrives = np.zeros(tables.size, dtype=bool)
     sources = np.flatnonzero(np.isin(whole.states, states, kind="table"))
     arrives[whole.states] = markov.reachable(whole.chain(table[whole.states]).T.tocsr(), sources)
@@ -47,7 +45,7 @@ def extensions(link: Link, core: Core, probabilities: Floats) -> Iterator[Policy
 def advantages(core: Core, certificate: Certificate) -> Floats:
     """r + E h(next) − h − gain for every state and action; NaN where the action is masked."""
     tables = core.process.tables
-    whole = _whole_process(tables)
+    whole = whole_process(tables)
     twins = _twins(core)[whole.states]
     outside = ~np.isin(whole.states, core.process.states, kind="table")
     values = np.where(twins >= 0, certificate.values[twins], 0.0)
@@ -61,11 +59,6 @@ def advantages(core: Core, certificate: Certificate) -> Floats:
     result = np.empty(table.shape)
     result[whole.states] = table
     return result.reshape(*tables.shape, 4)
-
-
-@lru_cache(maxsize=1)
-def _whole_process(tables: Tables) -> Process:
-    return process_on(tables, np.ones(tables.size, dtype=bool))
 
 
 def _parts(core: Core, whole: Process) -> Ints:

@@ -138,7 +138,7 @@ def assess(core: Core, rewards: Floats, weights: Floats, actions: Ints, likely: 
         if not np.array_equal(led, actions):  # otherwise only underflow separates the classes
             return assess(core, rewards, weights, led, starts)
         starts = starts * np.isin(classes, best)
-    gains = by_class[best]
+    gains = by_class[best].astype(float)
     values = anchored.until_anchor(sums - lengths[:, None] * gains[part])
     values[anchored.anchors] = 0.0
     return Plan(actions, gains, core.weights @ gains, values, starts * core.weights[part])

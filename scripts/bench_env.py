@@ -1,0 +1,67 @@
+"""Steps per second beside Gymnasium's own environments, in the same run, with every info field on.
+
+    python scripts/bench_env.py
+
+Each figure is the best of several rounds that alternate between the contenders. Actions are drawn
+beforehand; resets are timed too.
+"""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from ehrx_gym import ENV_ID
+
+Timer = Callable[[], float]
+
+
+def single(env_id: str, steps: int = 50_000) -> Timer:
+    env = gym.make(env_id)
+    env.reset(seed=0)
+    actions = np.random.default_rng(0).integers(0, 4, steps).tolist()
+
+    def rate() -> float:
+        start = time.perf_counter()
+        for action in actions:
+            _, _, terminated, truncated, _ = env.step(action)
+            if terminated or truncated:
+                env.reset()
+        return steps / (time.perf_counter() - start)
+
+    return rate
+
+
+def batch(env_id: str, count: int, steps: int, **keywords: Any) -> Timer:
+    envs = gym.make_vec(env_id, count, **keywords)
+    envs.reset(seed=0)
+    actions = np.random.default_rng(0).integers(0, 4 if env_id == ENV_ID else 2, (50, count))
+
+    def rate() -> float:
+        start = time.perf_counter()
+        for step in range(steps):
+            envs.step(actions[step % 50])
+        return steps * count / (time.perf_counter() - start)
+
+    return rate
+
+
+def best(*timers: Timer, rounds: int = 5) -> list[float]:
+    return list(np.max([[timer() for timer in timers] for _ in range(rounds)], axis=0))
+
+
+def main() -> None:
+    ours, peer = best(single(ENV_ID), single("FrozenLake-v1"))
+    print(f"gym.make: {ours:,.0f} steps/s, FrozenLake-v1 {peer:,.0f}, ratio {ours / peer:.1f}\n")
+    print("| environments | million steps/s | vs native CartPole-v1 | vs SyncVectorEnv |\n|--:|--:|--:|--:|")
+    for count in (1, 16, 256, 4096, 65_536):
+        steps = 1001 if count < 65_536 else 150
+        ours, peer = best(batch(ENV_ID, count, steps), batch("CartPole-v1", count, steps))
+        [sync] = best(batch(ENV_ID, count, max(20_000 // count, 1), vectorization_mode="sync"), rounds=2)
+        print(f"| {count:,} | {ours / 1e6:.2f} | {ours / peer:.1f} | {ours / sync:,.1f} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,96 @@
+"""Hold the solver against the LP and the evaluator on seeded random links.
+
+python scripts/check_solver.py --links 2000
+"""
+
+import argparse
+import time
+import warnings
+from collections import Counter
+
+import numpy as np
+
+from ehrx_gym import Link, MarkovHarvest, evaluate, optimal
+
+
+def random_law(rng: np.random.Generator, step: int) -> dict[int, float]:
+    amounts = rng.choice(9, rng.choice([1, 1, 2, 2, 2, 3, 4]), replace=False) * step
+    chances = rng.dirichlet(np.full(len(amounts), rng.choice([0.5, 3.0])))
+    return dict(zip(amounts.tolist(), chances.tolist(), strict=True))
+
+
+def random_link(rng: np.random.Generator) -> Link:
+    """A link that often has a deterministic harvest, p of 0 or 1, zero costs or battery residues."""
+    step = int(rng.choice([1, 1, 1, 2, 3]))
+    harvest: dict[int, float] | MarkovHarvest = random_law(rng, step)
+    if rng.random() < 0.15:
+        count = int(rng.integers(2, 4))
+        cycle, stay = np.roll(np.eye(count), 1, axis=1), rng.choice([0.0, 0.5, 0.95])
+        transition = stay * np.eye(count) + (1 - stay) * cycle
+        harvest = MarkovHarvest(transition.tolist(), [random_law(rng, step) for _ in range(count)])
+    return Link(
+        protocol=str(rng.choice(["adaptive", "adaptive", "adaptive", "non_adaptive", "no_feedback"])),
+        max_attempts=int(rng.integers(1, 9)),
+        battery_capacity=int(rng.integers(0, rng.choice([16, 30, 60]))),
+        sample_cost=int(rng.integers(0, 5)) * step,
+        decode_cost=int(rng.integers(0, 5)) * step,
+        feedback_cost=int(rng.integers(0, 4)) * step,
+        harvest=harvest,
+        channel=float(rng.choice([0.0, 1.0, rng.uniform(0.02, 0.999)], p=[0.02, 0.2, 0.78])),
+    )
+
+
+def check(seed: int) -> tuple[str, str]:
+    """Solve one random problem both ways. Raises on a fault; returns how each method ended."""
+    rng = np.random.default_rng(seed)
+    link = random_link(rng)
+    share = float(rng.choice([0.0, 1.0, rng.uniform(0.5, 1), rng.uniform(0.9, 1)]))
+    floor = share * optimal.max_throughput(link)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        warnings.simplefilter("ignore", optimal.UncertifiedWarning)
+        solutions = [optimal.solve(link, floor)]
+        try:
+            solutions.append(optimal.solve(link, floor, "dinkelbach"))
+        except optimal.NumericalError:
+            lp = "reported a failure"
+        else:
+            lp = "certified" if solutions[1].certified else "not certified"
+    ours = solutions[0]
+    faults = {
+        "misses the floor": any(each.throughput < floor * (1 - 1e-9) for each in solutions),
+        "differs from evaluate": any(evaluate(each.policy) != each.evaluation for each in solutions),
+        "has a bound above its PDP": ours.lower_bound > ours.pdp,
+        "is beaten by the LP": any(
+            each.throughput >= floor and each.pdp < ours.lower_bound * (1 - 1e-9) for each in solutions
+        ),
+    }
+    if any(faults.values()):
+        raise RuntimeError(f"seed {seed}, {link}, floor {floor}: {[name for name in faults if faults[name]]}")
+    if lp == "certified" and abs(solutions[1].pdp - ours.pdp) > 1e-6 * ours.pdp + 1e-100:
+        # At the highest throughput, a shortfall of 1e-9 can buy a visibly lower PDP.
+        lp = "lower by staying under the floor" if solutions[1].throughput < floor else "disagrees"
+    return "certified" if ours.certified else "not certified", lp
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--links", type=int, default=2000)
+    parser.add_argument("--first-seed", type=int, default=0)
+    options = parser.parse_args()
+    tally: Counter[str] = Counter()
+    slowest = 0.0
+    for seed in range(options.first_seed, options.first_seed + options.links):
+        start = time.perf_counter()
+        ours, lp = check(seed)
+        slowest = max(slowest, time.perf_counter() - start)
+        tally.update([f"lagrangian {ours}", f"dinkelbach {lp}"])
+        if ours != "certified":
+            print(f"seed {seed}: not certified")
+    for outcome, count in sorted(tally.items()):
+        print(f"{count:6} {outcome}")
+    print(f"slowest link, both methods: {slowest:.2f} s")
+
+
+if __name__ == "__main__":
+    main()

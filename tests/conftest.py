@@ -1,0 +1,43 @@
+import json
+import os
+from typing import NamedTuple
+
+import pytest
+
+os.environ.setdefault("OMP_NUM_THREADS", "1")  # the tests already run in parallel
+os.environ["SDL_VIDEODRIVER"] = "dummy"
+
+
+class Finished(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+    @property
+    def json(self):
+        assert self.status == 0, self.err
+        return json.loads(self.out)
+
+    @property
+    def error(self):
+        """The one line of a refusal."""
+        assert self.status != 0 and not self.out
+        [line] = self.err.splitlines()
+        assert line.startswith("error: ")
+        return line
+
+
+@pytest.fixture
+def ehrx(capsys, tmp_path, monkeypatch):
+    """Runs the command in this process, in an empty folder."""
+    from ehrx_baselines.cli import main
+
+    monkeypatch.chdir(tmp_path)
+
+    def run(words, *more):
+        capsys.readouterr()
+        with pytest.raises(SystemExit) as stop:
+            main([*words.split(), *map(str, more)])
+        return Finished(stop.value.code, *capsys.readouterr())
+
+    return run

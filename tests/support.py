@@ -1,0 +1,62 @@
+"""Links and independent methods that several test files use."""
+
+import json
+import os
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from ehrx_gym import Bernoulli, Link, MarkovHarvest, Policy, export, uniform
+
+ROOT = Path(__file__).parents[1]
+SAMPLES = ROOT / "tests" / "samples"
+REFERENCE = json.loads((SAMPLES / "reference.json").read_text())
+PROTOCOLS = ("adaptive", "non_adaptive", "no_feedback")
+MODES = ("state", "index", "features")
+MARKOV = Link(
+    battery_capacity=11,
+    harvest=MarkovHarvest(
+        [[0.8, 0.2, 0.0], [0.1, 0.6, 0.3], [0.3, 0.1, 0.6]], [{0: 1.0}, Bernoulli(0.5, 4), {5: 0.3, 9: 0.7}]
+    ),
+)
+
+solver_check = runpy.run_path(str(ROOT / "scripts" / "check_solver.py"))
+
+
+def random_link(seed):
+    return solver_check["random_link"](np.random.default_rng(seed))
+
+
+def random_policy(link, seed, deterministic=False):
+    weights = np.random.default_rng(seed).uniform(0.1, 1, (*link.state_shape, 4))
+    weights *= uniform(link).probabilities > 0
+    if deterministic:
+        weights = np.eye(4)[weights.argmax(axis=-1)]
+    return Policy(link, weights / weights.sum(axis=-1, keepdims=True))
+
+
+def rates_by_squaring(mdp, probabilities):
+    """(s, d) from the limit of the lazy chain's powers: no classes, no linear solve."""
+    chain = np.einsum("sa,ast->st", probabilities, mdp.transitions)
+    limit = (chain + np.eye(len(chain))) / 2
+    for _ in range(60):
+        limit = limit @ limit
+        limit /= limit.sum(axis=1, keepdims=True)
+    pairs = (mdp.initial @ limit)[:, None] * probabilities
+    return (pairs * mdp.decodes).sum(), (pairs * mdp.drops).sum()
+
+
+def rates_of(policy):
+    return rates_by_squaring(export.arrays(policy.link), policy.probabilities.reshape(-1, 4))
+
+
+def python(*arguments, cwd=None, status=0, executable=sys.executable):
+    """Run a fresh interpreter."""
+    environment = os.environ | {"SDL_VIDEODRIVER": "dummy"}
+    command = [executable, *map(str, arguments)]
+    done = subprocess.run(command, cwd=cwd, env=environment, capture_output=True, text=True)
+    assert done.returncode == status, done.stdout + done.stderr
+    return done

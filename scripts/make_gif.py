@@ -21,6 +21,8 @@ for slot in range(47):
         frames.append(np.asarray(env.render()))
 # One palette for all frames lets the file store only what changes.
 palette = Image.fromarray(np.vstack(frames)).quantize(48, Image.Quantize.FASTOCTREE)
-first, *rest = (Image.fromarray(frame).quantize(palette=palette, dither=Image.Dither.NONE) for frame in frames)
+first, *rest = (
+    Image.fromarray(frame).quantize(palette=palette, dither=Image.Dither.NONE) for frame in frames
+)
 path = sys.argv[1] if len(sys.argv) > 1 else "episode.gif"
 first.save(path, save_all=True, append_images=rest, duration=700, loop=0, optimize=True)

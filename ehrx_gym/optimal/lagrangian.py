@@ -16,7 +16,7 @@ from ehrx_gym.policy import Policy
 
 _PDP_GAP = 1e-7
 _REWARD_GAP = 1e-9
-_SLACKS = (0.0, 1e-12, 1e-10)
+_SLACKS = (0.0, 1e-14, 1e-12, 1e-10)
 # Near the highest throughput the frontier can be so steep that rounding error in the throughput
 # moves the PDP. Giving up this share of the floor then lets the bound be met.
 _CONCESSIONS = (0.0, 1e-11, 3e-10)

@@ -26,7 +26,9 @@ def candidates(core: Core, edge: Edge, floor: float, certificate: Certificate) -
     yield from_occupation(pairs, high)
     # Otherwise they must be joined. That is free if actions of zero advantage can do it.
     ties = _ties(core, certificate)
-    low_tied, high_tied = (np.where((ends * ties).any(axis=1, keepdims=True), ends, ties) for ends in (low, high))
+    low_tied, high_tied = (
+        np.where((ends * ties).any(axis=1, keepdims=True), ends, ties) for ends in (low, high)
+    )
     for start, end in ((low_tied, high_tied), (low_tied, ties), (ties, high_tied), (low, high)):
         if _throughput(core, start) < target <= _throughput(core, end):
             yield _blend_to(core, start, end, target)

@@ -125,7 +125,7 @@ def find_tables(lines: list[str], shape: Shape) -> list[Table]:
             continue  # files joined end to end repeat their header
         start = next((at for at in range(begin, end) if shape.is_row(lines[at])), None)
         if start is not None:
-            heading = [line for line in lines[tables[-1].stop if tables else 0 : start] if line.strip()]
+            heading = [line for line in lines[tables[-1].stop if tables else 0 : start] if line.strip(' \t"')]
             if end < len(lines) and lines[end] in heading:
                 known.update(line.strip() for line in heading)
                 continue

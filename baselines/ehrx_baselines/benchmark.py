@@ -1,0 +1,119 @@
+"""A benchmark folder: one file per finished run, so that the same command resumes where it stopped."""
+
+import json
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from ehrx_agents import AGENTS, Task
+from ehrx_baselines import outputs
+from ehrx_baselines.entrants import Entrant
+from ehrx_baselines.runs import Job, Run
+from ehrx_baselines.suite import SUITE_VERSION, TASKS, seed_count
+from ehrx_gym import files
+
+_MARKER = "benchmark.json"
+_FORMAT, _VERSION = "ehrx-benchmark", 1
+
+
+def plan(tasks: Mapping[str, Task], entrants: Sequence[Entrant], seeds: int | None) -> list[Job]:
+    """Every task with every entrant that takes it, for `seeds` seeds or as many as the suite says."""
+    jobs = [
+        Job(name, task, entrant, seed)
+        for name, task in tasks.items()
+        for entrant in entrants
+        if entrant.takes(task)
+        for seed in range(seeds or seed_count(task))
+    ]
+    if not jobs:
+        entrants[0].prepare(next(iter(tasks.values())))  # says why
+    for job in jobs:
+        job.entrant.prepare(job.task)
+    return jobs
+
+
+class Folder:
+    """The runs stored under `path`."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    @contextmanager
+    def opened(self) -> Iterator[None]:
+        """Make or check the folder, and keep other benchmarks out of it meanwhile."""
+        outputs.prepare_folder(self.path)
+        marker = self.path / _MARKER
+        if not marker.exists() and any(not entry.name.startswith(".") for entry in self.path.iterdir()):
+            raise ValueError(
+                f"{self.path} holds other files and is not a benchmark folder; choose another --out"
+            )
+        try:
+            lock = FileLock(self.path / ".lock").acquire(timeout=0)
+        except Timeout:
+            raise ValueError(
+                f"another benchmark is writing to {self.path}; wait, or choose another --out"
+            ) from None
+        with lock:
+            if marker.exists():
+                self._check_marker(marker)
+            else:
+                files.write_json(marker, {"format": _FORMAT, "version": _VERSION, "suite": SUITE_VERSION})
+            yield
+
+    def runs(self) -> list[Run]:
+        """Every stored run, in the order of the suite."""
+        return sorted(map(Run.load, self.path.glob("runs/*/*/seed-*.json")), key=_order)
+
+    def remaining(self, jobs: Sequence[Job]) -> list[Job]:
+        """The jobs that have no stored run. Raises if a stored run was made with other settings."""
+        runs = self.runs()
+        tasks, entrants = (
+            {job.task_name: job.task for job in jobs},
+            {job.entrant.name: job.entrant for job in jobs},
+        )
+        for run in runs:
+            if conflict := _conflict(run, tasks.get(run.task_name), entrants.get(run.agent)):
+                raise ValueError(
+                    f"{self.path} was made with other settings: {conflict}; choose another --out"
+                )
+        done = {(run.task_name, run.agent, run.seed) for run in runs}
+        return [job for job in jobs if (job.task_name, job.entrant.name, job.seed) not in done]
+
+    def store(self, run: Run) -> None:
+        """Keep a finished run."""
+        folder = self.path / "runs" / run.task_name / run.agent
+        folder.mkdir(parents=True, exist_ok=True)
+        run.save(folder / f"seed-{run.seed}.json")
+
+    def _check_marker(self, marker: Path) -> None:
+        try:
+            document = json.loads(files.read_text(marker))
+            files.check_format(document, _FORMAT, _VERSION)
+            if document.get("suite") != SUITE_VERSION:
+                raise ValueError(
+                    f"it is for suite {document.get('suite')}, and this is suite {SUITE_VERSION}"
+                )
+        except ValueError as error:
+            raise ValueError(f"cannot resume from {marker}: {error}; choose another --out") from None
+
+
+def _conflict(run: Run, task: Task | None, entrant: Entrant | None) -> str | None:
+    if task is not None and task != run.task:
+        return f"its task {run.task_name!r} has another link, penalty or floor"
+    if entrant is None:
+        return None
+    if entrant.fingerprint != run.fingerprint:
+        return f"the code of {run.agent} has changed"
+    changes = [
+        f"{key}={run.settings.get(key)} and not {entrant.settings.get(key)}"
+        for key in run.settings | entrant.settings
+        if run.settings.get(key) != entrant.settings.get(key)
+    ]
+    return f"{run.agent} ran with {', '.join(changes)}" if changes else None
+
+
+def _order(run: Run) -> tuple[int, str, int, str, int]:
+    tasks, agents = [*TASKS, run.task_name], [*AGENTS, run.agent]
+    return tasks.index(run.task_name), run.task_name, agents.index(run.agent), run.agent, run.seed

@@ -1,0 +1,62 @@
+"""The `ehrx` command. Its functions parse, call and print; heavy modules load inside them."""
+
+import sys
+import warnings
+from importlib import metadata
+from typing import Annotated, Any, NoReturn
+
+import typer
+
+from ehrx_baselines.cli import benchmarking, comparing, fitting, plotting, solving, training
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+app.command()(solving.solve)
+app.command()(solving.evaluate)
+app.command()(training.train)
+app.command()(comparing.compare)
+app.command()(plotting.sweep)
+app.command()(plotting.figures)
+app.command()(benchmarking.benchmark)
+app.command()(fitting.fit)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"ehrx-gym {metadata.version('ehrx-gym')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """An energy-harvesting ARQ receiver: its exact optimum, and agents scored against it."""
+
+
+def main(arguments: list[str] | None = None) -> NoReturn:
+    """Run a command. Bad input ends in one line on standard error, and a status that is not 0."""
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        try:
+            status = app(arguments, prog_name="ehrx", standalone_mode=False)
+        except typer.TyperException as error:
+            _fail(error.format_message() if hasattr(error, "format_message") else str(error), 2)
+        except OSError as error:
+            _fail(f"{error.filename}: {error.strerror}; check the path" if error.filename else str(error))
+        except (ValueError, ModuleNotFoundError, MemoryError) as error:
+            _fail(str(error) or "out of memory; use a smaller link or batch")
+    if status == 130:
+        _fail("interrupted", 130)
+    sys.exit(status or 0)
+
+
+def _fail(message: str, status: int = 1) -> NoReturn:
+    if message:  # a bare `ehrx` has printed its help instead
+        print("error:", " ".join(message.split()), file=sys.stderr)
+    sys.exit(status)
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print("warning:", message, file=sys.stderr)

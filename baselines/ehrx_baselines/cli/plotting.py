@@ -1,0 +1,113 @@
+"""`ehrx sweep` and `ehrx figures`."""
+
+import math
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from ehrx_baselines import formatting, outputs, paper
+from ehrx_baselines.cli import console, flags
+from ehrx_baselines.sweeps import sweep_point
+from ehrx_gym import checks
+
+_PARAMETERS = [
+    "min_throughput",
+    *(each.name for each in fields(flags.LinkFlags) if each.name not in ("link", "harvest")),
+]
+_MOST_VALUES = 10_000
+
+
+@flags.with_groups
+def sweep(
+    parameter: Annotated[str, typer.Argument(help="A link flag without its dashes, or min-throughput.")],
+    values: Annotated[str, typer.Argument(help="start:stop:step, or a list such as 2,4,8.")],
+    link_flags: flags.LinkFlags,
+    min_throughput: Annotated[float, typer.Option(help="The throughput floor.")] = 0.0,
+    out: flags.Out = Path("results/sweep"),
+    as_json: flags.Json = False,
+) -> None:
+    """Solve over a range of one parameter, and write CSV and a plot."""
+    from ehrx_baselines.plots import solutions, style
+
+    name = checks.choice("parameter", parameter.replace("-", "_"), _PARAMETERS)
+    points = _parse_values(values)
+    on_floor = name == "min_throughput"
+    links = [
+        replace(link_flags, **{} if on_floor else {name: _as_flag(name, value)}).build() for value in points
+    ]
+    floors = [checks.number("min_throughput", value if on_floor else min_throughput) for value in points]
+    outputs.prepare_folder(out)
+    with console.progress() as progress:
+        problems = progress.track(list(zip(points, links, floors, strict=True)), description="solving")
+        rows = [{name: value, **sweep_point(link, floor)} for value, link, floor in problems]
+    outputs.write_csv(out / "sweep.csv", rows)
+    title = f"{name.replace('_', ' ')} varied from: {formatting.link_line(links[0])}"
+    style.save(
+        solutions.sweep(name, rows, title + f", floor {min_throughput:g}" * (not on_floor)), out / "sweep.png"
+    )
+    if as_json:
+        console.print_json({"parameter": name, "results": rows})
+    else:
+        console.table(
+            rows,
+            (name, "pdp", "throughput", "certified", "max_throughput", "myopic_pdp", "myopic_throughput"),
+        )
+    console.remark(f"wrote sweep.csv and sweep.png to {out}")
+
+
+@flags.with_groups
+def figures(
+    link_flags: flags.LinkFlags,
+    step: Annotated[float, typer.Option(min=0.001, max=0.5, help="The step of the harvest rate.")] = 0.01,
+    out: flags.Out = Path("results/figures"),
+    as_json: flags.Json = False,
+) -> None:
+    """Redraw the paper's two figures as PNG and PDF, with their data as CSV."""
+    from ehrx_baselines.plots import solutions, style
+
+    link = link_flags.build()
+    outputs.prepare_folder(out)
+    with console.progress() as progress:
+        rates = progress.track(paper.harvest_rates(step), description="solving")
+        points = [row for rate in rates for row in paper.pdp_rows(link, rate)]
+    written = []
+    for name, rows, draw in (
+        ("pdp-vs-harvest-rate", points, solutions.pdp_against_rate),
+        ("success-throughput-regions", paper.region_rows(link), solutions.regions),
+    ):
+        written += [out / f"{name}.{suffix}" for suffix in ("csv", "png", "pdf")]
+        outputs.write_csv(written[-3], rows)
+        for path in written[-2:]:
+            style.save(draw(rows), path, dpi=300)
+    if as_json:
+        console.print_json({"files": list(map(str, written))})
+    else:
+        console.say("\n".join(f"wrote {path}" for path in written))
+
+
+def _parse_values(text: str) -> list[Any]:
+    if ":" not in text:
+        return [_plain(item) for item in flags.names([text]) or [text]]
+    try:
+        start, stop, step = map(float, text.split(":"))
+        count = math.floor((stop - start) / step + 1e-9) + 1
+    except (ValueError, ArithmeticError):
+        count = 0
+    if not 1 <= count <= _MOST_VALUES:
+        raise ValueError(
+            f"a range is start:stop:step with 1 to {_MOST_VALUES:,} values, such as 0.1:1:0.05, got {text!r}"
+        )
+    return [_plain(f"{start + index * step:.12g}") for index in range(count)]
+
+
+def _plain(text: str) -> Any:
+    try:
+        return int(text) if text.isdecimal() else float(text)
+    except ValueError:
+        return text
+
+
+def _as_flag(name: str, value: Any) -> Any:
+    return str(value) if name == "channel" else value

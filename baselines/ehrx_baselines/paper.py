@@ -1,0 +1,62 @@
+"""The data of the paper's two figures. The paper's text leaves K, the floors and the costs to us."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+
+from ehrx_baselines.scoring import Row
+from ehrx_baselines.sweeps import sweep_point
+from ehrx_gym import Bernoulli, Link, optimal
+from ehrx_gym.link import PROTOCOLS
+
+ATTEMPTS = (2, 4, 6)
+FLOORS = (0.15, 0.30)
+FEEDBACK_COSTS = (1, 2, 3)
+
+
+def harvest_rates(step: float) -> list[float]:
+    """The rates of the first figure, up to 1."""
+    count = round(1 / step)
+    return [index / count for index in range(1, count + 1)]
+
+
+def pdp_rows(base: Link, rate: float) -> Iterator[Row]:
+    """The first figure's points at one harvest rate. As in the paper, a missed floor counts as PDP 1."""
+    if not isinstance(base.harvest, Bernoulli):
+        raise ValueError(
+            "the paper's figures vary a Bernoulli harvest; use --harvest-rate and --harvest-amount"
+        )
+    for attempts, protocol, floor in product(ATTEMPTS, PROTOCOLS, FLOORS):
+        link = replace(
+            base, protocol=protocol, max_attempts=attempts, harvest=replace(base.harvest, rate=rate)
+        )
+        point = sweep_point(link, floor)
+        yield {
+            "max_attempts": attempts,
+            "min_throughput": floor,
+            "protocol": protocol,
+            "harvest_rate": rate,
+            "optimal_pdp": point["pdp"] if point["feasible"] else 1.0,
+            "myopic_pdp": point["myopic_pdp"] if point["myopic_feasible"] else 1.0,
+        }
+
+
+def region_rows(base: Link) -> list[Row]:
+    """The upper boundary of each success-throughput region of the second figure."""
+    rows = []
+    for protocol in PROTOCOLS:
+        for cost in (None,) if protocol == "no_feedback" else FEEDBACK_COSTS:
+            frontier = optimal.frontier(replace(base, protocol=protocol, feedback_cost=cost or 0))
+            floors = np.union1d(np.arange(0, frontier.throughput[-1], 0.005), frontier.throughput)
+            rows += [
+                {
+                    "protocol": protocol,
+                    "feedback_cost": cost,
+                    "min_throughput": floor,
+                    "success_probability": 1 - pdp,
+                }
+                for floor, pdp in zip(floors.tolist(), frontier.pdp_at(floors).tolist(), strict=True)
+            ]
+    return rows

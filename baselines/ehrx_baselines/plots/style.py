@@ -1,0 +1,66 @@
+"""The look that all figures share, and saving them."""
+
+import io
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import matplotlib as mpl
+from matplotlib.figure import Figure
+
+from ehrx_gym import files
+
+# Okabe and Ito's palette, which colour-blind readers can tell apart.
+BLUE, ORANGE, GREEN, RED, PINK, SKY = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#56b4e9"
+INK, GREY = "#22272e", "#8b949e"
+_POLICIES = {
+    "optimal": INK,
+    "myopic": GREY,
+    "ppo": BLUE,
+    "ppo-lagrangian": BLUE,
+    "dqn": RED,
+    "q-learning": GREEN,
+    "model-based": PINK,
+    "sb3-ppo": SKY,
+    "sb3-dqn": ORANGE,
+}
+_SPARE = ("#6f42c1", "#8c564b", "#7a8b00", "#b3005e")
+_SETTINGS: Any = {
+    "font.size": 9,
+    "axes.titlesize": 10,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "grid.color": "#e4e8ec",
+    "axes.axisbelow": True,
+    "legend.frameon": False,
+    "figure.constrained_layout.use": True,
+    "pdf.fonttype": 42,  # publishers refuse the default Type 3 fonts
+}
+
+
+@contextmanager
+def styled() -> Iterator[None]:
+    """The shared look, as a decorator or a context."""
+    with mpl.rc_context(_SETTINGS):
+        yield
+
+
+def colour(policy: str) -> str:
+    """A policy's colour, the same in every figure."""
+    return _POLICIES.get(policy) or _SPARE[zlib.crc32(policy.encode()) % len(_SPARE)]
+
+
+def encoded(figure: Figure, kind: str, dpi: int = 160) -> bytes:
+    """The figure as the bytes of a "png" or "pdf" file."""
+    buffer = io.BytesIO()
+    with styled():
+        figure.savefig(buffer, format=kind, dpi=dpi)
+    return buffer.getvalue()
+
+
+def save(figure: Figure, path: Path, dpi: int = 160) -> None:
+    """Write the figure atomically, in the format of the suffix."""
+    files.write_atomically(path, encoded(figure, path.suffix[1:], dpi))

@@ -1,0 +1,146 @@
+"""One training run: doing it, and its file."""
+
+import json
+import platform
+import threading
+import time
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from importlib import metadata
+from typing import Any, NamedTuple
+
+from ehrx_agents import FloorWarning, Task
+from ehrx_baselines.entrants import Entrant
+from ehrx_baselines.scoring import Row, yardstick
+from ehrx_gym import Policy, evaluate, files
+from ehrx_gym import link as links
+from ehrx_gym import policy as policies
+
+_FORMAT, _VERSION = "ehrx-run", 1
+_PACKAGES = ("ehrx-gym", "gymnasium", "numpy", "scipy", "torch", "stable-baselines3", "sb3-contrib")
+_ONE_AT_A_TIME = threading.Lock()  # torch's generator is global, and a Dask worker has threads
+
+
+class Point(NamedTuple):
+    """The exact rates of a checkpoint. `seconds` leaves out the time spent on scoring."""
+
+    slots: int
+    seconds: float
+    throughput: float
+    drop_rate: float
+
+
+@dataclass(frozen=True)
+class Job:
+    """A run that is still to be done."""
+
+    task_name: str
+    task: Task
+    entrant: Entrant
+    seed: int
+
+
+@dataclass(frozen=True)
+class Run:
+    """A finished run. The curve's last point is that of `policy`; its slots are 0 where unknown."""
+
+    task_name: str
+    task: Task
+    agent: str
+    seed: int
+    settings: dict[str, Any]
+    fingerprint: str | None
+    versions: dict[str, str]
+    curve: list[Point]
+    notes: list[str]
+    policy: Policy
+
+    def row(self) -> Row:
+        """The run's exact scores."""
+        last = self.curve[-1]
+        scores = yardstick(self.task).score_rates(last.throughput, last.drop_rate)
+        return {
+            "policy": self.agent,
+            "seed": self.seed,
+            **scores,
+            "slots": last.slots,
+            "seconds": last.seconds,
+        }
+
+    def save(self, path: files.PathLike) -> None:
+        """Write the run atomically as one JSON file."""
+        document = {
+            "format": _FORMAT,
+            "version": _VERSION,
+            **vars(self),
+            "task": {**vars(self.task), "link": links.describe(self.task.link)},
+            "curve": [point._asdict() for point in self.curve],
+            "policy": policies.describe(self.policy),
+        }
+        files.write_atomically(path, json.dumps(document, separators=(",", ":")) + "\n")
+
+    @classmethod
+    def load(cls, path: files.PathLike) -> "Run":
+        """Read a run file."""
+        try:
+            document = json.loads(files.read_text(path))
+            files.check_format(document, _FORMAT, _VERSION)
+            del document["format"], document["version"]
+            document["task"] = Task(
+                **document["task"] | {"link": links.from_description(document["task"]["link"])}
+            )
+            document["curve"] = [Point(**point) for point in document["curve"]]
+            document["policy"] = policies.from_description(document["policy"])
+            if not document["curve"]:
+                raise ValueError("its curve is empty")
+            return cls(**document)
+        except (ValueError, KeyError, TypeError) as error:
+            raise ValueError(
+                f"{path} is not a readable run ({error}); move it away to repeat that run"
+            ) from None
+
+
+def perform(job: Job, on_point: Callable[[Point], None] | None = None) -> Run:
+    """Train, and evaluate each checkpoint exactly. The learner never sees these figures."""
+    curve: list[Point] = []
+    latest: list[Policy] = []
+    scoring = 0.0
+
+    def checkpoint(slots: int, policy: Policy) -> None:
+        nonlocal scoring
+        now = time.perf_counter()
+        result = evaluate(policy)
+        curve.append(Point(int(slots), now - start - scoring, result.throughput, result.drop_rate))
+        latest[:] = [policy]
+        if on_point is not None:
+            on_point(curve[-1])
+        scoring += time.perf_counter() - now
+
+    with _ONE_AT_A_TIME, warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", FloorWarning)
+        start = time.perf_counter()
+        policy = job.entrant.train(job.task, job.seed, checkpoint)
+        if latest != [policy]:
+            checkpoint(curve[-1].slots if curve else 0, policy)
+    notes = list(dict.fromkeys(str(warning.message) for warning in caught))
+    entrant = job.entrant
+    return Run(
+        job.task_name,
+        job.task,
+        entrant.name,
+        job.seed,
+        entrant.settings,
+        entrant.fingerprint,
+        _versions(),
+        curve,
+        notes,
+        policy,
+    )
+
+
+def _versions() -> dict[str, str]:
+    found = {name: next(iter(metadata.distributions(name=name)), None) for name in _PACKAGES}
+    return {"python": platform.python_version()} | {
+        name: each.version for name, each in found.items() if each
+    }

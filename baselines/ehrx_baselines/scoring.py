@@ -1,0 +1,60 @@
+"""Exact scores of a policy against a task's optimum and the myopic policy."""
+
+from functools import lru_cache
+from typing import Any, TypeAlias
+
+from ehrx_agents import Task
+from ehrx_gym import Policy, evaluate, myopic, optimal, uniform
+
+Row: TypeAlias = dict[str, Any]
+
+_NO_GAP = 1e-9
+
+
+class Yardstick:
+    """A task's optimum, and the scores that refer to it."""
+
+    def __init__(self, task: Task) -> None:
+        self.task = task
+        if task.min_throughput is None:
+            self.optimum = optimal.best_reward(task.link, task.drop_penalty)
+        else:
+            self.optimum = optimal.solve(task.link, task.min_throughput)
+        self.references = {
+            "optimal": self.optimum.policy,
+            "myopic": myopic(task.link),
+            "random": uniform(task.link),
+        }
+        self.myopic = evaluate(self.references["myopic"])
+
+    def score(self, policy: Policy) -> Row:
+        """The figures of `policy` and its scores."""
+        result = evaluate(policy)
+        return self.score_rates(result.throughput, result.drop_rate)
+
+    def score_rates(self, throughput: float, drop_rate: float) -> Row:
+        """The scores of a policy with these long-run rates; a score that is undefined is None.
+
+        Under a floor, regret is taken at the penalty for which the constrained optimum is best.
+        """
+        task, optimum = self.task, self.optimum
+        pdp = drop_rate / (throughput + drop_rate)
+        regret = max(optimum.reward - (throughput - optimum.penalty * drop_rate), 0.0)
+        row = {"pdp": pdp, "throughput": throughput, "reward": throughput - task.drop_penalty * drop_rate}
+        if task.min_throughput is None:
+            gap = optimum.reward - self.myopic.reward(task.drop_penalty)
+            return row | {"regret": regret, "gap_closed": 1 - regret / gap if gap > _NO_GAP else None}
+        return row | {
+            "regret": regret,
+            "shortfall": max(task.min_throughput - throughput, 0.0),
+            "pdp_ratio": pdp / optimum.pdp if optimum.pdp > 0 else None,
+        }
+
+    def reference_rows(self) -> list[Row]:
+        """The rows of the optimal, myopic and random policies."""
+        return [
+            {"policy": name, "seed": None, **self.score(policy)} for name, policy in self.references.items()
+        ]
+
+
+yardstick = lru_cache(maxsize=32)(Yardstick)

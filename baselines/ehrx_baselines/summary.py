@@ -1,0 +1,85 @@
+"""Statistics over seeds: interquartile means with percentile bootstrap intervals."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import stats
+
+from ehrx_baselines.runs import Run
+from ehrx_baselines.scoring import Row, yardstick
+from ehrx_gym import Estimate
+
+SHORTFALL_ALLOWED, PDP_RATIO_ALLOWED = 0.002, 1.05
+_METRICS = ("pdp", "throughput", "reward", "regret", "gap_closed", "shortfall", "pdp_ratio")
+
+
+def interquartile_mean(values: ArrayLike, axis: int = 0) -> Any:
+    """The mean after the lowest and the highest quarter, rounded down, are left out."""
+    return stats.trim_mean(values, 0.25, axis=axis)
+
+
+def estimate(values: Sequence[float]) -> Estimate:
+    """The interquartile mean and its 95% interval. The resampling is seeded, so it repeats."""
+    resamples = np.random.default_rng(0).choice(values, (10_000, len(values)))
+    low, high = np.quantile(interquartile_mean(resamples, axis=1), [0.025, 0.975])
+    return Estimate(float(interquartile_mean(values)), float(low), float(high))
+
+
+def grouped(runs: Iterable[Run], key: Callable[[Run], str]) -> dict[str, list[Run]]:
+    """The runs by `key`, in the order of first appearance."""
+    groups: dict[str, list[Run]] = {}
+    for run in runs:
+        groups.setdefault(key(run), []).append(run)
+    return groups
+
+
+def by_agent(runs: Iterable[Run]) -> dict[str, list[Run]]:
+    """The runs of each agent."""
+    return grouped(runs, lambda run: run.agent)
+
+
+def by_task(runs: Iterable[Run]) -> dict[str, list[Run]]:
+    """The runs on each task."""
+    return grouped(runs, lambda run: run.task_name)
+
+
+def summarise(runs: Iterable[Run]) -> list[Row]:
+    """One row for each task and agent."""
+    return [_summary(seeds) for on_task in by_task(runs).values() for seeds in by_agent(on_task).values()]
+
+
+def curve(runs: Sequence[Run], metric: str) -> tuple[Any, Any]:
+    """The first run's slots, and each run's `metric` at them, as (seeds, points)."""
+    scores = yardstick(runs[0].task).score_rates
+    slots = np.array([point.slots for point in runs[0].curve])
+    values = [
+        np.interp(
+            slots,
+            [point.slots for point in run.curve],
+            [scores(point.throughput, point.drop_rate)[metric] for point in run.curve],
+        )
+        for run in runs
+    ]
+    return slots, np.array(values)
+
+
+def _summary(runs: Sequence[Run]) -> Row:
+    rows = [run.row() for run in runs]
+    summary: Row = {"task": runs[0].task_name, "policy": runs[0].agent, "seeds": len(runs)}
+    for metric in _METRICS:
+        if rows[0].get(metric) is not None:
+            result = estimate([row[metric] for row in rows])
+            summary |= {metric: result.mean, f"{metric}_low": result.low, f"{metric}_high": result.high}
+    if "gap_closed" in summary:
+        summary["worst_gap_closed"] = min(row["gap_closed"] for row in rows)
+    if "pdp_ratio" in summary:
+        within = (
+            row["shortfall"] <= SHORTFALL_ALLOWED and row["pdp_ratio"] <= PDP_RATIO_ALLOWED for row in rows
+        )
+        summary["seeds_within"] = sum(within)
+    return summary | {
+        "slots": rows[0]["slots"],
+        "seconds": float(np.median([row["seconds"] for row in rows])),
+    }

@@ -1,0 +1,30 @@
+"""Exact scores of a run's checkpoints, for TensorBoard."""
+
+import importlib.util
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from ehrx_baselines import outputs
+from ehrx_baselines.runs import Point
+from ehrx_baselines.scoring import Yardstick
+
+
+@contextmanager
+def logger(folder: Path, scale: Yardstick) -> Iterator[Callable[[Point], None]]:
+    """A function that logs each score of a checkpoint as the scalar exact/<score>."""
+    if not all(map(importlib.util.find_spec, ("tensorboard", "torch"))):
+        raise ModuleNotFoundError(
+            '--tensorboard needs TensorBoard; in the ehrx-gym folder run: pip install ".[train,tensorboard]"'
+        )
+    from torch.utils.tensorboard import SummaryWriter
+
+    with SummaryWriter(str(outputs.prepare_folder(folder))) as writer:
+
+        def log(point: Point) -> None:
+            for name, value in scale.score_rates(point.throughput, point.drop_rate).items():
+                if value is not None:
+                    writer.add_scalar(f"exact/{name}", value, point.slots)
+            writer.flush()
+
+        yield log

@@ -1,0 +1,84 @@
+"""Fit on the first part of a trace, and replay the rest."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ehrx_agents import Task
+from ehrx_baselines.scoring import Row, yardstick
+from ehrx_gym import Link, Policy, evaluate, myopic, optimal, traces
+from ehrx_gym.arrays import Floats, Ints
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A policy on the link of its own model, and whether that model can meet the floor."""
+
+    name: str
+    policy: Policy
+    model: str = "markov"
+    seed: int | None = None
+    model_feasible: bool = True
+
+
+@dataclass(frozen=True)
+class Study:
+    """`task` is on the fitted Markov link; the amounts and regimes are those of the unseen part."""
+
+    task: Task
+    iid_link: Link
+    amounts: Ints
+    regimes: Ints
+
+    def references(self) -> list[Candidate]:
+        """The myopic policy, and the optimum of each model."""
+        return [
+            Candidate("myopic", myopic(self.task.link)),
+            self._optimum("iid-optimal", self.iid_link, "iid"),
+            self._optimum("markov-optimal", self.task.link, "markov"),
+        ]
+
+    def row(self, candidate: Candidate, seed: int) -> Row:
+        """The replayed figures beside those that the candidate's model predicted."""
+        policy, floor = candidate.policy, self.task.min_throughput
+        regimes = self.regimes if len(policy.link.state_shape) > 3 else None
+        result, predicted = traces.replay(policy, self.amounts, regimes, seed), evaluate(policy)
+        row: Row = {"policy": candidate.name, "seed": candidate.seed, "simulated": True}
+        for name, estimate in (("pdp", result.pdp), ("throughput", result.throughput)):
+            row |= {name: estimate.mean, f"{name}_low": estimate.low, f"{name}_high": estimate.high}
+        pdp, throughput = result.pdp.mean, result.throughput.mean
+        if np.isnan(pdp):
+            raise ValueError(
+                "no packet ended in the replayed part; use a longer trace or --slots-per-reading"
+            )
+        drop_rate = throughput * pdp / (1 - pdp) if pdp < 1 else 1 / policy.link.max_attempts
+        return row | {
+            "reward": throughput - self.task.drop_penalty * drop_rate,
+            "model": candidate.model,
+            "predicted_pdp": predicted.pdp,
+            "predicted_throughput": predicted.throughput,
+            "model_feasible": candidate.model_feasible,
+            "floor_held": None if floor is None else throughput >= floor,
+        }
+
+    def _optimum(self, name: str, link: Link, model: str) -> Candidate:
+        """The model's optimum or, where its floor is infeasible, the nearest that it can come."""
+        try:
+            return Candidate(name, yardstick(replace(self.task, link=link)).optimum.policy, model)
+        except optimal.InfeasibleError as error:
+            return Candidate(
+                name, optimal.solve(link, error.max_throughput).policy, model, model_feasible=False
+            )
+
+
+def prepare(task: Task, readings: Floats, share: float, **fitting: Any) -> Study:
+    """Fit the first `share` of the readings; `fitting` goes to `traces.fit_harvest`."""
+    count = round(len(readings) * share) if 0 < share < 1 else 0
+    if not 0 < count < len(readings):
+        raise ValueError(
+            f"--fit-share must leave readings both to fit and to replay, got {share:g} of {len(readings)}"
+        )
+    fit = traces.fit_harvest(readings[:count], **fitting)
+    fitted = replace(task, link=replace(task.link, harvest=fit.harvest))
+    return Study(fitted, replace(task.link, harvest=fit.iid), *fit.to_slots(readings[count:]))

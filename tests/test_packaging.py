@@ -1,0 +1,99 @@
+"""The distribution as users get it: built, installed elsewhere, and without the train extra."""
+
+import json
+import shutil
+import site
+import subprocess
+import venv
+
+import pytest
+
+from support import ROOT, python
+
+WITHOUT_TORCH = """
+import sys
+sys.modules.update(torch=None, stable_baselines3=None, sb3_contrib=None)
+from ehrx_baselines.cli import main
+main(sys.argv[1:])
+"""
+
+
+def fresh_environment(folder):
+    """An interpreter that sees this one's dependencies, but not its editable ehrx-gym."""
+    venv.create(folder, symlinks=True)
+    packages = next(folder.glob("lib/*/site-packages"))
+    (packages / "dependencies.pth").write_text("\n".join(site.getsitepackages()))
+    for name in ("agents", "baselines"):
+        (packages / name).mkdir()
+        (packages / name / "__init__.py").write_text("THEIRS = True")
+    return folder / "bin" / "python"
+
+
+@pytest.mark.parametrize("how", ["wheel", "git", "editable"])
+def test_an_installed_copy_runs_outside_the_checkout_beside_namesakes(how, tmp_path):
+    source = tmp_path / "source"
+    shutil.copytree(
+        ROOT, source, ignore=shutil.ignore_patterns(".*", "build", "results", "*.egg-info", "__pycache__")
+    )
+    if how == "wheel":
+        python("-m", "build", "--no-isolation", "--outdir", tmp_path, source)
+        target = list(tmp_path.glob("*.whl"))
+    elif how == "git":
+        for step in (
+            "init -q",
+            "add .",
+            "-c user.name=test -c user.email=test@example.invalid commit -qm all",
+        ):
+            subprocess.run(["git", *step.split()], cwd=source, check=True)
+        target = [f"git+{source.as_uri()}"]
+    else:
+        target = ["--editable", source]
+    interpreter = fresh_environment(tmp_path / "env")
+    options = ["--no-deps", "--no-build-isolation", "--no-index", "--ignore-installed"]
+    python("-m", "pip", "install", *options, *target, executable=interpreter, cwd=tmp_path)
+    probe = f"""
+import agents, baselines, pathlib, ehrx_agents, ehrx_baselines, ehrx_gym.rendering, ehrx_gym.traces
+assert agents.THEIRS and baselines.THEIRS
+ehrx_agents.load_policy("default", "ppo")
+for package in (ehrx_gym, ehrx_agents, ehrx_baselines):
+    folder = pathlib.Path(package.__file__).parent
+    assert folder.is_relative_to({str(tmp_path)!r}) and (folder / "py.typed").exists()
+assert (folder / "report.html").exists()
+"""
+    python("-c", probe, executable=interpreter, cwd=tmp_path)
+    done = python(
+        "compare", "--slots", 20_000, "--json", executable=interpreter.with_name("ehrx"), cwd=tmp_path
+    )
+    assert [row["policy"] for row in json.loads(done.stdout)["results"]] == [
+        "optimal",
+        "myopic",
+        "random",
+        "ppo",
+        "dqn",
+    ]
+
+
+def test_solving_needs_no_torch_and_training_says_what_to_install(tmp_path):
+    solved = python("-c", WITHOUT_TORCH, "solve", "--json", cwd=tmp_path)
+    assert json.loads(solved.stdout)["pdp"] == pytest.approx(0.01591259687)
+    [line] = python("-c", WITHOUT_TORCH, "train", cwd=tmp_path, status=1).stderr.splitlines()
+    assert 'pip install ".[train]"' in line and not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("package", "forbidden"),
+    [("ehrx_gym", ["torch", "ehrx_agents", "ehrx_baselines"]), ("agents", ["ehrx_baselines"])],
+)
+def test_imports_run_one_way(package, forbidden):
+    lines = [
+        line.split() for path in (ROOT / package).rglob("*.py") for line in path.read_text().splitlines()
+    ]
+    imported = {
+        words[1].split(".")[0] for words in lines if len(words) > 1 and words[0] in ("import", "from")
+    }
+    assert "numpy" in imported and not imported & set(forbidden)
+
+
+@pytest.mark.parametrize("script", ["train.py", "compare.py"])
+def test_the_scripts_to_copy_run(script, tmp_path):
+    assert "PDP" in python(ROOT / "scripts" / script, 20_000, cwd=tmp_path).stdout

@@ -87,7 +87,7 @@ class LinkStatistics(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
         return observation, reward, terminated, truncated, info
 
 
-class VectorLinkStatistics(VectorWrapper[Any, Any, Any]):
+class VectorLinkStatistics(VectorWrapper):  # type: ignore[type-arg]  # not generic in Gymnasium 1.1
     """`LinkStatistics` for a vector environment in any autoreset mode.
 
     On a step that ends episodes, `info["link"]` holds arrays and `info["_link"]` marks those that ended.

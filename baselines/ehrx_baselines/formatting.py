@@ -9,6 +9,8 @@ from ehrx_gym import Bernoulli, Link, MarkovHarvest
 _COLUMNS = {  # key: heading, format
     "pdp": ("PDP", "#.4g"),
     "throughput": ("throughput", ".5f"),
+    "predicted_pdp": ("predicted PDP", "#.4g"),
+    "predicted_throughput": ("predicted throughput", ".5f"),
     "reward": ("reward", ".5f"),
     "regret": ("regret", ".5f"),
     "gap_closed": ("gap closed", ".2%"),

@@ -65,7 +65,7 @@ def compare(
         study = trace_study.prepare(task, read.values, fit_share, **trace_flags.fitting)
         task = study.task
         console.remark(fitting.account(trace, read, trace_flags.missing))
-    outputs.prepare_folder(out / "policies")
+    outputs.prepare_folder(outputs.prepare_folder(out) / "policies")
     jobs = [Job("custom", task, entrant, each) for entrant in entrants for each in range(seed, seed + seeds)]
     rows = _exactly(task, jobs, out) if trace is None else _on_trace(study, jobs, seed, out)
     document: dict[str, Any] = {

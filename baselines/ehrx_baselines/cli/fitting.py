@@ -13,7 +13,7 @@ from ehrx_gym import MarkovHarvest, traces
 from ehrx_gym.arrays import Floats
 from ehrx_gym.link import as_link
 
-_FATES = {"zero": "set to 0", "hold": "held at the reading before", "drop": "dropped", "raise": "filled"}
+_FATES = {"zero": " set to 0", "hold": " filled from the reading before", "drop": " dropped", "raise": ""}
 
 
 @flags.with_groups
@@ -62,7 +62,7 @@ def account(path: Path, read: traces.Trace, missing: str) -> str:
     return (
         f"Read {len(read.values):,} rows of column {read.column}{name} from {path.name}, "
         f"lines {read.first_line:,} to {read.last_line:,}: mean {read.values.mean():.9g}; "
-        f"{read.clipped:,} negative clipped to 0; {read.missing:,} missing {_FATES[missing]}."
+        f"{read.clipped:,} negative clipped to 0; {read.missing:,} missing{_FATES[missing]}."
     )
 
 

@@ -72,8 +72,12 @@ def known_names(kind: str, given: Iterable[Any], options: Iterable[str]) -> None
 
 def suggestion(value: Any, options: list[str]) -> str:
     """The nearest of `options` as a question, or all of them where none is near."""
-    near = difflib.get_close_matches(str(value).lower(), options, n=1)
-    return f"did you mean {near[0]!r}?" if near else f"choose from {', '.join(options)}"
+    word = str(value).lower()
+    near = [option for option in options if word.startswith(f"{option}_")]  # harvest_rate belongs in harvest
+    near += difflib.get_close_matches(word, options, n=1)
+    if near:
+        return f"did you mean {near[0]!r}?"
+    return f"choose from {', '.join(options)}" if options else "there are none, so leave it out"
 
 
 def _is_real(value: Any) -> bool:

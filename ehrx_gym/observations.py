@@ -51,7 +51,10 @@ class Observer:
 
 def states_of(shape: tuple[int, ...], observation: Any, mode: str | None = None) -> Ints:
     """The state number of one observation or a batch. Without `mode`, the form tells which it is."""
-    values = np.asarray(observation)
+    try:
+        values = np.asarray(observation)
+    except ValueError:  # ragged, such as the whole result of reset()
+        values = np.array(None)
     width = values.shape[-1] if values.ndim else None
     if mode is None:
         if values.dtype.kind == "f" and width == _feature_count(shape):

@@ -49,7 +49,7 @@ def simulate(
     """Run `policy` for `slots` slots in all, rounded up to fill the batch of chains."""
     slots = checks.whole("slots", slots, 1)
     confidence = checks.number("confidence", confidence, 0.5, 1 - 1e-12)
-    rng = np.random.default_rng(seed)
+    rng = generator(seed)
     occupation = evaluate(policy).occupation.sum(axis=-1).ravel()
     tables = compile_link(policy.link)
     chains = min(max(slots // 1000, _FEWEST_CHAINS), _MOST_CHAINS)
@@ -64,6 +64,11 @@ def simulate(
 
     counts = run_chains(tables, policy, receiver, regime, arrivals(regime), rng)
     return summarise(*counts, length, confidence)
+
+
+def generator(seed: int | None) -> np.random.Generator:
+    """The generator of a simulation with this seed."""
+    return np.random.default_rng(None if seed is None else checks.whole("seed", seed))
 
 
 def run_chains(

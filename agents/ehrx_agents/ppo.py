@@ -162,7 +162,7 @@ def train_lagrangian(
     if throughput < floor * (1 - _SHORTFALL):
         warnings.warn(
             f"the floor {floor:g} looks infeasible: the measured throughput ended at {throughput:.4f} "
-            f"with the penalty at {training.controller.penalty:.3g}; lower the floor, or train for more slots",
+            f"with the penalty at {training.controller.penalty:.3g}; lower the floor, or train for longer",
             FloorWarning,
             stacklevel=4,
         )

@@ -14,7 +14,6 @@ from typing import Any
 from ehrx_agents import Task, registry
 from ehrx_agents.task import Checkpoint
 from ehrx_gym import Policy, checks
-from ehrx_gym.policy import require_policy
 
 _RESERVED = ("optimal", "myopic", "random", "trace", *registry.LEARNERS)
 
@@ -43,7 +42,11 @@ class Entrant:
             return registry.train(self.name, task, seed, checkpoint=checkpoint, **self.settings)
         function = _load(self.source)
         extra = {"checkpoint": checkpoint} if "checkpoint" in inspect.signature(function).parameters else {}
-        policy = require_policy(function(task, seed, **extra, **self.settings))
+        policy = function(task, seed, **extra, **self.settings)
+        if not isinstance(policy, Policy):
+            raise ValueError(
+                f"{self.name} must return a Policy, as Policy.from_callable makes one, not {policy!r}"
+            )
         if policy.link != task.link:
             raise ValueError(f"{self.name} returned a policy for another link; build it on task.link")
         return policy

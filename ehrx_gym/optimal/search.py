@@ -63,7 +63,10 @@ def vertices(core: Core) -> list[tuple[float, float]]:
         if pending[-1].throughput <= current.throughput * (1 + 10 * ROUNDING):
             pending.pop()
         elif (middle := vertex_between(core, current, pending[-1], current)) is not None:
-            pending.append(middle)
+            if middle.throughput > current.throughput * (1 + 10 * ROUNDING):
+                pending.append(middle)
+            else:  # the same vertex to within rounding, and a little better
+                current, points[-1] = middle, (middle.throughput, middle.drop_rate)
         else:
             current = pending.pop()
             points.append((current.throughput, current.drop_rate))

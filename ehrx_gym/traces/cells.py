@@ -13,10 +13,12 @@ _NUMBER = re.compile(
 )
 _MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec|mon|tue|wed|thu|fri|sat|sun"
 _STAMP = re.compile(
-    rf"(?=.*\d)(?:[\d\s:/.,+\-_TZh年月日時时分秒년월일]|[ap]m|utc|gmt|(?:{_MONTHS})[a-z]*)+", re.I
+    rf"(?=.*\d)(?:[\d\s:/.,+\-_TZh年月日時时分秒년월일]|[ap]m|utc|\b(?-i:[A-Z]{{2,3}}T)|(?:{_MONTHS})[a-z]*)+",
+    re.I,
 )
 _NO_READING = re.compile(
-    r"[-+]?(?:nan|inf(?:inity)?)|#?n/?a|n\.a\.|null|none|missing|#\w+(?:/0)?[!?]|[-–—.?*/]+", re.I
+    r"[-+]?(?:nan|inf(?:inity)?)|#?n/?a|n\.a\.|null|none|missing|err(?:or)?|ovl|overload|#\w+(?:/0)?[!?]|[-–—.?*/]+",
+    re.I,
 )
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:\{mark}\d{{3}})+") for mark in ".,"}
 _NARROW = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
@@ -113,8 +115,11 @@ def _mark_from_context(
     numbers = (_trimmed(cell).translate(_PLAIN) for cell in neighbours if kind_of(cell) is Kind.NUMBER)
     nearby = _decimal_mark(numbers)
     always = all(mark in text or not text.strip("-+0") for text in plain.values())
-    # Whole numbers beside 1,234 suggest grouping; a point is a decimal mark unless the file suggests commas.
-    plausible = (always or usual != ",") if mark == "." else (always and usual == ",")
+    if mark == ",":
+        plausible = always and usual == ","
+    else:  # a program that writes 950 for 950.0 would not write 1.200 for 1.2
+        grouped = any(re.fullmatch(r"\d{3}|.*\..*0", text) for text in plain.values())
+        plausible = always or usual == "." or (usual is None and not grouped)
     if nearby == mark or (nearby is None and plausible):
         return mark
     raise BadCellError(

@@ -1,12 +1,11 @@
-"""Finding the table of readings among titles, other tables and footers.
+"""What a row of readings looks like: how many cells it has, and what kind each is.
 
-Lines spread over the file show what a row of readings looks like: how many cells it has, and what kind
-each is. The table runs from the first such row to the last. Whatever lies between them is either read,
-or is a comment or a repeat of the header, or stops the read.
+Lines spread over the whole file decide, so titles, other tables and footers are outvoted.
 """
 
+import re
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from statistics import multimode
 
@@ -16,6 +15,11 @@ from ehrx_gym.traces.separators import SPACES
 _SAMPLE_LINES = 400
 _EMPTY = (Kind.BLANK, Kind.MISSING)
 _VALUES = (Kind.NUMBER, Kind.STAMP)
+_SUMMARY = re.compile(
+    r"\W*(?:(?:grand |sub)?totale?|sum(?:me)?|mean|average|avg|median|min(?:imum)?|max(?:imum)?|count|std|"
+    r"gesamt|mittel(?:wert)?|moyenne|合計|合计|平均|합계|평균)\W*",
+    re.I,
+)
 
 
 def sample_of(lines: list[str]) -> list[str]:
@@ -40,6 +44,7 @@ class Shape:
     kinds: list[Kind]
     key: int | None
     rows: list[list[str]]
+    quoted_labels: bool  # the first cell is quoted and the others are not, as R writes its row numbers
 
     @property
     def width(self) -> int:
@@ -53,43 +58,58 @@ class Shape:
 
     def is_row(self, line: str) -> bool:
         """Whether `line` belongs to the table, even if its readings are missing."""
-        kinds = [kind_of(cell) for cell in self.split(line)]
-        if is_comment(line) or all(kind is Kind.BLANK for kind in kinds):
+        cells = self.split(line)
+        kinds = [kind_of(cell) for cell in cells]
+        if is_comment(line) or all(kind is Kind.BLANK for kind in kinds) or is_summary(cells):
             return False
-        words = sum(
-            usual in _VALUES and kind is Kind.TEXT for usual, kind in zip(self.kinds, kinds, strict=False)
-        )
+        # pandas heads unnamed columns with their numbers, and writes a reading of zero as 0.0.
+        if cells == list(map(str, range(self.width))) and (self.width > 1 or ["0.0"] in self.rows):
+            return not all("." in cell for row in self.rows if row != cells for cell in row)
+        pairs = list(zip(self.kinds, kinds, strict=False))
+        words = sum(usual in _VALUES and kind is Kind.TEXT for usual, kind in pairs)
         if self.key is None:
-            filled = zip(self.kinds, kinds, strict=False)
-            return not words and any(
-                usual is Kind.NUMBER and kind is not Kind.STAMP for usual, kind in filled
-            )
-        if self.key >= len(kinds) or kinds[self.key] is not self.kinds[self.key]:
-            return False
+            return not words and any(usual is Kind.NUMBER and kind is not Kind.STAMP for usual, kind in pairs)
+        found = kinds[self.key] if self.key < len(kinds) else None
+        if self.timed:
+            # A date alone on its line, shorter than the rows' own, is a title or a footer.
+            whole = len(cells) > 1 or len(cells[0]) >= min(len(row[0]) for row in self.rows)
+            return found is Kind.STAMP and whole
         if self.spaced:  # the words of a title that begins with numbers
             words += kinds[self.width :].count(Kind.TEXT)
-        wide = 2 * len(kinds) >= self.width or self.kinds[self.key] is Kind.STAMP
-        return wide and (words <= 1 or self.kinds[self.key] is Kind.STAMP)
+        return found in (Kind.NUMBER, Kind.MISSING) and 2 * len(kinds) >= self.width and words <= 1
+
+    @property
+    def timed(self) -> bool:
+        """Whether each row has a date or a time."""
+        return self.key is not None and self.kinds[self.key] is Kind.STAMP
 
     def is_header(self, line: str) -> bool:
         """Whether `line` could head a table: different words over the columns of numbers."""
-        cells = [cell.strip() for cell in self.split(line) if cell.strip()]
-        words = {cell for cell in cells if kind_of(cell) is Kind.TEXT}
         return (
-            not self.single and len(words) == len(cells) >= max(2, self.width // 2) and not is_comment(line)
+            not self.single
+            and not is_comment(line)
+            and _names_in(self.split(line)) >= max(2, self.width // 2)
         )
 
 
-def shape_of(sample: list[str], split: Callable[[str], list[str]], separator: str) -> Shape:
-    """The shape of the commonest kind of row with numbers in `sample`."""
-    typed = [(row, [kind_of(cell) for cell in row]) for row in map(split, sample)]
-    typed = [(row, kinds) for row, kinds in typed if Kind.NUMBER in kinds or Kind.STAMP in kinds]
-    if not any(Kind.NUMBER in kinds for _, kinds in typed):
+def is_summary(cells: list[str]) -> bool:
+    """Whether a row begins with a word such as Total."""
+    return bool(cells and _SUMMARY.fullmatch(cells[0]))
+
+
+def shape_of(sample: list[str], head: list[str], split: Callable[[str], list[str]], separator: str) -> Shape:
+    """The shape of the commonest kind of row with numbers in `sample`. `head` is the top of the file."""
+    typed = [(row, [kind_of(cell) for cell in row]) for row in map(split, sample) if not is_summary(row)]
+    widths = [len(row) for row, kinds in typed if Kind.NUMBER in kinds]
+    if not widths:
         example = f" (a line reads {sample[len(sample) // 2].strip()[:60]!r})" if sample else ""
         raise ValueError(f"it has no column of plain numbers{example}; a trace has one reading per line")
-    widths = [len(row) for row, kinds in typed if Kind.NUMBER in kinds]
     width = next(each for each in reversed(widths) if each in multimode(widths))
-    typed = [(row, kinds) for row, kinds in typed if len(row) == width]
+    # Most rows can lack their last cells, as at night. Then the header and the other rows are wider.
+    for header in map(split, head):
+        if _names_in(header) == len(header) > width and len(header) in widths[len(widths) // 5 :]:
+            width = len(header)
+    typed = [(row, kinds) for row, kinds in typed if len(row) == width and set(kinds) & set(_VALUES)]
     counts = [Counter(kinds[column] for _, kinds in reversed(typed)) for column in range(width)]
     usual = [
         next((kind for kind, _ in count.most_common() if kind not in _EMPTY), Kind.BLANK) for count in counts
@@ -98,62 +118,13 @@ def shape_of(sample: list[str], split: Callable[[str], list[str]], separator: st
         column
         for column, count in enumerate(counts)
         if usual[column] is Kind.STAMP
-        or (
-            usual[column] is Kind.NUMBER
-            and Kind.NUMBER in usual[column + 1 :]
-            and count[Kind.NUMBER] > len(typed) / 2
-        )
+        or (usual[column] is Kind.NUMBER and Kind.NUMBER in usual[column + 1 :] and count[Kind.BLANK] <= 1)
     ]
-    return Shape(split, separator == SPACES, usual, keys[0] if keys else None, [row for row, _ in typed])
+    rows, quoted = [row for row, _ in typed], sample[-1].startswith('"') and not sample[-1].endswith('"')
+    return Shape(split, separator == SPACES, usual, keys[0] if keys else None, rows, quoted)
 
 
-@dataclass(frozen=True)
-class Table:
-    """The rows are `lines[start:stop]`, under the lines in `heading` (nearest last)."""
-
-    heading: list[str]
-    start: int
-    stop: int
-
-
-def find_tables(lines: list[str], shape: Shape) -> list[Table]:
-    """Each run of rows that has a header of its own."""
-    tables: list[Table] = []
-    begin, known = 0, set[str]()
-    for end in [*_headers(lines, shape), len(lines)]:
-        if end < len(lines) and lines[end].strip() in known:
-            continue  # files joined end to end repeat their header
-        start = next((at for at in range(begin, end) if shape.is_row(lines[at])), None)
-        if start is not None:
-            heading = [line for line in lines[tables[-1].stop if tables else 0 : start] if line.strip(' \t"')]
-            if end < len(lines) and lines[end] in heading:
-                known.update(line.strip() for line in heading)
-                continue
-            stop = next(at for at in range(end, start, -1) if shape.is_row(lines[at - 1]))
-            tables.append(Table(heading, *_with_blank_ends(lines, shape, start, stop)))
-            known = set()
-        begin = end
-    if not tables:
-        raise ValueError("it has no rows of readings that look alike; a trace has one reading per line")
-    return tables
-
-
-def _with_blank_ends(lines: list[str], shape: Shape, start: int, stop: int) -> tuple[int, int]:
-    """Widen a single column over the blank lines around it, if they are readings and not spacing.
-
-    They are readings if they are written as "", or if the column has blank readings inside it too.
-    """
-    if shape.single:
-        blanks = {'""', *([""] if any(not line.strip() for line in lines[start:stop]) else [])}
-        while start > 0 and lines[start - 1].strip() in blanks:
-            start -= 1
-        while stop < len(lines) and lines[stop].strip() in blanks:
-            stop += 1
-    return start, stop
-
-
-def _headers(lines: list[str], shape: Shape) -> Iterator[int]:
-    if not shape.single:
-        for at, line in enumerate(lines):
-            if not line.lstrip(' "')[:1].isdigit() and shape.is_header(line):
-                yield at
+def _names_in(cells: list[str]) -> int:
+    """How many names a row has, or 0 if it has anything but different words."""
+    filled = [cell.strip() for cell in cells if cell.strip()]
+    return len(filled) * (len({cell for cell in filled if kind_of(cell) is Kind.TEXT}) == len(filled))

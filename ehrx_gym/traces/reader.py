@@ -2,15 +2,17 @@
 
 from array import array
 from dataclasses import dataclass, field
+from itertools import chain
 from numbers import Integral
 
 import numpy as np
 
 from ehrx_gym import checks, files
 from ehrx_gym.arrays import Bools, Floats
-from ehrx_gym.traces import columns, layout, separators, text
+from ehrx_gym.traces import columns, layout, sections, separators, text
 from ehrx_gym.traces.cells import BadCellError, Kind, kind_of, to_numbers
-from ehrx_gym.traces.layout import Shape, Table
+from ehrx_gym.traces.layout import Shape
+from ehrx_gym.traces.sections import Section
 
 MISSING = ("raise", "zero", "hold", "drop")
 _NINES = [10.0**digits - step for digits in range(2, 10) for step in (1, 0.1, 0.01, 0.001)]
@@ -86,8 +88,10 @@ def inspect_trace(
 def _read(lines: list[str], column: int | str | None, missing: str, decimal: str | None) -> Trace:
     sample = layout.sample_of(lines)
     separator = separators.find_separator(sample, lines[:200], column, decimal)
-    shape = layout.shape_of(sample, separators.splitter(separator), separator)
-    table, number, name = columns.choose(layout.find_tables(lines, shape), shape, column)
+    shape = layout.shape_of(sample, lines[:200], separators.splitter(separator), separator)
+    found = sections.find_sections(lines, shape)
+    chosen, number, name = columns.choose(found, shape, column)
+    table = sections.table_of(chosen, found, lines, shape, by_name=isinstance(column, str))
     cells, places = _cells(lines, table, shape, number)
     usual = "." if separator == "," else "," if separator == ";" and not shape.single else None
     try:
@@ -122,21 +126,17 @@ def _read(lines: list[str], column: int | str | None, missing: str, decimal: str
     return Trace(values, number, name, places[0], places[-1], clipped, int(absent.sum()))
 
 
-def _cells(lines: list[str], table: Table, shape: Shape, column: int) -> tuple[list[str], "array[int]"]:
+def _cells(
+    lines: list[str], table: list[Section], shape: Shape, column: int
+) -> tuple[list[str], "array[int]"]:
     """The column's cell in each row, and each row's line number."""
-    if column >= shape.width:
-        raise ValueError(f"the rows end before column {column}; choose another column")
     cells, places = list[str](), array("q")
     split, width, key, single = shape.split, shape.width, shape.key, shape.single
-    repeats = {line.strip() for line in table.heading}
-    for place in range(table.start, table.stop):
+    repeats = {line.strip() for line in table[0].heading}
+    for place in chain.from_iterable(section.places for section in table):
         line = lines[place]
         row = split(line)
-        if (
-            len(row) == width
-            and row[column if key is None else key].lstrip()[:1].isdigit()
-            and line[0] not in "#%/"
-        ):
+        if len(row) == width and row[key or 0].lstrip()[:1].isdigit() and line[0] not in "#%/":
             cell = row[column]
         elif line.strip() in repeats or layout.is_comment(line):
             continue
@@ -155,7 +155,7 @@ def _odd_cell(line: str, row: list[str], shape: Shape, column: int, place: int) 
     """The cell of a row that is not like the others."""
     extra = [cell for cell in row[shape.width :] if kind_of(cell) is Kind.NUMBER]
     keyed = shape.key is None or (shape.key < len(row) and kind_of(row[shape.key]) is not Kind.TEXT)
-    if extra or not keyed:
+    if extra or not keyed or layout.is_summary(row):
         problem = (
             f"has {len(row)} fields where the others have {shape.width}"
             if extra

@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 from ehrx_gym import checks
 from ehrx_gym.conditions import as_recording
 from ehrx_gym.policy import Policy, require_policy
-from ehrx_gym.simulation import Simulation, run_chains, summarise
+from ehrx_gym.simulation import Simulation, generator, run_chains, summarise
 from ehrx_gym.tables import compile_link
 
 _RUNS = 32
@@ -31,5 +31,5 @@ def replay(
     assert recording is not None
     receiver = tables.charge(0, 0, np.full(_RUNS, recording.amounts[0]))
     arrivals = zip(np.roll(recording.regimes, -1), np.roll(recording.amounts, -1), strict=True)
-    counts = run_chains(tables, policy, receiver, recording.regimes[0], arrivals, np.random.default_rng(seed))
+    counts = run_chains(tables, policy, receiver, recording.regimes[0], arrivals, generator(seed))
     return summarise(*counts, len(recording.amounts), confidence)

@@ -43,11 +43,12 @@ def find_separator(sample: list[str], head: list[str], column: int | str | None,
     ]
     if 2 * len(with_commas) > len(rows) and (2 * len(numeric) <= len(with_commas) or decimal == "."):
         return ","
-    header = _QUOTED.sub("x", _line_above_numbers(head))
+    header = _QUOTED.sub("x", _line_above_numbers(head)).strip()
     if 2 * len(numeric) > len(rows) and decimal is None:
-        if header.count(",") and header.count(",") == numeric[-1].count(","):
-            return ","
-        if len(numeric[-1].split()) == 1 and _commas_separate(numeric, len(rows), header, column):
+        if len(numeric[-1].split()) == 1:
+            if _commas_separate(numeric, len(rows), header, column):
+                return ","
+        elif header.count(",") == numeric[-1].count(","):
             return ","
     widths = [len(row.split()) for row in rows if kind_of(row) is Kind.NUMBER]
     one_column = 2 * widths.count(1) > len(rows) or (1 in widths and any(map(_SPACE_GROUPED.fullmatch, rows)))
@@ -61,11 +62,19 @@ def _commas_separate(rows: list[str], total: int, header: str, column: int | str
     if any("." in row for row in rows):
         return len(rows) == total
     pairs = [row.split(",") for row in rows]
-    if header or len(rows) < total or any(re.match(r"0\d", second) for _, second in pairs):
-        return False
-    counter = [int(first) for first, _ in pairs if first.isdigit()]
-    if len(counter) == len(pairs) > 20 and all(a < b for a, b in pairwise(counter)):
+    firsts = [int(first) for first, _ in pairs if first.isdigit()]
+    counter = len(firsts) == len(pairs) and all(a < b for a, b in pairwise(firsts))
+    if header.count(",") == 1 and (counter or ", " not in header):
         return True
+    named = isinstance(column, str) and "".join(column.casefold().split()) in "".join(
+        header.casefold().split()
+    )
+    if len(rows) < total or any(re.match(r"0\d", second) for _, second in pairs):
+        return False
+    if counter and len(pairs) > 20:
+        return True
+    if header and "," not in header and (named or not counter or len(header.split()) == 1):
+        return False
     raise ValueError(
         f"a line such as {rows[0]!r} could be two columns or one number with a decimal comma; "
         'give the decimal mark as decimal="." or decimal="," (--decimal)'

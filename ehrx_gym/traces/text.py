@@ -44,7 +44,7 @@ def read_lines(path: files.PathLike, encoding: str | None, name: str | None) -> 
     for magic, kind in _CONTAINERS.items():
         if data.startswith(magic):
             raise ValueError(f"it is {kind}, not text; unpack it or save it as CSV")
-    text = _decode(data, encoding, name).lstrip("\ufeff").rstrip("\x00\x1a")
+    text = _decode(data, encoding, name).replace("\ufeff", "").rstrip("\x00\x1a")
     if len(_CONTROL.findall(text[:_SAMPLE])) > min(len(text), _SAMPLE) / 100:
         raise ValueError("it is a binary file, not text; export the readings as CSV")
     if not text or text.isspace():

@@ -57,8 +57,9 @@ def benchmark(
     """
     from ehrx_baselines import report
 
-    chosen = {name: TASKS[checks.choice("task", name, TASKS)] for name in flags.names(tasks)}
-    if link_flags.given or drop_penalty is not None or min_throughput is not None:
+    named = [checks.choice("task", name, [*TASKS, "custom"]) for name in flags.names(tasks)]
+    chosen = {name: TASKS[name] for name in named if name in TASKS}
+    if "custom" in named or link_flags.given or drop_penalty is not None or min_throughput is not None:
         chosen["custom"] = Task(
             link_flags.build(), 5.0 if drop_penalty is None else drop_penalty, min_throughput
         )

@@ -61,6 +61,7 @@ def compare(
             raise ValueError("the flags for reading and fitting a trace need --trace")
         yardstick(task)  # an infeasible floor stops here
     else:
+        link_flags.refuse_harvest()
         read = trace_flags.read(trace)
         study = trace_study.prepare(task, read.values, fit_share, **trace_flags.fitting)
         task = study.task

@@ -27,6 +27,7 @@ def fit(
     """Fit a harvest to a measured trace, and write it as a link file with a plot beside it."""
     from ehrx_baselines.plots import harvests, style
 
+    link_flags.refuse_harvest()
     base, read = link_flags.build(), trace_flags.read(trace)
     fitted = traces.fit_harvest(read.values, **trace_flags.fitting)
     link = as_link(base, harvest=fitted.harvest)

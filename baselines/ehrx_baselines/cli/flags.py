@@ -64,6 +64,13 @@ class LinkFlags:
         """Whether any of the flags was used."""
         return self != LinkFlags()
 
+    def refuse_harvest(self) -> None:
+        """Raise if a flag describes the harvest, for a command that takes it from a trace."""
+        if _given(law=self.harvest, rate=self.harvest_rate, amount=self.harvest_amount):
+            raise ValueError(
+                "the trace gives the harvest; leave out the --harvest flags, and use --mean-harvest"
+            )
+
     def build(self, base: Link | None = None) -> Link:
         """The link that the flags describe, starting from the file, `base` or the default."""
         start = as_link(self.link or base)

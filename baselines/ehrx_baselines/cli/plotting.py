@@ -52,7 +52,16 @@ def sweep(
     else:
         console.table(
             rows,
-            (name, "pdp", "throughput", "certified", "max_throughput", "myopic_pdp", "myopic_throughput"),
+            (
+                name,
+                "feasible",
+                "pdp",
+                "throughput",
+                "certified",
+                "max_throughput",
+                "myopic_pdp",
+                "myopic_throughput",
+            ),
         )
     console.remark(f"wrote sweep.csv and sweep.png to {out}")
 

@@ -160,6 +160,13 @@ def test_blank_nights_at_both_ends_are_rows(write):
         (table().replace(TIMES[2], "Subtotal"), 1, "line 4 is not a row"),
         (table("{t};{v}", "").replace("1.5", "1,5"), 1, "does not fit the column's decimal mark"),
         ("12,5\n3,7\n14,2\n", None, "decimal comma"),
+        ("# millis adc\n0,512\n1000,498\n2000,730\n", None, "decimal comma"),
+        ("Leistung, W\n0,75\n1,25\n0,5\n", 0, "decimal comma"),
+        ("Zeit\tLux\n10:00\t950\n11:00\t1.200\n", "lux", "group thousands"),
+        ("t,ghi\n1,10\n2,20\nWARNING,battery low\n3,30\n4,40\n5,50\n", "ghi", "line 4 .*two tables"),
+        ("t,ghi\n1,10\n2,20\nWARNING,battery low\n3,30\n4,40\n5,50\n", 1, "line 4 .*two tables"),
+        ("ghi\ttemp\n1\t100\t20\n2\t200\t21\n", "ghi", "no header lines up"),
+        ("power,temp\n1.0,21\n1.1,20\n1.2,22\n1.3,21\n1.4,20\n", None, "several columns fit"),
         ("t;p\n1;1,200\n2;987\n", "p", "group thousands"),
         ("t,a\n" + "1,2\n" * 50 + "t,b\n" + "1,3\n" * 50, 1, "two tables"),
     ],
@@ -168,6 +175,35 @@ def test_blank_nights_at_both_ends_are_rows(write):
 def test_what_cannot_be_read_safely_is_explained(content, column, message, write):
     with pytest.raises(ValueError, match=f"cannot read .*trace.csv: .*{message}"):
         read_trace(write(content), column)
+
+
+@pytest.mark.parametrize(
+    ("content", "column", "values"),
+    [
+        ("\ufefft,ghi\n1,10\n2,20\n\ufeffT,GHI\n3,30\n", "ghi", [10, 20, 30]),
+        ("Roof,part 1\nt,ghi\n1,10\n2,20\nRoof,part 2\nt,ghi\n3,30\n", 1, [10, 20, 30]),
+        ("ghi,dni\n,\n10,20\n,\n30,40\n,\n", "ghi", [0, 10, 0, 30, 0]),
+        ("ghi,dni\nNA,NA\n10,20\n30,40\nNA,NA\n", "ghi", [0, 10, 30, 0]),
+        ("GHI\n\n\n10\n20\n\n", None, [0, 0, 10, 20, 0]),
+        ("a,b\nOVL,1\n2,3\n4,5\n", "a", [0, 2, 4]),
+        ('"hour" "ghi"\n"1" 6 100\n"2" 7 200\n"3" 8 300\n', "ghi", [100, 200, 300]),
+        ("station,ghi\nRoof,10\nRoof,20\nTotal,30\n", "ghi", [10, 20]),
+        ("0\n0.0\n5.5\n", None, [0, 5.5]),
+        ("date time temp ghi\n1/6/23 9:00 AM 21.5 100\n1/6/23 1:00 PM 22.5 90\n", "ghi", [100, 90]),
+        ("date time ghi\n1/6/23 9:00 100 7\n1/6/23 10:00 90 7\n", "ghi", [100, 90]),
+        ("time,ghi\n2023-06-01 10:00,5\n2023-06-01 11:00,7\n\n2023-06-04\n", None, [5, 7]),
+        ("0,1\n5.5,7.5\n6.5,8.5\n", 1, [7.5, 8.5]),
+        ("time,temp,ghi\n04:00,11.0\n05:00,11.5\n06:00,12.0\n07:00,13.0,80\n", "ghi", [0, 0, 0, 80]),
+        ("hour temp ghi\n4 11.0\n5 11.5\n6 12.0\n7 13.0 80\n", "ghi", [0, 0, 0, 80]),
+        ("Model,MSO54\nRecord Length,2\nTIME,CH1\n0.001,1.5\n0.002,1.6\n", None, [1.5, 1.6]),
+        ("time temp ghi\n2023-06-01 10:00 UTC 21.5 100\n2023-06-01 11:00 UTC 22.5 90\n", "ghi", [100, 90]),
+        ("month,year\n11,2018\n12,2007\nt,ghi\n1,10\n2,20\n3,30\n", 1, [10, 20, 30]),
+        ("Light log\n" + "".join(f"{n}000,{n + 500}\n" for n in range(1, 30)), None, list(range(501, 530))),
+    ],
+    ids=lambda value: "",
+)
+def test_no_row_is_lost_or_invented(content, column, values, write):
+    assert read_trace(write(content), column, "zero").tolist() == values
 
 
 def test_the_decimal_mark_settles_ambiguous_files(write):

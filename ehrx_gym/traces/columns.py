@@ -121,9 +121,7 @@ def _only_one(names: list[str | None], shape: Shape) -> int:
     if len(candidates) > 1:
         candidates = [c for c in candidates if c == candidates[-1] or not _is_clock(c, names[c], shape)]
     if len(candidates) != 1:
-        raise ValueError(
-            f"several columns fit, so give one by name or number; {_numeric_listing(names, shape)}"
-        )
+        raise ValueError(f"several columns fit, so choose one; {_numeric_listing(names, shape)}")
     return candidates[0]
 
 
@@ -144,7 +142,7 @@ def _counts(shape: Shape, column: int) -> bool:
 
 def _not_found(name: str, names: list[str | None], shape: Shape) -> str:
     if not any(names):
-        return f"no header lines up with its columns, so give {name!r} by number; {_numeric_listing(names, shape)}"
+        return f"no header lines up with its columns, so give a number; {_numeric_listing(names, shape)}"
     keys = [_key(each or "") for each in names]
     close = set(difflib.get_close_matches(_key(name), keys, n=5))
     near = [

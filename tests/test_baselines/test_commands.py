@@ -93,6 +93,7 @@ def test_flags_override_the_link_file_and_the_default(flags, link, ehrx):
         ("sweep max-attempts 2,2.5", "whole number"),
         ("benchmark --task larg", "did you mean 'large'"),
         ("benchmark --agent dqn --task floor-0.30", "does not take a throughput floor"),
+        ("fit good.json --harvest-rate 0.2", "the trace gives the harvest"),
         ("fit broken.json", "cannot read broken.json"),
     ],
 )

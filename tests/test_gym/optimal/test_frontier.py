@@ -4,7 +4,7 @@ from itertools import pairwise, product
 import numpy as np
 import pytest
 
-from ehrx_gym import Bernoulli, Link, evaluate, myopic, optimal
+from ehrx_gym import Bernoulli, Link, MarkovHarvest, evaluate, myopic, optimal
 from support import random_link
 
 GRID = [Link(max_attempts=k, harvest=Bernoulli(rate)) for k, rate in product((2, 4, 6), (0.2, 0.4, 0.6, 0.9))]
@@ -35,6 +35,12 @@ def test_random_frontiers_agree_with_solve(seed):
     assert (np.diff(frontier.throughput) > 0).all()
     for floor in np.array([0, 0.7, 0.95]) * optimal.max_throughput(link):
         assert frontier.pdp_at(floor) == pytest.approx(optimal.solve(link, floor).pdp, rel=1e-7, abs=1e-100)
+
+
+def test_a_frontier_that_ends_in_rounding_error_ends():
+    cycle = MarkovHarvest(np.roll(np.eye(4), 1, axis=1), [{3: 1}, {4: 1}, {3: 1}, {3: 1}])
+    frontier = optimal.frontier(Link("non_adaptive", 6, 33, 3, 2, 2, cycle, 0.5))
+    assert frontier.throughput[-1] == pytest.approx(3.25 / 10, rel=1e-10)  # a decode costs 10 on average
 
 
 @pytest.mark.parametrize("link", GRID)

@@ -157,6 +157,14 @@ def test_the_bound_holds_for_any_function_of_the_state():
         assert certificate.reward_bound(core, 5.0, values) > best.reward + noise / 10
 
 
+@pytest.mark.parametrize("floor", [0.3, 0.38, 0.42])
+def test_blending_state_by_state_takes_over_where_mixed_occupations_fail(floor, monkeypatch):
+    expected = optimal.solve(Link(), floor).pdp
+    monkeypatch.setattr(mixing, "from_occupation", lambda pairs, elsewhere: elsewhere)
+    best = optimal.solve(Link(), floor)
+    assert best.certified and best.throughput >= floor and best.pdp == pytest.approx(expected, rel=1e-9)
+
+
 def test_a_policy_short_of_the_bound_is_not_certified(monkeypatch):
     monkeypatch.setattr(mixing, "candidates", lambda core, edge, *_: [np.eye(4)[edge.high.actions]])
     with pytest.warns(optimal.UncertifiedWarning, match="two closed classes"):

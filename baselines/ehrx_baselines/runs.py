@@ -1,5 +1,6 @@
 """One training run: doing it, and its file."""
 
+import gc
 import json
 import platform
 import threading
@@ -123,6 +124,7 @@ def perform(job: Job, on_point: Callable[[Point], None] | None = None) -> Run:
         policy = job.entrant.train(job.task, job.seed, checkpoint)
         if latest != [policy]:
             checkpoint(curve[-1].slots if curve else 0, policy)
+    gc.collect()  # a model and its callbacks form a cycle that holds the whole replay buffer
     notes = list(dict.fromkeys(str(warning.message) for warning in caught))
     entrant = job.entrant
     return Run(

@@ -87,7 +87,7 @@ class LinkStatistics(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
         return observation, reward, terminated, truncated, info
 
 
-class VectorLinkStatistics(VectorWrapper):  # type: ignore[type-arg]  # not generic in Gymnasium 1.1
+class VectorLinkStatistics(VectorWrapper):  # without type arguments, which Gymnasium 1.1 does not take
     """`LinkStatistics` for a vector environment in any autoreset mode.
 
     On a step that ends episodes, `info["link"]` holds arrays and `info["_link"]` marks those that ended.

@@ -58,7 +58,8 @@ def main() -> None:
     results = {}
     print("| link | states | seconds | peak MB | PDP |\n|---|--:|--:|--:|--:|")
     for name, link in links.items():
-        seconds, megabytes, pdp, states = results[name] = sorted(alone(ours, link) for _ in range(3))[1]
+        rounds = sorted(alone(ours, link) for _ in range(3 if link.battery_capacity <= 1500 else 1))
+        seconds, megabytes, pdp, states = results[name] = rounds[len(rounds) // 2]
         print(f"| {name} | {states:,} | {seconds:.2f} | {megabytes:.0f} | {pdp:.8f} |", flush=True)
     seconds, _, pdp, _ = results["scale 100"]
     peer, peer_pdp = alone(highs, links["scale 100"], pdp)

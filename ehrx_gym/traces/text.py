@@ -38,7 +38,7 @@ def read_lines(path: files.PathLike, encoding: str | None, name: str | None) -> 
             "or a part of the rows"
         )
     with Path(path).open("rb") as file:
-        data = file.read(MAX_BYTES + 1)  # a pipe or a device has no size to check first
+        data = file.read(-1 if size else MAX_BYTES + 1)  # a pipe has no size to check first
     if len(data) > MAX_BYTES:
         raise ValueError(f"it has more than the limit of {MAX_BYTES:,} bytes")
     for magic, kind in _CONTAINERS.items():

@@ -41,7 +41,9 @@ def find_separator(sample: list[str], head: list[str], column: int | str | None,
     numeric = [
         row for row in with_commas if all(kind_of(word) is Kind.NUMBER for word in row.split() if "," in word)
     ]
-    if 2 * len(with_commas) > len(rows) and (2 * len(numeric) <= len(with_commas) or decimal == "."):
+    # One row such as 150,40.5 settles it, however many others are like 150,40.
+    proof = any(re.fullmatch(r"[\d.,+-]+", row) for row in set(with_commas) - set(numeric))
+    if 2 * len(with_commas) > len(rows) and (proof or 2 * len(numeric) <= len(with_commas) or decimal == "."):
         return ","
     header = _QUOTED.sub("x", _line_above_numbers(head)).strip()
     if 2 * len(numeric) > len(rows) and decimal is None:

@@ -106,8 +106,9 @@ def shape_of(sample: list[str], head: list[str], split: Callable[[str], list[str
         raise ValueError(f"it has no column of plain numbers{example}; a trace has one reading per line")
     width = next(each for each in reversed(widths) if each in multimode(widths))
     # Most rows can lack their last cells, as at night. Then the header and the other rows are wider.
+    full = {len(row) for row, kinds in typed[len(typed) // 5 :] if {*kinds[:1], *kinds[-1:]} <= {*_VALUES}}
     for header in map(split, head):
-        if _names_in(header) == len(header) > width and len(header) in widths[len(widths) // 5 :]:
+        if _names_in(header) == len(header) > width and len(header) in full:
             width = len(header)
     typed = [(row, kinds) for row, kinds in typed if len(row) == width and set(kinds) & set(_VALUES)]
     counts = [Counter(kinds[column] for _, kinds in reversed(typed)) for column in range(width)]

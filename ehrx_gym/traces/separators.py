@@ -32,6 +32,9 @@ def splitter(separator: str) -> Callable[[str], list[str]]:
 def find_separator(sample: list[str], head: list[str], column: int | str | None, decimal: str | None) -> str:
     """The separator of the lines in `sample`. `head` is the top of the file, where a header would be."""
     rows = [_QUOTED.sub("0", line).strip(" ") for line in sample if any(map(str.isdigit, line))]
+    # In a short file the titles could outvote the readings, so lines of mostly words stand back.
+    terse = [row for row in rows if sum(map(str.isdigit, row)) > sum(map(str.isalpha, row))]
+    rows = terse if 3 * len(terse) >= len(rows) else rows
     for separator in ";|\t":
         if 2 * sum(separator in row for row in rows) > len(rows):
             aligned = separator == "\t" and any(re.search(r"\d[.,]\d+ +-?\d+[.,]\d", row) for row in rows)

@@ -189,6 +189,8 @@ def test_what_cannot_be_read_safely_is_explained(content, column, message, write
         ('"hour" "ghi"\n"1" 6 100\n"2" 7 200\n"3" 8 300\n', "ghi", [100, 200, 300]),
         ("station,ghi\nRoof,10\nRoof,20\nTotal,30\n", "ghi", [10, 20]),
         ("n,ghi\n1,0\n2,0\n3,0\n4,40.5\n", "ghi", [0, 0, 0, 40.5]),
+        ("Logger v2.1\nt;p\n1;6,5\n2;7,5\n(c) 2024 agency\n(c) 2024 partner\n", 1, [6.5, 7.5]),
+        ("t p\n1 6.5\n2 7.5\n3 8.5\nEnd of data\n(c) 2024 agency\n", "p", [6.5, 7.5, 8.5]),
         ("0\n0.0\n5.5\n", None, [0, 5.5]),
         ("date time temp ghi\n1/6/23 9:00 AM 21.5 100\n1/6/23 1:00 PM 22.5 90\n", "ghi", [100, 90]),
         ("date time ghi\n1/6/23 9:00 100 7\n1/6/23 10:00 90 7\n", "ghi", [100, 90]),

@@ -27,7 +27,7 @@ def comparison(task: Task, runs: Sequence[Run]) -> Figure:
     metrics = ("reward", "regret") if task.min_throughput is None else ("pdp", "throughput")
     for axes, metric in zip(top.subplots(1, 2), metrics, strict=True):
         _draw_curves(axes, task, runs, metric)
-    top.axes[0].legend(loc="lower right" if task.min_throughput is None else "upper right")
+    top.axes[0].legend(loc="lower right" if task.min_throughput is None else "center right")
     top.suptitle(formatting.link_line(task.link), fontsize=10)
     for axes, (name, policy) in zip(
         bottom.subplots(1, len(policies), sharey=True), policies.items(), strict=True

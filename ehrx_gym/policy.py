@@ -12,7 +12,7 @@ from ehrx_gym import link as links
 from ehrx_gym.arrays import Array, Floats, Ints
 from ehrx_gym.link import Link
 from ehrx_gym.observations import Observer, states_of
-from ehrx_gym.slot import Action
+from ehrx_gym.slot import Action, highest_feasible
 from ehrx_gym.tables import compile_link
 
 ON_INVALID = ("idle", "raise")
@@ -116,12 +116,8 @@ class Policy:
             policy = from_description(files.lower_keys(json.loads(text)))
         except (ValueError, RecursionError) as error:
             raise ValueError(f"{path} is damaged or is not a policy file: {error}") from None
-        if link is not None and link != policy.link:
-            raise ValueError(
-                f"{path} is a policy for another link (it differs in "
-                f"{', '.join(links.differences(link, policy.link))}); use it on its own link, "
-                "or solve or train for this one"
-            )
+        if link is not None:
+            require_made_for(link, policy, path)
         return policy
 
     def __eq__(self, other: object) -> bool:
@@ -141,7 +137,7 @@ class Policy:
 
 def myopic(link: Link) -> Policy:
     """The policy that takes the highest-numbered feasible action."""
-    return from_actions(link, (compile_link(link).masks() * np.arange(4)).argmax(axis=1))
+    return from_actions(link, highest_feasible(compile_link(link).masks()))
 
 
 def uniform(link: Link) -> Policy:
@@ -163,6 +159,16 @@ def require_policy(policy: Any) -> Policy:
             "Policy.from_callable(link, fn) tabulates an agent, and a solution has .policy"
         )
     return policy
+
+
+def require_made_for(link: Link, policy: Policy, path: files.PathLike) -> None:
+    """Refuse a policy, read from `path`, that was made for another link."""
+    if link != policy.link:
+        raise ValueError(
+            f"{path} is a policy for another link (it differs in "
+            f"{', '.join(links.differences(link, policy.link))}); use it on its own link, "
+            "or solve or train for this one"
+        )
 
 
 def cumulative(rows: Floats) -> Floats:

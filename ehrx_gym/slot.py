@@ -43,6 +43,11 @@ def allowed(link: Link, battery: Ints, held: Bools) -> Bools:
     return masks
 
 
+def highest_feasible(masks: Array) -> Ints:
+    """The myopic action for each mask."""
+    return np.asarray((masks * np.arange(len(Action))).argmax(axis=-1))
+
+
 def energy_spent(link: Link, event: Event) -> Ints:
     """The quanta that the events of a slot cost."""
     return np.asarray(

@@ -14,6 +14,7 @@ from ehrx_agents.settings import ModelSettings
 from ehrx_agents.task import Checkpoint, FloorWarning, Reporter, Task
 from ehrx_gym import Action, Link, MarkovHarvest, Policy, optimal
 from ehrx_gym.arrays import Floats
+from ehrx_gym.slot import highest_feasible
 from ehrx_gym.vector import ReceiverVectorEnv
 
 _PRIOR = 1e-3  # a trace of a count on every change of regime keeps the estimated chain irreducible
@@ -37,7 +38,7 @@ def train_model_based(
     states, info = envs.reset(seed=seed)
     for step in range(steps):
         reporter.update(step * settings.envs, lambda: _plan(task, estimate()))
-        actions, before = (info["action_mask"] * np.arange(4)).argmax(axis=1), states % regimes
+        actions, before = highest_feasible(info["action_mask"]), states % regimes
         states, _, _, _, info = envs.step(actions)
         np.add.at(changes, (before, states % regimes), 1.0)
         np.add.at(

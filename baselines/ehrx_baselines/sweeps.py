@@ -2,6 +2,7 @@
 
 from ehrx_baselines.scoring import Row
 from ehrx_gym import Link, evaluate, myopic, optimal
+from ehrx_gym.optimal.results import FEASIBILITY
 
 
 def sweep_point(link: Link, floor: float) -> Row:
@@ -19,5 +20,5 @@ def sweep_point(link: Link, floor: float) -> Row:
         "max_throughput": optimal.max_throughput(link),
         "myopic_pdp": greedy.pdp,
         "myopic_throughput": greedy.throughput,
-        "myopic_feasible": greedy.throughput >= floor * (1 - 1e-9),
+        "myopic_feasible": greedy.throughput >= floor * (1 - FEASIBILITY),
     }

@@ -17,6 +17,7 @@ from ehrx_gym import markov
 from ehrx_gym.arrays import Floats, Ints
 from ehrx_gym.optimal.core import Core
 from ehrx_gym.packets import PacketChain, per_slot
+from ehrx_gym.slot import highest_feasible
 
 TOLERANCE = 1e-13
 _LOOKAHEAD = 4  # packets of backward induction per evaluation; one costs a tenth of an evaluation
@@ -51,7 +52,7 @@ class Plan:
 
 def myopic_plan(core: Core) -> Plan:
     """The usual starting point."""
-    actions = (core.process.allowed * np.arange(4)).argmax(axis=1).astype(np.int8)
+    actions = highest_feasible(core.process.allowed).astype(np.int8)
     return assess(core, core.rewards, np.array([1.0, 0.0]), actions)
 
 

@@ -54,7 +54,7 @@ class Fit:
                 "for a replay; use fewer readings or fewer slots per reading"
             )
         amounts = np.diff(_totals(levels, length)[:, None] * np.arange(length + 1) // length, axis=1)
-        return amounts.ravel(), np.repeat(np.searchsorted(self.thresholds, levels, side="right"), length)
+        return amounts.ravel(), np.repeat(regimes_of(levels, self.thresholds), length)
 
 
 def fit_harvest(
@@ -83,7 +83,7 @@ def fit_harvest(
     scale = mean / float(power.mean())
     levels = scale * power
     thresholds = _thresholds(levels, mean * _RESOLUTION, count)
-    labels = np.searchsorted(thresholds, levels, side="right")
+    labels = regimes_of(levels, thresholds)
     totals = _totals(levels, length)
     iid = _law(totals, length)
     harvest: MarkovHarvest | Amounts = iid
@@ -92,6 +92,11 @@ def fit_harvest(
         laws = [_law(totals[labels == regime], length) for regime in range(count)]
         harvest = MarkovHarvest((changes / changes.sum(axis=1, keepdims=True)).tolist(), laws)
     return Fit(harvest, iid, scale, tuple(thresholds.tolist()), length, quantity)
+
+
+def regimes_of(levels: Floats, thresholds: ArrayLike) -> Ints:
+    """The regime of each level. One that equals a threshold belongs to the regime above it."""
+    return np.searchsorted(np.asarray(thresholds), levels, side="right")
 
 
 def _power(readings: ArrayLike, quantity: str) -> Floats:

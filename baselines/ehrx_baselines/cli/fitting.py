@@ -3,7 +3,6 @@
 from pathlib import Path
 from typing import Annotated
 
-import numpy as np
 import typer
 
 from ehrx_baselines import outputs
@@ -12,6 +11,7 @@ from ehrx_baselines.scoring import Row
 from ehrx_gym import MarkovHarvest, traces
 from ehrx_gym.arrays import Floats
 from ehrx_gym.link import as_link
+from ehrx_gym.traces.fit import regimes_of
 
 _FATES = {"zero": " set to 0", "hold": " filled from the reading before", "drop": " dropped", "raise": ""}
 
@@ -69,7 +69,7 @@ def account(path: Path, read: traces.Trace, missing: str) -> str:
 
 def _regimes(fitted: traces.Fit, readings: Floats) -> list[Row]:
     levels = fitted.levels(readings)
-    labels = np.searchsorted(fitted.thresholds, levels, side="right")
+    labels = regimes_of(levels, fitted.thresholds)
     chain = fitted.harvest.transition if isinstance(fitted.harvest, MarkovHarvest) else None
     return [
         {

@@ -12,6 +12,7 @@ from ehrx_baselines.cli import console, flags
 from ehrx_baselines.scoring import Row, yardstick
 from ehrx_gym import Evaluation, Policy, optimal
 from ehrx_gym.link import describe
+from ehrx_gym.policy import require_made_for
 
 
 @flags.with_groups
@@ -67,10 +68,11 @@ def evaluate(
     """Score a policy exactly. A file brings its own link, which any link flags must match."""
     stored = None if policy in ("myopic", "random", "optimal") else Policy.load(policy)
     link = link_flags.build(stored.link if stored else None)
-    chosen = stored and Policy.load(policy, link)
+    if stored is not None:
+        require_made_for(link, stored, policy)
     scale = yardstick(Task(link, drop_penalty, min_throughput))
-    chosen = chosen or scale.references[policy]
-    figures = scale.score(chosen) | _energy(ehrx_gym.evaluate(chosen))
+    result = ehrx_gym.evaluate(stored or scale.references[policy])
+    figures = scale.score_rates(result.throughput, result.drop_rate) | _energy(result)
     if as_json:
         console.print_json({"policy": policy, **figures, "link": describe(link)})
         return

@@ -11,7 +11,7 @@ from ehrx_baselines.plots import style
 from ehrx_baselines.scoring import Row
 from ehrx_gym import MarkovHarvest
 from ehrx_gym.arrays import Floats
-from ehrx_gym.traces import Fit
+from ehrx_gym.traces.fit import Fit, regimes_of
 
 _POINTS = 3000
 _MOST_LAGS = 2000
@@ -96,7 +96,7 @@ def _autocorrelation(levels: Floats, lags: int) -> Floats:
 
 def _chain_autocorrelation(levels: Floats, fit: Fit, lags: int) -> Floats:
     assert isinstance(fit.harvest, MarkovHarvest)
-    labels = np.searchsorted(fit.thresholds, levels, side="right")
+    labels = regimes_of(levels, fit.thresholds)
     counts = np.bincount(labels)
     deviations = np.bincount(labels, levels - levels.mean()) / counts
     per_reading = np.linalg.matrix_power(np.array(fit.harvest.transition), fit.slots_per_reading)

@@ -8,9 +8,9 @@ import numpy as np
 
 from ehrx_gym import checks
 from ehrx_gym.arrays import Array, Bools
-from ehrx_gym.contract import FLAGS, ActionError, Contract, reset_needed
+from ehrx_gym.chains.tables import EVENTS
 from ehrx_gym.link import Link
-from ehrx_gym.tables import EVENTS
+from ehrx_gym.stepping.options import FLAGS, ActionError, Setup, reset_needed
 
 if TYPE_CHECKING:
     from ehrx_gym.rendering import Renderer
@@ -54,8 +54,8 @@ class ReceiverEnv(gym.Env[Any, Any]):
     metadata = {"render_modes": ["ansi", "rgb_array", "human"], "render_fps": 4}  # noqa: RUF012
 
     def __init__(self, link: Any = None, *, render_mode: str | None = None, **keywords: Any) -> None:
-        self._contract = contract = Contract(link, **keywords)
-        self.observation_space = contract.observe.space
+        self._setup = setup = Setup(link, **keywords)
+        self.observation_space = setup.observe.space
         self.action_space = gym.spaces.Discrete(4)
         self.render_mode = render_mode
         self._renderer: Renderer | None = None
@@ -63,8 +63,8 @@ class ReceiverEnv(gym.Env[Any, Any]):
             from ehrx_gym import rendering
 
             checks.choice("render_mode", render_mode, self.metadata["render_modes"])
-            self._renderer = rendering.Renderer(contract.link, render_mode, self.metadata["render_fps"])
-        tables = contract.tables
+            self._renderer = rendering.Renderer(setup.link, render_mode, self.metadata["render_fps"])
+        tables = setup.tables
         self._capacity, self._phases, self._regimes = tables.capacity, tables.phases, tables.regimes
         self._receiver, self._regime = -1, 0
         # Indexing NumPy arrays one item at a time is slow, so the entries in use are kept as objects.
@@ -79,24 +79,24 @@ class ReceiverEnv(gym.Env[Any, Any]):
     @property
     def link(self) -> Link:
         """The link being simulated."""
-        return self._contract.link
+        return self._setup.link
 
     @property
     def drop_penalty(self) -> float:
         """The price of a drop in the reward."""
-        return self._contract.drop_penalty
+        return self._setup.drop_penalty
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
-        state, start = self._contract.reset_options(options, None)
+        state, start = self._setup.reset_options(options, None)
         super().reset(seed=seed)
         unused = len(self._ahead)
         if self._drawn_from is not self.np_random:
             self._drawn_from, self._position, unused = self.np_random, 0, 0
         self._position = self._position - unused if start is None else int(start)
         draws = self._draws[len(self._draws) - unused :] if unused else self.np_random.random((_BLOCK, 2))
-        self._plan(self._contract.sampler.first, draws)
+        self._plan(self._setup.sampler.first, draws)
         _, self._regime, amount = self._ahead.pop()
         self._receiver = min(amount, self._capacity) * self._phases
         if state is not None:
@@ -138,7 +138,7 @@ class ReceiverEnv(gym.Env[Any, Any]):
         """Which actions are feasible now, as sb3-contrib asks for it."""
         if self._receiver < 0:
             raise reset_needed("action_masks()")
-        return np.array(self._contract.tables.allowed[self._receiver])
+        return np.array(self._setup.tables.allowed[self._receiver])
 
     def render(self) -> Any:
         if self._renderer is None:
@@ -154,28 +154,28 @@ class ReceiverEnv(gym.Env[Any, Any]):
 
     def _plan(self, regime: int, draws: Array) -> None:
         """Turn uniform draws into the conditions of the slots that follow `regime`."""
-        contract = self._contract
-        if contract.recording is None:
-            regimes, amounts = contract.sampler.along(regime, draws[:, 1])
+        setup = self._setup
+        if setup.recording is None:
+            regimes, amounts = setup.sampler.along(regime, draws[:, 1])
         else:
-            regimes, amounts = contract.recording.at(self._position + np.arange(len(draws)))
-        good = (draws[:, 0] < contract.tables.decode_probability).astype(int)
+            regimes, amounts = setup.recording.at(self._position + np.arange(len(draws)))
+        good = (draws[:, 0] < setup.tables.decode_probability).astype(int)
         self._ahead = list(zip(good.tolist(), regimes.tolist(), amounts.tolist(), strict=True))[::-1]
         self._draws = draws
         self._position += len(draws)
 
     def _slot(self, entry: int) -> tuple[int, int, float, dict[str, Any]]:
-        contract, tables = self._contract, self._contract.tables
+        setup, tables = self._setup, self._setup.tables
         code = tables.event.item(entry)
         info = self._info(code)
-        if contract.raises and info["invalid_action"]:
-            raise contract.masked_error(entry // 8, entry // 2 % 4)
+        if setup.raises and info["invalid_action"]:
+            raise setup.masked_error(entry // 8, entry // 2 % 4)
         if len(self._slots) >= _LARGEST_MEMO:
             self._slots.clear()
         slot = (
             tables.battery_after.item(entry),
             tables.phase_after.item(entry),
-            contract.rewards.item(code),
+            setup.rewards.item(code),
             info,
         )
         return self._slots.setdefault(entry, slot)
@@ -183,13 +183,13 @@ class ReceiverEnv(gym.Env[Any, Any]):
     def _view(self, state: int) -> tuple[Any, Array]:
         if len(self._views) >= _LARGEST_MEMO:
             self._views.clear()
-        mask = self._contract.tables.allowed[state // self._regimes].astype(np.int8)
-        return self._views.setdefault(state, (self._contract.observe(np.array([state]))[0], mask))
+        mask = self._setup.tables.allowed[state // self._regimes].astype(np.int8)
+        return self._views.setdefault(state, (self._setup.observe(np.array([state]))[0], mask))
 
     def _info(self, code: int) -> dict[str, Any]:
         """The `info` of an event code. Code 0, in which nothing happens, describes a reset."""
         info = {name: getattr(EVENTS, name).item(code) for name in FLAGS}
-        spent, cost = self._contract.tables.spent.item(code), float(info["dropped"])
+        spent, cost = self._setup.tables.spent.item(code), float(info["dropped"])
         return info | {"energy_spent": spent, "cost": cost, "energy_harvested": 0, "action_mask": None}
 
 

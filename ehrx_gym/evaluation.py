@@ -10,8 +10,8 @@ import numpy as np
 
 from ehrx_gym import checks
 from ehrx_gym.arrays import Floats
+from ehrx_gym.chains.tables import EVENTS, compile_link
 from ehrx_gym.policy import Policy, require_policy
-from ehrx_gym.tables import EVENTS, compile_link
 
 
 @dataclass(frozen=True)
@@ -51,8 +51,8 @@ class Evaluation:
 def evaluate(policy: Policy) -> Evaluation:
     """The exact long-run figures of `policy` on its link."""
     # Imported here so that making an environment does not load SciPy.
-    from ehrx_gym.packets import PacketChain
-    from ehrx_gym.process import reachable_process
+    from ehrx_gym.chains.packets import PacketChain
+    from ehrx_gym.chains.process import reachable_process
 
     tables = compile_link(require_policy(policy).link)
     process = reachable_process(tables)

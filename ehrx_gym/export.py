@@ -11,10 +11,10 @@ import numpy as np
 
 from ehrx_gym import checks
 from ehrx_gym.arrays import Bools, Floats
+from ehrx_gym.chains.process import whole_process
+from ehrx_gym.chains.tables import EVENTS, Tables, compile_link
 from ehrx_gym.link import Link
-from ehrx_gym.process import whole_process
 from ehrx_gym.slot import Action
-from ehrx_gym.tables import EVENTS, Tables, compile_link
 
 __all__ = ["Arrays", "arrays", "prism", "toy_text"]
 

@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 from ehrx_gym import checks, files
 from ehrx_gym import link as links
 from ehrx_gym.arrays import Array, Floats, Ints
+from ehrx_gym.chains.tables import compile_link
 from ehrx_gym.link import Link
-from ehrx_gym.observations import Observer, states_of
 from ehrx_gym.slot import Action, highest_feasible
-from ehrx_gym.tables import compile_link
+from ehrx_gym.stepping.observations import Observer, states_of
 
 ON_INVALID = ("idle", "raise")
 _FORMAT, _VERSION = "ehrx-policy", 1

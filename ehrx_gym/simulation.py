@@ -13,10 +13,10 @@ import numpy as np
 
 from ehrx_gym import checks
 from ehrx_gym.arrays import Floats, Ints
-from ehrx_gym.conditions import HarvestSampler
+from ehrx_gym.chains.tables import EVENTS, Tables, compile_link
 from ehrx_gym.evaluation import evaluate
 from ehrx_gym.policy import Policy, cumulative, draw_actions
-from ehrx_gym.tables import EVENTS, Tables, compile_link
+from ehrx_gym.stepping.arrivals import HarvestSampler
 
 _FEWEST_CHAINS, _MOST_CHAINS = 64, 4096
 

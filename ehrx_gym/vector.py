@@ -10,11 +10,11 @@ from gymnasium.vector.utils import batch_space
 
 from ehrx_gym import checks
 from ehrx_gym.arrays import Array, Bools, Floats, Ints
-from ehrx_gym.contract import FLAGS, ActionError, Contract, reset_needed
+from ehrx_gym.chains.tables import EVENTS
 from ehrx_gym.env import ReceiverEnv
 from ehrx_gym.link import Link
-from ehrx_gym.streams import Streams
-from ehrx_gym.tables import EVENTS
+from ehrx_gym.stepping.draws import Streams
+from ehrx_gym.stepping.options import FLAGS, ActionError, Setup, reset_needed
 
 if TYPE_CHECKING:
     from ehrx_gym.rendering import Renderer
@@ -47,7 +47,7 @@ class ReceiverVectorEnv(VectorEnv[Array, Any, Array]):
         **keywords: Any,
     ) -> None:
         self.num_envs = count = checks.whole("num_envs", num_envs, 1)
-        self._contract = contract = Contract(**keywords)
+        self._setup = setup = Setup(**keywords)
         unlimited = max_episode_steps in (None, -1)
         self._horizon = _NEVER if unlimited else checks.whole("max_episode_steps", max_episode_steps, 1)
         if not isinstance(autoreset_mode, AutoresetMode):
@@ -57,7 +57,7 @@ class ReceiverVectorEnv(VectorEnv[Array, Any, Array]):
             "render_modes": ["ansi", "rgb_array"],
             "autoreset_mode": self.autoreset_mode,
         }
-        self.single_observation_space = contract.observe.space
+        self.single_observation_space = setup.observe.space
         self.single_action_space = gym.spaces.Discrete(4)
         self.observation_space = batch_space(self.single_observation_space, count)
         self.action_space = batch_space(self.single_action_space, count)
@@ -67,9 +67,9 @@ class ReceiverVectorEnv(VectorEnv[Array, Any, Array]):
             from ehrx_gym import rendering
 
             checks.choice("render_mode", render_mode, self.metadata["render_modes"])
-            self._renderers = [rendering.Renderer(contract.link, render_mode) for _ in range(count)]
+            self._renderers = [rendering.Renderer(setup.link, render_mode) for _ in range(count)]
         self._streams = Streams(count)
-        self._packed_masks = contract.tables.allowed.view(np.uint32).ravel()  # a mask is one lookup
+        self._packed_masks = setup.tables.allowed.view(np.uint32).ravel()  # a mask is one lookup
         self._receiver: Ints = np.zeros(count, dtype=np.int64)
         self._regime: Ints = np.zeros(count, dtype=np.int64)
         self._position = np.zeros(count, dtype=np.int64)  # in a replayed trace
@@ -80,17 +80,17 @@ class ReceiverVectorEnv(VectorEnv[Array, Any, Array]):
     @property
     def link(self) -> Link:
         """The link being simulated."""
-        return self._contract.link
+        return self._setup.link
 
     @property
     def drop_penalty(self) -> float:
         """The price of a drop in the reward."""
-        return self._contract.drop_penalty
+        return self._setup.drop_penalty
 
     def reset(
         self, *, seed: Any = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
-        state, start = self._contract.reset_options(options, self.num_envs)
+        state, start = self._setup.reset_options(options, self.num_envs)
         chosen = self._reset_mask((options or {}).get("reset_mask"))
         self._position[self._streams.seed(seed, chosen)] = 0
         if isinstance(seed, Integral) and chosen.all():
@@ -104,7 +104,7 @@ class ReceiverVectorEnv(VectorEnv[Array, Any, Array]):
         return self._observe(), info if chosen.all() else _only(info, chosen)
 
     def step(self, actions: Any) -> tuple[Array, Floats, Bools, Bools, dict[str, Any]]:
-        contract, tables = self._contract, self._contract.tables
+        setup, tables = self._setup, self._setup.tables
         actions = self._checked(actions)
         ended = self._deadline <= self._clock if self._first_deadline <= self._clock else None
         if ended is not None and self.autoreset_mode is AutoresetMode.DISABLED:
@@ -112,7 +112,7 @@ class ReceiverVectorEnv(VectorEnv[Array, Any, Array]):
         entry = self._receiver * 4
         entry += actions
         entry *= 2
-        if contract.raises:
+        if setup.raises:
             self._refuse_masked(entry, ended)
         draws = self._streams.draw(self.np_random)
         entry += draws[0] < tables.decode_probability
@@ -136,7 +136,7 @@ class ReceiverVectorEnv(VectorEnv[Array, Any, Array]):
                 self._restart(truncated, self._streams.draw(self.np_random, truncated))
                 observations, info = self._observe(), self._info(codes * ~truncated, amounts * ~truncated)
                 info |= final
-        return observations, contract.rewards.take(codes), terminated, truncated, info
+        return observations, setup.rewards.take(codes), terminated, truncated, info
 
     def action_masks(self) -> Bools:
         """Which actions are feasible now, with shape (num_envs, 4)."""
@@ -151,16 +151,16 @@ class ReceiverVectorEnv(VectorEnv[Array, Any, Array]):
 
     def _arrive(self, regimes: Ints, draws: Floats, marked: Bools | None, restart: bool) -> tuple[Ints, Ints]:
         """The next regimes and amounts. A restart uses the `marked` ones, and a step the others."""
-        recording = self._contract.recording
+        recording = self._setup.recording
         if recording is None:
-            return self._contract.sampler.across(regimes, draws[1])
+            return self._setup.sampler.across(regimes, draws[1])
         arrivals = recording.at(self._position)
         self._position += 1 if marked is None else marked == restart
         return arrivals
 
     def _restart(self, chosen: Bools, draws: Floats, state: Ints | None = None) -> None:
-        tables = self._contract.tables
-        before = np.full(self.num_envs, self._contract.sampler.first)
+        tables = self._setup.tables
+        before = np.full(self.num_envs, self._setup.sampler.first)
         regime, amounts = self._arrive(before, draws, chosen, restart=True)
         receiver = tables.charge(0, 0, amounts)
         if state is not None:
@@ -174,15 +174,15 @@ class ReceiverVectorEnv(VectorEnv[Array, Any, Array]):
                 renderer.start(receiver.item(index), regime.item(index))
 
     def _observe(self) -> Array:
-        regimes = self._contract.tables.regimes
-        return self._contract.observe(
+        regimes = self._setup.tables.regimes
+        return self._setup.observe(
             self._receiver if regimes == 1 else self._receiver * regimes + self._regime
         )
 
     def _info(self, codes: Ints, amounts: Ints) -> dict[str, Any]:
         # Unpacking all the bits at once is several times faster than a lookup for each.
         info = dict(zip(FLAGS, (codes.astype(np.uint8) & _FLAG_BITS) != 0, strict=True))
-        info["energy_spent"] = self._contract.tables.spent.take(codes)
+        info["energy_spent"] = self._setup.tables.spent.take(codes)
         info["cost"] = info["dropped"].astype(float)
         info["energy_harvested"] = amounts
         info["action_mask"] = self.action_masks().view(np.int8)
@@ -204,10 +204,10 @@ class ReceiverVectorEnv(VectorEnv[Array, Any, Array]):
         return whole
 
     def _refuse_masked(self, entry: Ints, ended: Bools | None) -> None:
-        masked = EVENTS.invalid_action[self._contract.tables.event.take(entry)]
+        masked = EVENTS.invalid_action[self._setup.tables.event.take(entry)]
         for index in np.flatnonzero(masked if ended is None else masked & ~ended):
             receiver, action = divmod(int(entry[index]) // 2, 4)
-            raise self._contract.masked_error(receiver, action, f" of environment {index}")
+            raise self._setup.masked_error(receiver, action, f" of environment {index}")
 
     def _reset_mask(self, mask: Any) -> Bools:
         if mask is None:

@@ -14,8 +14,8 @@ from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 from ehrx_gym import Link, optimal
-from ehrx_gym.optimal.core import core_of
-from ehrx_gym.tables import compile_link
+from ehrx_gym.chains.tables import compile_link
+from ehrx_gym.optimal.communicating import core_of
 
 FLOOR = 0.38
 

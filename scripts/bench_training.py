@@ -8,8 +8,8 @@ Default PPO is given 200,000 slots. Time spent on scoring checkpoints is left ou
 import sys
 
 from ehrx_agents import Task, train
-from ehrx_baselines.entrants import enter
-from ehrx_baselines.runs import Job, perform
+from ehrx_baselines.benchmark.entrants import enter
+from ehrx_baselines.benchmark.runs import Job, perform
 from ehrx_baselines.scoring import yardstick
 
 task = Task()

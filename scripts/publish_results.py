@@ -8,8 +8,9 @@ import sys
 from pathlib import Path
 
 from ehrx_agents import trained
-from ehrx_baselines import formatting, summary
-from ehrx_baselines.benchmark import Folder
+from ehrx_baselines import formatting
+from ehrx_baselines.benchmark import summary
+from ehrx_baselines.benchmark.folder import Folder
 from ehrx_baselines.scoring import Row, yardstick
 
 MARK = "<!-- The tables below are written by scripts/publish_results.py. -->"

@@ -9,8 +9,8 @@ from ehrx_agents.settings import DQNSettings
 from ehrx_agents.task import Checkpoint, Task
 from ehrx_agents.vec_env import BatchedVecEnv
 from ehrx_gym import Policy
+from ehrx_gym.chains.tables import compile_link
 from ehrx_gym.policy import from_actions
-from ehrx_gym.tables import compile_link
 
 
 @running.one_thread()

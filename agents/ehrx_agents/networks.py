@@ -14,7 +14,7 @@ from sb3_contrib.common.maskable.policies import MaskableActorCriticPolicy
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 from stable_baselines3.dqn.policies import DQNPolicy, QNetwork
 
-from ehrx_gym.observations import Observer, battery_features
+from ehrx_gym.stepping.observations import Observer, battery_features
 
 _MASKED_LOGIT = -1e8
 

@@ -1,5 +1,5 @@
 """The benchmark suite, and the `ehrx` command with everything behind it."""
 
-from ehrx_baselines.suite import SUITE_VERSION, TASKS
+from ehrx_baselines.benchmark.suites import SUITE_VERSION, TASKS
 
 __all__ = ["SUITE_VERSION", "TASKS"]

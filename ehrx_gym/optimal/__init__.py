@@ -11,9 +11,10 @@ import warnings
 import numpy as np
 
 from ehrx_gym import checks
+from ehrx_gym.chains.tables import compile_link
 from ehrx_gym.link import Link
 from ehrx_gym.optimal import lagrangian, search
-from ehrx_gym.optimal.core import core_of
+from ehrx_gym.optimal.communicating import core_of
 from ehrx_gym.optimal.results import (
     Frontier,
     InfeasibleError,
@@ -22,7 +23,6 @@ from ehrx_gym.optimal.results import (
     Solution,
     UncertifiedWarning,
 )
-from ehrx_gym.tables import compile_link
 
 __all__ = [
     "Frontier",

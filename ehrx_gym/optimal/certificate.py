@@ -11,10 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ehrx_gym.arrays import Floats
+from ehrx_gym.chains.process import Process
 from ehrx_gym.optimal import iteration
-from ehrx_gym.optimal.core import Core
+from ehrx_gym.optimal.communicating import Core
 from ehrx_gym.optimal.iteration import Plan
-from ehrx_gym.process import Process
 
 _ROUNDING = 8 * np.finfo(float).eps
 

@@ -17,7 +17,7 @@ from scipy.optimize import linprog
 from ehrx_gym.arrays import Floats
 from ehrx_gym.link import Link
 from ehrx_gym.optimal import lagrangian, mixing
-from ehrx_gym.optimal.core import Core
+from ehrx_gym.optimal.communicating import Core
 from ehrx_gym.optimal.results import Iteration, NumericalError, Solution
 
 _MOST_ITERATIONS = 20  # the paper's I_max

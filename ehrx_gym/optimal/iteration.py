@@ -13,10 +13,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ehrx_gym import markov
 from ehrx_gym.arrays import Floats, Ints
-from ehrx_gym.optimal.core import Core
-from ehrx_gym.packets import PacketChain, per_slot
+from ehrx_gym.chains import markov
+from ehrx_gym.chains.packets import PacketChain, per_slot
+from ehrx_gym.optimal.communicating import Core
 from ehrx_gym.slot import highest_feasible
 
 TOLERANCE = 1e-13

@@ -8,9 +8,9 @@ import numpy as np
 from ehrx_gym.arrays import Floats
 from ehrx_gym.evaluation import Evaluation, evaluate
 from ehrx_gym.link import Link
-from ehrx_gym.optimal import extension, iteration, mixing, search
+from ehrx_gym.optimal import iteration, mixing, outer_states, search
 from ehrx_gym.optimal.certificate import Certificate, certify
-from ehrx_gym.optimal.core import Core
+from ehrx_gym.optimal.communicating import Core
 from ehrx_gym.optimal.results import FEASIBILITY, InfeasibleError, Solution
 from ehrx_gym.policy import Policy
 
@@ -56,7 +56,7 @@ def best_reward(link: Link, core: Core, penalty: float) -> Solution:
         certificate = certify(core, penalty, plan, slack)
         if certificate.reward_bound - (plan.throughput - penalty * plan.drop_rate) <= allowance:
             break
-    for policy in extension.extensions(link, core, np.eye(4)[plan.actions]):
+    for policy in outer_states.extensions(link, core, np.eye(4)[plan.actions]):
         result = evaluate(policy)
         certified = certificate.reward_bound - result.reward(penalty) <= allowance
         if certified:
@@ -71,7 +71,7 @@ def best_policy(
     """The first candidate whose exact figures meet floor and bound, or else the best on the floor."""
     best = None
     for probabilities in candidates:
-        for policy in extension.extensions(link, core, probabilities):
+        for policy in outer_states.extensions(link, core, probabilities):
             result = evaluate(policy)
             if result.throughput * (1 + FEASIBILITY) < floor:
                 continue
@@ -107,5 +107,5 @@ def _solution(
         reward_bound=certificate.reward_bound,
         method="lagrangian",
         history=(),
-        _advantage=partial(extension.advantages, core, certificate),
+        _advantage=partial(outer_states.advantages, core, certificate),
     )

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from ehrx_gym.arrays import Floats
+from ehrx_gym.chains.packets import PacketChain
 from ehrx_gym.optimal.certificate import Certificate, one_step
-from ehrx_gym.optimal.core import Core
+from ehrx_gym.optimal.communicating import Core
 from ehrx_gym.optimal.iteration import Plan, packet_chain
 from ehrx_gym.optimal.search import ROUNDING, Edge
-from ehrx_gym.packets import PacketChain
 
 
 def candidates(core: Core, edge: Edge, floor: float, certificate: Certificate) -> Iterator[Floats]:

@@ -7,7 +7,7 @@ chord is an edge. The least PDP is at the vertex that a line from the origin tou
 
 from dataclasses import dataclass
 
-from ehrx_gym.optimal.core import Core
+from ehrx_gym.optimal.communicating import Core
 from ehrx_gym.optimal.iteration import Plan, best_plan, myopic_plan
 
 ROUNDING = 1e-13  # relative differences of throughput below this are noise

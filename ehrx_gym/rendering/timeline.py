@@ -3,8 +3,8 @@
 from collections import deque
 from typing import NamedTuple
 
+from ehrx_gym.chains.tables import EVENTS, compile_link
 from ehrx_gym.link import Link
-from ehrx_gym.tables import EVENTS, compile_link
 
 LENGTH = 24
 

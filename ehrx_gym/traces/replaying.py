@@ -4,10 +4,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ehrx_gym import checks
-from ehrx_gym.conditions import as_recording
+from ehrx_gym.chains.tables import compile_link
 from ehrx_gym.policy import Policy, require_policy
 from ehrx_gym.simulation import Simulation, generator, run_chains, summarise
-from ehrx_gym.tables import compile_link
+from ehrx_gym.stepping.arrivals import as_recording
 
 _RUNS = 32
 

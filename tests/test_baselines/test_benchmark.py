@@ -11,9 +11,9 @@ import psutil
 import pytest
 from distributed import LocalCluster
 
-from ehrx_baselines import summary
-from ehrx_baselines.benchmark import Folder
-from ehrx_baselines.runs import Run
+from ehrx_baselines.benchmark import summary
+from ehrx_baselines.benchmark.folder import Folder
+from ehrx_baselines.benchmark.runs import Run
 from ehrx_gym import evaluate
 from support import SAMPLES
 

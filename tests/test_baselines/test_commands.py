@@ -8,8 +8,8 @@ from PIL import Image
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from ehrx_baselines import outputs
+from ehrx_baselines.benchmark.runs import Run
 from ehrx_baselines.cli import training
-from ehrx_baselines.runs import Run
 from ehrx_gym import Bernoulli, Link, Nakagami, Policy, Rician, evaluate
 from ehrx_gym.link import from_description
 from support import SAMPLES

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from ehrx_gym import Action, Bernoulli, Link, MarkovHarvest, Policy, evaluate, markov, myopic, optimal
+from ehrx_gym import Action, Bernoulli, Link, MarkovHarvest, Policy, evaluate, myopic, optimal
+from ehrx_gym.chains import markov
 from support import REFERENCE, random_link, random_policy, rates_of
 
 

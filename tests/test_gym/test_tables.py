@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from ehrx_gym import Link, evaluate, export, myopic
-from ehrx_gym.tables import EVENTS, compile_link
+from ehrx_gym.chains.tables import EVENTS, compile_link
 from support import PROTOCOLS, random_link
 
 

@@ -8,12 +8,13 @@ from typing import Annotated
 import typer
 
 from ehrx_agents import AGENTS, Task
-from ehrx_baselines import benchmark as benchmarks
-from ehrx_baselines import workers as pools
+from ehrx_baselines.benchmark import folder as benchmarks
+from ehrx_baselines.benchmark import workers as pools
+from ehrx_baselines.benchmark.entrants import enter
+from ehrx_baselines.benchmark.suites import SUITE_VERSION, TASKS
 from ehrx_baselines.cli import console, flags
-from ehrx_baselines.entrants import enter
+from ehrx_baselines.cli.link_flags import LinkFlags
 from ehrx_baselines.scoring import Row, yardstick
-from ehrx_baselines.suite import SUITE_VERSION, TASKS
 from ehrx_gym import checks
 
 _COLUMNS = (
@@ -32,7 +33,7 @@ _COLUMNS = (
 
 @flags.with_groups
 def benchmark(
-    link_flags: flags.LinkFlags,
+    link_flags: LinkFlags,
     tasks: Annotated[
         list[str] | None, typer.Option("--task", "--tasks", help=f"Of {', '.join(TASKS)}; repeatable.")
     ] = None,
@@ -55,7 +56,7 @@ def benchmark(
 
     By default every agent runs on the whole suite. Link flags, a penalty or a floor make the task "custom".
     """
-    from ehrx_baselines import report
+    from ehrx_baselines.benchmark import report
 
     named = [checks.choice("task", name, [*TASKS, "custom"]) for name in flags.names(tasks)]
     chosen = {name: TASKS[name] for name in named if name in TASKS}

@@ -7,11 +7,14 @@ from typing import Annotated, Any
 import typer
 
 from ehrx_agents import Task
-from ehrx_baselines import formatting, outputs, trace_study
+from ehrx_baselines import formatting, outputs
+from ehrx_baselines.benchmark.entrants import enter
+from ehrx_baselines.benchmark.runs import Job
 from ehrx_baselines.cli import console, fitting, flags, training
-from ehrx_baselines.entrants import enter
-from ehrx_baselines.runs import Job
+from ehrx_baselines.cli.link_flags import LinkFlags
+from ehrx_baselines.cli.trace_flags import TraceFlags
 from ehrx_baselines.scoring import Row, yardstick
+from ehrx_baselines.studies import replays
 from ehrx_gym import Policy, files
 from ehrx_gym.link import describe
 
@@ -28,8 +31,8 @@ _REPLAY_COLUMNS = (
 
 @flags.with_groups
 def compare(
-    link_flags: flags.LinkFlags,
-    trace_flags: flags.TraceFlags,
+    link_flags: LinkFlags,
+    trace_flags: TraceFlags,
     agents: flags.Agents = None,
     drop_penalty: flags.Penalty = 5.0,
     min_throughput: flags.Floor = None,
@@ -57,13 +60,13 @@ def compare(
     for entrant in entrants:
         entrant.prepare(task)
     if trace is None:
-        if trace_flags != flags.TraceFlags():
+        if trace_flags != TraceFlags():
             raise ValueError("the flags for reading and fitting a trace need --trace")
         yardstick(task)  # an infeasible floor stops here
     else:
         link_flags.refuse_harvest()
         read = trace_flags.read(trace)
-        study = trace_study.prepare(task, read.values, fit_share, **trace_flags.fitting)
+        study = replays.prepare(task, read.values, fit_share, **trace_flags.fitting)
         task = study.task
         console.remark(fitting.account(trace, read, trace_flags.missing))
     outputs.prepare_folder(outputs.prepare_folder(out) / "policies")
@@ -91,7 +94,7 @@ def compare(
 
 
 def _exactly(task: Task, jobs: Sequence[Job], out: Path) -> list[Row]:
-    from ehrx_baselines import report
+    from ehrx_baselines.benchmark import report
     from ehrx_baselines.plots import learning, style
 
     scale, runs = yardstick(task), training.train_in_turn(jobs)
@@ -108,7 +111,7 @@ def _exactly(task: Task, jobs: Sequence[Job], out: Path) -> list[Row]:
     ]
 
 
-def _on_trace(study: trace_study.Study, jobs: Sequence[Job], seed: int, out: Path) -> list[Row]:
+def _on_trace(study: replays.Study, jobs: Sequence[Job], seed: int, out: Path) -> list[Row]:
     from ehrx_baselines.plots import harvests, style
 
     candidates = study.references()
@@ -118,7 +121,7 @@ def _on_trace(study: trace_study.Study, jobs: Sequence[Job], seed: int, out: Pat
                 f"warning: the floor is infeasible for {candidate.name}, which takes its highest throughput"
             )
     candidates += [
-        trace_study.Candidate(run.agent, run.policy, seed=run.seed) for run in training.train_in_turn(jobs)
+        replays.Candidate(run.agent, run.policy, seed=run.seed) for run in training.train_in_turn(jobs)
     ]
     study.task.link.save(out / "link.toml")
     for candidate in candidates:

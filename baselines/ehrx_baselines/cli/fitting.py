@@ -7,6 +7,8 @@ import typer
 
 from ehrx_baselines import outputs
 from ehrx_baselines.cli import console, flags
+from ehrx_baselines.cli.link_flags import LinkFlags
+from ehrx_baselines.cli.trace_flags import TraceFlags
 from ehrx_baselines.scoring import Row
 from ehrx_gym import MarkovHarvest, traces
 from ehrx_gym.arrays import Floats
@@ -19,8 +21,8 @@ _FATES = {"zero": " set to 0", "hold": " filled from the reading before", "drop"
 @flags.with_groups
 def fit(
     trace: Annotated[Path, typer.Argument(help="A text file of readings.", show_default=False)],
-    trace_flags: flags.TraceFlags,
-    link_flags: flags.LinkFlags,
+    trace_flags: TraceFlags,
+    link_flags: LinkFlags,
     out: Annotated[Path, typer.Option(help="The link's .toml file, or a folder.")] = Path("link.toml"),
     as_json: flags.Json = False,
 ) -> None:

@@ -7,14 +7,16 @@ from typing import Annotated, Any
 
 import typer
 
-from ehrx_baselines import formatting, outputs, paper
+from ehrx_baselines import formatting, outputs
 from ehrx_baselines.cli import console, flags
-from ehrx_baselines.sweeps import sweep_point
+from ehrx_baselines.cli.link_flags import LinkFlags
+from ehrx_baselines.studies import paper
+from ehrx_baselines.studies.sweeps import sweep_point
 from ehrx_gym import checks
 
 _PARAMETERS = [
     "min_throughput",
-    *(each.name for each in fields(flags.LinkFlags) if each.name not in ("link", "harvest")),
+    *(each.name for each in fields(LinkFlags) if each.name not in ("link", "harvest")),
 ]
 _MOST_VALUES = 10_000
 
@@ -23,7 +25,7 @@ _MOST_VALUES = 10_000
 def sweep(
     parameter: Annotated[str, typer.Argument(help="A link flag without its dashes, or min-throughput.")],
     values: Annotated[str, typer.Argument(help="start:stop:step, or a list such as 2,4,8.")],
-    link_flags: flags.LinkFlags,
+    link_flags: LinkFlags,
     min_throughput: Annotated[float, typer.Option(help="The throughput floor.")] = 0.0,
     out: flags.Out = Path("results/sweep"),
     as_json: flags.Json = False,
@@ -68,7 +70,7 @@ def sweep(
 
 @flags.with_groups
 def figures(
-    link_flags: flags.LinkFlags,
+    link_flags: LinkFlags,
     step: Annotated[float, typer.Option(min=0.001, max=0.5, help="The step of the harvest rate.")] = 0.01,
     out: flags.Out = Path("results/figures"),
     as_json: flags.Json = False,

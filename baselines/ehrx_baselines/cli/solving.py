@@ -9,6 +9,7 @@ import ehrx_gym
 from ehrx_agents import Task
 from ehrx_baselines import formatting, outputs
 from ehrx_baselines.cli import console, flags
+from ehrx_baselines.cli.link_flags import LinkFlags
 from ehrx_baselines.scoring import Row, yardstick
 from ehrx_gym import Evaluation, Policy, optimal
 from ehrx_gym.link import describe
@@ -17,7 +18,7 @@ from ehrx_gym.policy import require_made_for
 
 @flags.with_groups
 def solve(
-    link_flags: flags.LinkFlags,
+    link_flags: LinkFlags,
     min_throughput: Annotated[float | None, typer.Option(help="The throughput floor; 0 if left out.")] = None,
     drop_penalty: Annotated[
         float | None, typer.Option(help="Maximise the reward at this penalty instead.")
@@ -59,7 +60,7 @@ def solve(
 
 @flags.with_groups
 def evaluate(
-    link_flags: flags.LinkFlags,
+    link_flags: LinkFlags,
     policy: Annotated[str, typer.Argument(help="A policy file, or myopic, random or optimal.")] = "myopic",
     drop_penalty: flags.Penalty = 5.0,
     min_throughput: flags.Floor = None,

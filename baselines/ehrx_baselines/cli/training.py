@@ -10,10 +10,12 @@ import typer
 from rich.progress import TaskID
 
 from ehrx_agents import AGENTS, Task
-from ehrx_baselines import formatting, outputs, tensorboard
+from ehrx_baselines import formatting, outputs
+from ehrx_baselines.benchmark import tensorboard
+from ehrx_baselines.benchmark.entrants import enter
+from ehrx_baselines.benchmark.runs import Job, Point, Run, perform
 from ehrx_baselines.cli import console, flags
-from ehrx_baselines.entrants import enter
-from ehrx_baselines.runs import Job, Point, Run, perform
+from ehrx_baselines.cli.link_flags import LinkFlags
 from ehrx_baselines.scoring import yardstick
 
 COLUMNS = (
@@ -33,7 +35,7 @@ _AGENT_HELP = f"{', '.join(AGENTS)}, or file.py:function. By default ppo, or ppo
 
 @flags.with_groups
 def train(
-    link_flags: flags.LinkFlags,
+    link_flags: LinkFlags,
     agent: Annotated[str | None, typer.Argument(help=_AGENT_HELP, show_default=False)] = None,
     agent_flag: Annotated[str | None, typer.Option("--agent", help="The same as the argument.")] = None,
     drop_penalty: flags.Penalty = 5.0,

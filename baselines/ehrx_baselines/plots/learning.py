@@ -7,9 +7,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ehrx_agents import Task
-from ehrx_baselines import formatting, summary
+from ehrx_baselines import formatting
+from ehrx_baselines.benchmark import summary
+from ehrx_baselines.benchmark.runs import Run
 from ehrx_baselines.plots import maps, style
-from ehrx_baselines.runs import Run
 from ehrx_baselines.scoring import yardstick
 from ehrx_gym import Policy, optimal
 

@@ -11,8 +11,8 @@ from matplotlib.ticker import MaxNLocator
 from ehrx_baselines.plots import style
 from ehrx_gym import Link, Policy
 from ehrx_gym.arrays import Array, Floats
-from ehrx_gym.process import reachable_process
-from ehrx_gym.tables import compile_link
+from ehrx_gym.chains.process import reachable_process
+from ehrx_gym.chains.tables import compile_link
 
 _ACTIONS = {
     "idle": "#d8dee4",

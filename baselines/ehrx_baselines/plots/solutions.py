@@ -7,9 +7,9 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from ehrx_baselines import paper
 from ehrx_baselines.plots import style
 from ehrx_baselines.scoring import Row
+from ehrx_baselines.studies import paper
 
 _PROTOCOLS = {  # label, colour and width; no-feedback is a wide line under the adaptive one that it equals
     "no_feedback": ("no feedback", style.ORANGE, 3.6),

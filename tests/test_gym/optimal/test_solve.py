@@ -6,9 +6,9 @@ import pytest
 from scipy.optimize import OptimizeResult, linprog
 
 from ehrx_gym import Link, MarkovHarvest, evaluate, export, myopic, optimal
+from ehrx_gym.chains.tables import compile_link
 from ehrx_gym.optimal import certificate, dinkelbach, mixing
-from ehrx_gym.optimal.core import core_of
-from ehrx_gym.tables import compile_link
+from ehrx_gym.optimal.communicating import core_of
 from support import MARKOV, REFERENCE, random_link, random_policy, rates_by_squaring, rates_of, solver_check
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -10,7 +10,7 @@ from concurrent.futures.process import BrokenProcessPool
 from contextlib import suppress
 from typing import Any, TypeAlias
 
-from ehrx_baselines.runs import Job, Run, perform
+from ehrx_baselines.benchmark.runs import Job, Run, perform
 
 Outcomes: TypeAlias = Generator[tuple[Job, Run | str], None, None]  # a string says why the job failed
 

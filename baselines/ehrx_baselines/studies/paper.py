@@ -7,7 +7,7 @@ from itertools import product
 import numpy as np
 
 from ehrx_baselines.scoring import Row
-from ehrx_baselines.sweeps import sweep_point
+from ehrx_baselines.studies.sweeps import sweep_point
 from ehrx_gym import Bernoulli, Link, optimal
 from ehrx_gym.link import PROTOCOLS
 

@@ -8,12 +8,12 @@ from gymnasium.error import InvalidAction, ResetNeeded
 
 from ehrx_gym import checks
 from ehrx_gym.arrays import Floats, Ints
-from ehrx_gym.conditions import HarvestSampler, as_recording
+from ehrx_gym.chains.tables import EVENTS, compile_link
 from ehrx_gym.link import LINK_FIELDS, as_link
-from ehrx_gym.observations import Observer, states_of
 from ehrx_gym.policy import ON_INVALID
 from ehrx_gym.slot import Action
-from ehrx_gym.tables import EVENTS, compile_link
+from ehrx_gym.stepping.arrivals import HarvestSampler, as_recording
+from ehrx_gym.stepping.observations import Observer, states_of
 
 FLAGS = ("decoded", "dropped", "new_packet", "acked", "invalid_action")  # the events in `info`
 _OPTIONS = ("link", "drop_penalty", "observation", "on_invalid", "harvest_trace", "regime_trace")
@@ -23,7 +23,7 @@ class ActionError(InvalidAction, ValueError):
     """An action outside the action space, or a masked one under on_invalid="raise"."""
 
 
-class Contract:
+class Setup:
     """An environment's validated keywords, and the tables that follow from them."""
 
     def __init__(

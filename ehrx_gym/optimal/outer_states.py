@@ -5,13 +5,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ehrx_gym import markov
 from ehrx_gym.arrays import Bools, Floats, Ints
+from ehrx_gym.chains import markov
+from ehrx_gym.chains.process import Process, reachable_process, whole_process
 from ehrx_gym.link import Link
 from ehrx_gym.optimal.certificate import Certificate, one_step
-from ehrx_gym.optimal.core import Core
+from ehrx_gym.optimal.communicating import Core
 from ehrx_gym.policy import Policy
-from ehrx_gym.process import Process, reachable_process, whole_process
 
 _MOST_SWEEPS = 2000
 

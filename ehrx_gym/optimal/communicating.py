@@ -17,11 +17,11 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from ehrx_gym import markov
 from ehrx_gym.arrays import Bools, Floats, Ints, Sparse
-from ehrx_gym.packets import row_block
-from ehrx_gym.process import Process, closure, process_on, reachable_process
-from ehrx_gym.tables import Tables
+from ehrx_gym.chains import markov
+from ehrx_gym.chains.packets import row_block
+from ehrx_gym.chains.process import Process, closure, process_on, reachable_process
+from ehrx_gym.chains.tables import Tables
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,9 +7,9 @@ process. All linear systems are solved on it; sums within a packet take one pass
 import numpy as np
 from scipy import sparse
 
-from ehrx_gym import markov
 from ehrx_gym.arrays import Floats, Ints, Sparse
-from ehrx_gym.process import Process
+from ehrx_gym.chains import markov
+from ehrx_gym.chains.process import Process
 
 
 class PacketChain:

@@ -12,9 +12,9 @@ from itertools import pairwise
 import numpy as np
 from scipy import sparse
 
-from ehrx_gym import markov
 from ehrx_gym.arrays import Bools, Floats, Ints, Sparse
-from ehrx_gym.tables import EVENTS, Tables
+from ehrx_gym.chains import markov
+from ehrx_gym.chains.tables import EVENTS, Tables
 
 MAX_TRANSITIONS = 50_000_000
 

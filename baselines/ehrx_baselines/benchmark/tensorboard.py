@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from ehrx_baselines import outputs
-from ehrx_baselines.runs import Point
+from ehrx_baselines.benchmark.runs import Point
 from ehrx_baselines.scoring import Yardstick
 
 

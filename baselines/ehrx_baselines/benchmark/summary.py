@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import stats
 
-from ehrx_baselines.runs import Run
+from ehrx_baselines.benchmark.runs import Run
 from ehrx_baselines.scoring import Row, yardstick
 from ehrx_gym import Estimate
 

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from ehrx_gym.arrays import Floats, Ints
+from ehrx_gym.chains.tables import Tables
 from ehrx_gym.policy import cumulative
-from ehrx_gym.tables import Tables
 
 
 class HarvestSampler:

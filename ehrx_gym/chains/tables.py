@@ -122,7 +122,7 @@ def _arrivals(chain: Chain) -> Arrivals:
     transition /= transition.sum(axis=1, keepdims=True)
     first = np.ones(1)
     if len(laws) > 1:
-        from ehrx_gym.markov import state_reduction  # SciPy stays unloaded on an i.i.d. link
+        from ehrx_gym.chains.markov import state_reduction  # SciPy stays unloaded on an i.i.d. link
 
         first = state_reduction(transition)
     return Arrivals(regime, amount, np.vstack([transition, first])[:, regime] * within)

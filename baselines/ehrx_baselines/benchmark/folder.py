@@ -9,9 +9,9 @@ from filelock import FileLock, Timeout
 
 from ehrx_agents import AGENTS, Task
 from ehrx_baselines import outputs
-from ehrx_baselines.entrants import Entrant
-from ehrx_baselines.runs import Job, Run
-from ehrx_baselines.suite import SUITE_VERSION, TASKS, seed_count
+from ehrx_baselines.benchmark.entrants import Entrant
+from ehrx_baselines.benchmark.runs import Job, Run
+from ehrx_baselines.benchmark.suites import SUITE_VERSION, TASKS, seed_count
 from ehrx_gym import files
 
 _MARKER = "benchmark.json"

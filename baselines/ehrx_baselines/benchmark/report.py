@@ -8,11 +8,12 @@ from typing import Any
 import jinja2
 from matplotlib.figure import Figure
 
-from ehrx_baselines import formatting, outputs, summary
+from ehrx_baselines import formatting, outputs
+from ehrx_baselines.benchmark import summary
+from ehrx_baselines.benchmark.runs import Run
+from ehrx_baselines.benchmark.suites import SUITE_VERSION
 from ehrx_baselines.plots import learning, style
-from ehrx_baselines.runs import Run
 from ehrx_baselines.scoring import Row, yardstick
-from ehrx_baselines.suite import SUITE_VERSION
 from ehrx_gym import files
 
 _COLUMNS = (
@@ -28,7 +29,9 @@ def write(folder: Path, runs: Sequence[Run]) -> list[Row]:
     outputs.write_csv(folder / "runs.csv", [{"task": run.task_name, **run.row()} for run in runs])
     outputs.write_csv(folder / "curves.csv", curve_rows(runs))
     pages = jinja2.Environment(
-        loader=jinja2.PackageLoader("ehrx_baselines", "."), autoescape=True, undefined=jinja2.StrictUndefined
+        loader=jinja2.PackageLoader("ehrx_baselines", "benchmark"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
     )
     page = pages.get_template("report.html").render(
         suite=SUITE_VERSION,

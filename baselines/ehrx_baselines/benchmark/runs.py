@@ -12,7 +12,7 @@ from importlib import metadata
 from typing import Any, NamedTuple
 
 from ehrx_agents import FloorWarning, Task
-from ehrx_baselines.entrants import Entrant
+from ehrx_baselines.benchmark.entrants import Entrant
 from ehrx_baselines.scoring import Row, yardstick
 from ehrx_gym import Policy, evaluate, files
 from ehrx_gym import link as links

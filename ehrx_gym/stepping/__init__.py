@@ -1,0 +1,1 @@
+"""What the single and the vector environment share: options, draws, arrivals and observations."""

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from ehrx_gym import checks, files
 from ehrx_gym import link as links
-from ehrx_gym.arrays import Array, Floats, Ints
+from ehrx_gym.arrays import Array, Bools, Floats, Ints
 from ehrx_gym.chains.tables import compile_link
 from ehrx_gym.link import Link
 from ehrx_gym.slot import Action, highest_feasible
@@ -144,6 +144,16 @@ def uniform(link: Link) -> Policy:
     """The random policy: every feasible action is equally likely."""
     masks = compile_link(link).masks()
     return Policy(link, (masks / masks.sum(axis=1, keepdims=True)).reshape(*link.state_shape, 4))
+
+
+def feasible(link: Link) -> Bools:
+    """The mask of every state, in the order of the state numbers."""
+    return compile_link(link).masks()
+
+
+def observations(link: Link, mode: str) -> Array:
+    """The observation of every state, in the order of the state numbers."""
+    return Observer(link.state_shape, mode)(np.arange(compile_link(link).size))
 
 
 def from_actions(link: Link, actions: Ints, on_invalid: str = "raise") -> Policy:

@@ -77,7 +77,7 @@ def test_solving_needs_no_torch_and_training_says_what_to_install(tmp_path):
     solved = python("-c", WITHOUT_TORCH, "solve", "--json", cwd=tmp_path)
     assert json.loads(solved.stdout)["pdp"] == pytest.approx(0.01591259687)
     [line] = python("-c", WITHOUT_TORCH, "train", cwd=tmp_path, status=1).stderr.splitlines()
-    assert 'pip install ".[train]"' in line and not list(tmp_path.iterdir())
+    assert 'pip install "sb3-contrib' in line and not list(tmp_path.iterdir())
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ehrx_agents import settings as tuned
+from ehrx_agents.extras import install_hint
 from ehrx_agents.task import Checkpoint, Task
 from ehrx_gym import Policy, checks
 
@@ -83,10 +84,7 @@ def prepare(agent: str, task: Task) -> Learner:
 def require_torch(what: str) -> None:
     """Say what to install if the `train` extra is missing."""
     if not all(importlib.util.find_spec(name) for name in _TRAIN_EXTRA):
-        raise ModuleNotFoundError(
-            f"{what} needs torch, stable-baselines3 and sb3-contrib, the train extra of ehrx-gym; "
-            'in the ehrx-gym folder run: pip install ".[train]"'
-        )
+        raise ModuleNotFoundError(f"{what} needs the train extra of ehrx-gym; run: {install_hint('train')}")
 
 
 def check_seed(seed: int) -> int:

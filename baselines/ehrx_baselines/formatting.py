@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any
 
 from ehrx_baselines.scoring import Row
-from ehrx_gym import Bernoulli, Link, MarkovHarvest
 
 _COLUMNS = {  # key: heading, format
     "pdp": ("PDP", "#.4g"),
@@ -39,22 +38,6 @@ def cell(row: Row, key: str, intervals: bool = True) -> str:
 def present(rows: Sequence[Row], keys: Sequence[str]) -> list[str]:
     """Those of `keys` for which some row has a value."""
     return [key for key in keys if any(row.get(key) is not None for row in rows)]
-
-
-def link_line(link: Link) -> str:
-    """A link in one short line."""
-    harvest = link.harvest
-    if isinstance(harvest, MarkovHarvest):
-        arrivals = f"Markov harvest of {len(harvest.regimes)} regimes"
-    elif isinstance(harvest, Bernoulli):
-        arrivals = f"harvest {harvest.amount} at rate {harvest.rate:g}"
-    else:
-        arrivals = f"mean harvest {sum(amount * chance for amount, chance in harvest.items()):.4g}"
-    return (
-        f"{link.protocol}, K={link.max_attempts}, B={link.battery_capacity}, "
-        f"costs {link.sample_cost}/{link.decode_cost}/{link.feedback_cost}, {arrivals}, "
-        f"p={link.decode_probability:.4g}"
-    )
 
 
 def _written(key: str, value: Any) -> str:

@@ -12,6 +12,7 @@ from ehrx_baselines import formatting, outputs
 from ehrx_baselines.benchmark import summary
 from ehrx_baselines.benchmark.runs import Run
 from ehrx_baselines.benchmark.suites import SUITE_VERSION
+from ehrx_baselines.link_text import link_line
 from ehrx_baselines.plots import learning, style
 from ehrx_baselines.scoring import Row, yardstick
 from ehrx_gym import files
@@ -71,7 +72,7 @@ def _section(name: str, runs: Sequence[Run], summaries: Sequence[Row]) -> dict[s
     return {
         "name": name,
         "task": task,
-        "link": formatting.link_line(task.link),
+        "link": link_line(task.link),
         "agents": agents,
         "headline": formatting.present(rows, ("gap_closed", "pdp_ratio", "regret"))[0],
         "columns": formatting.present(rows, _COLUMNS),

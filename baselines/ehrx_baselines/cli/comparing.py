@@ -7,12 +7,13 @@ from typing import Annotated, Any
 import typer
 
 from ehrx_agents import Task
-from ehrx_baselines import formatting, outputs
+from ehrx_baselines import outputs
 from ehrx_baselines.benchmark.entrants import enter
 from ehrx_baselines.benchmark.runs import Job
 from ehrx_baselines.cli import console, fitting, flags, training
 from ehrx_baselines.cli.link_flags import LinkFlags
 from ehrx_baselines.cli.trace_flags import TraceFlags
+from ehrx_baselines.link_text import link_line
 from ehrx_baselines.scoring import Row, yardstick
 from ehrx_baselines.studies import replays
 from ehrx_gym import Policy, files
@@ -83,10 +84,10 @@ def compare(
     if as_json:
         console.print_json(document)
     elif trace is None:
-        console.say(formatting.link_line(task.link))
+        console.say(link_line(task.link))
         console.table(rows, training.COLUMNS)
     else:
-        console.say(formatting.link_line(task.link))
+        console.say(link_line(task.link))
         console.say(f"Replayed {len(study.amounts):,} slots of mean harvest {study.amounts.mean():.3f}.")
         console.table(rows, _REPLAY_COLUMNS)
         console.say("Replay figures are simulated, not exact, with 95% intervals.")

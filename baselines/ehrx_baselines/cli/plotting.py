@@ -7,9 +7,10 @@ from typing import Annotated, Any
 
 import typer
 
-from ehrx_baselines import formatting, outputs
+from ehrx_baselines import outputs
 from ehrx_baselines.cli import console, flags
 from ehrx_baselines.cli.link_flags import LinkFlags
+from ehrx_baselines.link_text import link_line
 from ehrx_baselines.studies import paper
 from ehrx_baselines.studies.sweeps import sweep_point
 from ehrx_gym import checks
@@ -45,7 +46,7 @@ def sweep(
         problems = progress.track(list(zip(points, links, floors, strict=True)), description="solving")
         rows = [{name: value, **sweep_point(link, floor)} for value, link, floor in problems]
     outputs.write_csv(out / "sweep.csv", rows)
-    title = f"{name.replace('_', ' ')} varied from: {formatting.link_line(links[0])}"
+    title = f"{name.replace('_', ' ')} varied from: {link_line(links[0])}"
     style.save(
         solutions.sweep(name, rows, title + f", floor {min_throughput:g}" * (not on_floor)), out / "sweep.png"
     )

@@ -7,9 +7,10 @@ import typer
 
 import ehrx_gym
 from ehrx_agents import Task
-from ehrx_baselines import formatting, outputs
+from ehrx_baselines import outputs
 from ehrx_baselines.cli import console, flags
 from ehrx_baselines.cli.link_flags import LinkFlags
+from ehrx_baselines.link_text import link_line
 from ehrx_baselines.scoring import Row, yardstick
 from ehrx_gym import Evaluation, Policy, optimal
 from ehrx_gym.link import describe
@@ -52,7 +53,7 @@ def solve(
     if as_json:
         console.print_json(figures | {"history": history, "link": describe(link)})
         return
-    console.say(formatting.link_line(link))
+    console.say(link_line(link))
     console.figures(figures)
     if history:
         console.table(history, optimal.Iteration._fields)
@@ -77,7 +78,7 @@ def evaluate(
     if as_json:
         console.print_json({"policy": policy, **figures, "link": describe(link)})
         return
-    console.say(f"{policy} on {formatting.link_line(link)}")
+    console.say(f"{policy} on {link_line(link)}")
     console.figures(figures)
 
 

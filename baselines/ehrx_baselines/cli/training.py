@@ -10,12 +10,13 @@ import typer
 from rich.progress import TaskID
 
 from ehrx_agents import AGENTS, Task
-from ehrx_baselines import formatting, outputs
+from ehrx_baselines import outputs
 from ehrx_baselines.benchmark import tensorboard
 from ehrx_baselines.benchmark.entrants import enter
 from ehrx_baselines.benchmark.runs import Job, Point, Run, perform
 from ehrx_baselines.cli import console, flags
 from ehrx_baselines.cli.link_flags import LinkFlags
+from ehrx_baselines.link_text import link_line
 from ehrx_baselines.scoring import yardstick
 
 COLUMNS = (
@@ -64,7 +65,7 @@ def train(
     if as_json:
         console.print_json(run.row() | {"file": str(target)})
         return
-    console.say(formatting.link_line(task.link))
+    console.say(link_line(task.link))
     console.table([*scale.reference_rows()[:2], run.row()], COLUMNS)
 
 

@@ -10,6 +10,7 @@ from ehrx_agents import Task
 from ehrx_baselines import formatting
 from ehrx_baselines.benchmark import summary
 from ehrx_baselines.benchmark.runs import Run
+from ehrx_baselines.link_text import link_line
 from ehrx_baselines.plots import maps, style
 from ehrx_baselines.scoring import yardstick
 from ehrx_gym import Policy, optimal
@@ -29,7 +30,7 @@ def comparison(task: Task, runs: Sequence[Run]) -> Figure:
     for axes, metric in zip(top.subplots(1, 2), metrics, strict=True):
         _draw_curves(axes, task, runs, metric)
     top.axes[0].legend(loc="lower right" if task.min_throughput is None else "center right")
-    top.suptitle(formatting.link_line(task.link), fontsize=10)
+    top.suptitle(link_line(task.link), fontsize=10)
     for axes, (name, policy) in zip(
         bottom.subplots(1, len(policies), sharey=True), policies.items(), strict=True
     ):

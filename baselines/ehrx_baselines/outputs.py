@@ -1,14 +1,25 @@
-"""Where results go: checking a destination before the work starts, and writing CSV."""
+"""Where results go: checking a destination before the work starts, and writing without losing a file."""
 
 import csv
 import io
+import itertools
+import json
+import shutil
+import sys
 import tempfile
-from collections.abc import Sequence
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
 from ehrx_baselines.scoring import Row
-from ehrx_gym import files
+from ehrx_gym import Link, Policy, files
+from ehrx_gym import link as links
+from ehrx_gym import policy as policies
+
+_RESULT: ContextVar[tuple[str, list[Path]] | None] = ContextVar("result", default=None)
 
 
 def prepare_folder(path: Path) -> Path:
@@ -32,15 +43,71 @@ def prepare_file(path: Path, default_name: str) -> Path:
     return target
 
 
-def write_csv(path: Path, rows: Sequence[Row]) -> None:
-    """Write rows atomically, with a column for every key that any of them has."""
+def write(path: Path, content: str | bytes, named: bool = False) -> None:
+    """Write atomically. A differing file at `path` is kept under another name, unless the user `named` it."""
+    data = content.encode() if isinstance(content, str) else content
+    if not named and path.is_file() and path.read_bytes() != data:
+        with one_result() as (stamp, moved):
+            aside = _free_name(path, stamp)
+            shutil.copy2(path, aside)  # a copy, so that `path` is never missing and keeps its permissions
+            moved.append(aside)
+    files.write_atomically(path, data)
+
+
+@contextmanager
+def one_result() -> Iterator[tuple[str, list[Path]]]:
+    """The files that are moved aside in this context share one stamp, and one remark at its end."""
+    if outer := _RESULT.get():
+        yield outer
+        return
+    moved: list[Path] = []
+    result = time.strftime("before-%Y%m%d-%H%M%S"), moved
+    token = _RESULT.set(result)
+    try:
+        yield result
+    finally:
+        _RESULT.reset(token)
+        if moved:
+            print("moved aside what was there before:", *moved, sep="\n  ", file=sys.stderr)
+
+
+def made_by(link: Link, **settings: Any) -> Row:
+    """The record that goes with every result: its link, and the settings that made it."""
+    plain = {key: str(value) if isinstance(value, Path) else value for key, value in settings.items()}
+    return {"link": links.describe(link), "settings": plain}
+
+
+def write_json(path: Path, value: Any, named: bool = False) -> None:
+    """Write strict, indented JSON."""
+    write(path, json.dumps(value, indent=1, allow_nan=False) + "\n", named)
+
+
+def write_policy(path: Path, policy: Policy, named: bool = False, **settings: Any) -> None:
+    """Write a policy file that also holds the `settings` that made the policy."""
+    document = policies.describe(policy) | made_by(policy.link, **settings)
+    write(path, json.dumps(document, separators=(",", ":"), allow_nan=False) + "\n", named)
+
+
+def write_csv(path: Path, rows: Sequence[Row], named: bool = False) -> None:
+    """Write rows as `csv_text` gives them."""
+    write(path, csv_text(rows), named)
+
+
+def csv_text(rows: Sequence[Row]) -> str:
+    """The rows, with a column for every key that any of them has."""
     text = io.StringIO()
     writer = csv.DictWriter(
         text, list(dict.fromkeys(key for row in rows for key in row)), lineterminator="\n"
     )
     writer.writeheader()
     writer.writerows({key: _inert(value) for key, value in row.items()} for row in rows)
-    files.write_atomically(path, text.getvalue())
+    return text.getvalue()
+
+
+def _free_name(path: Path, stamp: str) -> Path:
+    marks = itertools.chain([stamp], (f"{stamp}-{count}" for count in itertools.count(2)))
+    names = (path.with_name(f"{path.stem}.{mark}{path.suffix}") for mark in marks)
+    return next(name for name in names if not name.exists() and not name.is_symlink())
 
 
 def _inert(value: Any) -> Any:

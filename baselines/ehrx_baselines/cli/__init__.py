@@ -6,6 +6,7 @@ from typing import Any, NoReturn
 
 import typer
 
+from ehrx_baselines import outputs
 from ehrx_baselines.cli.commands import app
 
 __all__ = ["app", "main"]
@@ -13,7 +14,7 @@ __all__ = ["app", "main"]
 
 def main(arguments: list[str] | None = None) -> NoReturn:
     """Run a command. Bad input ends in one line on standard error, and a status that is not 0."""
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), outputs.one_result():
         warnings.showwarning = _show_warning
         try:
             status = app(arguments, prog_name="ehrx", standalone_mode=False)

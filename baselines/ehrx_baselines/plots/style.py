@@ -1,6 +1,7 @@
 """The look that all figures share, and saving them."""
 
 import io
+import json
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,7 +11,8 @@ from typing import Any
 import matplotlib as mpl
 from matplotlib.figure import Figure
 
-from ehrx_gym import files
+from ehrx_baselines import outputs
+from ehrx_baselines.scoring import Row
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 BLUE, ORANGE, GREEN, RED, PINK, SKY = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#56b4e9"
@@ -53,14 +55,17 @@ def colour(policy: str) -> str:
     return _POLICIES.get(policy) or _SPARE[zlib.crc32(policy.encode()) % len(_SPARE)]
 
 
-def encoded(figure: Figure, kind: str, dpi: int = 160) -> bytes:
-    """The figure as the bytes of a "png" or "pdf" file."""
+def encoded(figure: Figure, kind: str, dpi: int = 160, made_by: Row | None = None) -> bytes:
+    """The figure as the bytes of a "png" or "pdf" file, with `made_by` as JSON in its metadata."""
+    metadata: Row = {"CreationDate": None} if kind == "pdf" else {}  # the same figure gives the same bytes
+    if made_by is not None:
+        metadata["Subject" if kind == "pdf" else "Description"] = json.dumps(made_by)
     buffer = io.BytesIO()
     with styled():
-        figure.savefig(buffer, format=kind, dpi=dpi)
+        figure.savefig(buffer, format=kind, dpi=dpi, metadata=metadata)
     return buffer.getvalue()
 
 
-def save(figure: Figure, path: Path, dpi: int = 160) -> None:
-    """Write the figure atomically, in the format of the suffix."""
-    files.write_atomically(path, encoded(figure, path.suffix[1:], dpi))
+def save(figure: Figure, path: Path, dpi: int = 160, named: bool = False, made_by: Row | None = None) -> None:
+    """Write the figure through `outputs.write`, in the format of the suffix."""
+    outputs.write(path, encoded(figure, path.suffix[1:].lower(), dpi, made_by), named)

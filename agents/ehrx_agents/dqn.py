@@ -9,8 +9,7 @@ from ehrx_agents.settings import DQNSettings
 from ehrx_agents.task import Checkpoint, Task
 from ehrx_agents.vec_env import BatchedVecEnv
 from ehrx_gym import Policy
-from ehrx_gym.chains.tables import compile_link
-from ehrx_gym.policy import from_actions
+from ehrx_gym.policy import feasible, from_actions
 
 
 @running.one_thread()
@@ -19,6 +18,7 @@ def train_dqn(task: Task, settings: DQNSettings, seed: int, checkpoint: Checkpoi
     link = task.link
     env = BatchedVecEnv(
         settings.envs,
+        full_infos=False,
         link=link,
         drop_penalty=task.drop_penalty,
         observation="index",
@@ -39,13 +39,13 @@ def train_dqn(task: Task, settings: DQNSettings, seed: int, checkpoint: Checkpoi
         target_update_interval=settings.envs,
         exploration_fraction=0.2,
         exploration_final_eps=settings.exploration,
-        policy_kwargs=policy_keywords(link.state_shape, settings.width),
+        policy_kwargs=policy_keywords(link, settings.width),
         seed=seed,
         device="cpu",
     )
 
     def tabulate() -> Policy:
-        masks = compile_link(link).masks()
+        masks = feasible(link)
         return from_actions(
             link, model.predict(np.arange(len(masks)), deterministic=True, action_masks=masks)[0]
         )

@@ -1,66 +1,42 @@
 """Double DQN that never takes a masked action and never bootstraps from one."""
 
-from typing import Any, NamedTuple
+import warnings
+from typing import Any
 
 import numpy as np
 import torch
-from sb3_contrib.common.maskable.utils import get_action_masks
+from gymnasium import spaces
 from stable_baselines3 import DQN
-from stable_baselines3.common.buffers import ReplayBuffer
+from stable_baselines3.common.buffers import DictReplayBuffer, NStepReplayBuffer, ReplayBuffer
 
+from ehrx_agents.masking import best_feasible, choose, has_masks, mask_source, masks_of
+from ehrx_agents.replay import MaskedDictReplayBuffer, MaskedReplayBuffer, Transitions
 from ehrx_agents.vec_env import BatchedVecEnv
 from ehrx_gym.arrays import Array, Bools
-
-
-class Transitions(NamedTuple):
-    """A batch from the replay buffer. `ended` is 1 after termination, and 0 after truncation."""
-
-    observations: torch.Tensor
-    actions: torch.Tensor
-    rewards: torch.Tensor
-    next_observations: torch.Tensor
-    next_masks: torch.Tensor
-    ended: torch.Tensor
-
-
-class MaskedReplayBuffer(ReplayBuffer):
-    """A replay buffer that also keeps the mask of each next observation."""
-
-    def __init__(self, *args: Any, **keywords: Any) -> None:
-        super().__init__(*args, **keywords)
-        self.next_masks = np.zeros((self.buffer_size, self.n_envs, 4), dtype=bool)
-
-    def draw(self, count: int) -> Transitions:
-        """`count` stored transitions, drawn evenly with replacement."""
-        picks = torch.randint(self.size() * self.n_envs, (count,)).numpy()
-
-        def pick(stored: Array) -> torch.Tensor:
-            return self.to_torch(stored.reshape(-1, *stored.shape[2:]).take(picks, axis=0), copy=False)
-
-        stored = (self.observations, self.actions, self.rewards, self.next_observations, self.next_masks)
-        observations, actions, rewards, following, masks = map(pick, stored)
-        ended = pick(self.dones) * (1 - pick(self.timeouts))
-        return Transitions(observations, actions, rewards, following, masks, ended)
 
 
 class MaskedDQN(DQN):
     """stable-baselines3's DQN with the mask in warm-up, exploration, greedy choice and the target.
 
-    The target is that of double DQN and the loss is squared error: a Huber loss would discount the
-    rare, large penalty of a drop. With `relative_values`, the batch's mean target is subtracted, as in
-    relative value iteration. On a task that never terminates this shifts all values alike, and it keeps
-    them near 0 even at `gamma` = 1, the long-run average.
+    It takes the arguments of DQN. The target is that of double DQN and the loss is squared error: a
+    Huber loss would discount the rare, large penalty of a drop. With `relative_values`, the batch's
+    mean target is subtracted, as in relative value iteration. On a task that never terminates this
+    shifts all values alike, and it keeps them near 0 even at `gamma` = 1, the long-run average.
+
+    Masks come from `action_masks()` of the outermost wrapper that answers it. A VecEnv resets before a
+    truncated episode's last mask can be asked for, so that one is read from the step's info. Where a
+    wrapper changes the masks but not the infos, that step is not learnt from.
     """
 
     replay_buffer: MaskedReplayBuffer
+    _masks_differ = False  # whether a mask has ever differed from the one in the info
+    _unmasked = False  # whether the environment has no masks
 
-    def __init__(self, policy: Any, env: Any, *, relative_values: bool = False, **keywords: Any) -> None:
-        if keywords.get("n_steps", 1) != 1 or keywords.get("optimize_memory_usage"):
-            raise ValueError(
-                "MaskedDQN stores one-step transitions; leave n_steps and optimize_memory_usage out"
-            )
+    def __init__(
+        self, policy: Any, env: Any, *args: Any, relative_values: bool = False, **keywords: Any
+    ) -> None:
         self.relative_values = relative_values
-        super().__init__(policy, env, **{"replay_buffer_class": MaskedReplayBuffer, **keywords})
+        super().__init__(policy, env, *args, **keywords)
 
     def predict(
         self,
@@ -70,7 +46,13 @@ class MaskedDQN(DQN):
         deterministic: bool = False,
         action_masks: Any = None,
     ) -> tuple[Array, Any]:
-        """The ε-greedy action among `action_masks`, or with `deterministic` the greedy one."""
+        """The ε-greedy action among `action_masks`, or with `deterministic` the greedy one.
+
+        Without `action_masks`, a mask inside a Dict observation is used.
+        """
+        if isinstance(observation, tuple) and len(observation) == 2 and isinstance(observation[1], dict):
+            raise ValueError("predict takes an observation, but got the (observation, info) of a reset")
+        self.policy.set_training_mode(False)
         tensor, batched = self.policy.obs_to_tensor(observation)
         with torch.no_grad():
             values = self.q_net(tensor).cpu()
@@ -78,57 +60,131 @@ class MaskedDQN(DQN):
             values = torch.where(
                 torch.rand(len(values), 1) < self.exploration_rate, torch.rand_like(values), values
             )
-        actions = _best(
-            values, torch.tensor(True if action_masks is None else np.array(action_masks) != 0)
-        ).numpy()
+        actions = choose(values, self._implied_masks(observation) if action_masks is None else action_masks)
         return actions if batched else actions.squeeze(axis=0), state
 
     def targets(self, batch: Transitions) -> torch.Tensor:
         """The online network picks the best feasible next action, and the target network values it."""
         with torch.no_grad():
-            best = _best(self.q_net(batch.next_observations), batch.next_masks)
-            following: torch.Tensor = self.q_net_target(batch.next_observations).gather(1, best[:, None])[
-                :, 0
-            ]
-            targets = batch.rewards + self.gamma * (1 - batch.ended) * following
-            return targets - targets.mean() if self.relative_values else targets
+            best = best_feasible(self.q_net(batch.next_observations), batch.next_masks)
+            following: torch.Tensor = self.q_net_target(batch.next_observations).gather(1, best[:, None])
+            discount = self.gamma if batch.steps is None else self.gamma**batch.steps
+            targets: torch.Tensor = batch.rewards + discount * (1 - batch.ended) * following[:, 0]
+            if not self.relative_values:
+                return targets
+            if batch.steps is None:
+                return targets - targets.mean()
+            spans = batch.steps if self.gamma == 1 else 1 - self.gamma**batch.steps  # the shift is per slot
+            return targets - targets.mean() * spans / spans.mean()
 
     def train(self, gradient_steps: int, batch_size: int = 100) -> None:
         self._update_learning_rate(self.policy.optimizer)
+        losses = []
         for _ in range(gradient_steps):
-            batch = self.replay_buffer.draw(batch_size)
+            batch = self.replay_buffer.draw(batch_size, self._vec_normalize_env, self.n_steps, self.gamma)
+            if not len(batch.rewards):
+                continue
+            self.policy.set_training_mode(False)  # dropout must not pick the next action
+            targets = self.targets(batch)
+            self.policy.set_training_mode(True)
             values = self.q_net(batch.observations).gather(1, batch.actions.long())[:, 0]
-            loss: Any = torch.nn.functional.mse_loss(values, self.targets(batch))
+            loss: Any = torch.nn.functional.mse_loss(values, targets)
             self.policy.optimizer.zero_grad()
             loss.backward()
             torch.nn.utils.clip_grad_norm_(self.q_net.parameters(), self.max_grad_norm, foreach=True)
             self.policy.optimizer.step()
-            self.logger.record("train/loss", loss.item())
-        self._n_updates += gradient_steps
+            losses.append(loss.item())
+        self._n_updates += len(losses)
+        self.logger.record("train/n_updates", self._n_updates, exclude="tensorboard")
+        if losses:
+            self.logger.record("train/loss", np.mean(losses))
+
+    def load_replay_buffer(self, path: Any, truncate_last_traj: bool = True) -> None:
+        kept = self.replay_buffer
+        super().load_replay_buffer(path, truncate_last_traj)
+        loaded: ReplayBuffer = self.replay_buffer
+        if not isinstance(loaded, MaskedReplayBuffer):
+            self.replay_buffer = kept
+            raise ValueError(f"{path} holds no action masks; load a replay buffer that a MaskedDQN saved")
+
+    def _setup_model(self) -> None:
+        chosen = self.replay_buffer_class
+        if chosen is NStepReplayBuffer:  # every masked buffer draws n-step returns
+            self.replay_buffer_kwargs = dict(self.replay_buffer_kwargs)
+            self.n_steps = self.replay_buffer_kwargs.pop("n_steps", 3)
+            if self.replay_buffer_kwargs.pop("gamma", self.gamma) != self.gamma:
+                raise ValueError("the replay buffer's gamma differs from the model's; pass n_steps alone")
+        if chosen is None or chosen in (ReplayBuffer, DictReplayBuffer, NStepReplayBuffer):
+            keyed = isinstance(self.observation_space, spaces.Dict)
+            self.replay_buffer_class = MaskedDictReplayBuffer if keyed else MaskedReplayBuffer
+        elif not issubclass(chosen, MaskedReplayBuffer):
+            raise ValueError(f"{chosen.__name__} keeps no action masks; leave replay_buffer_class out")
+        n_steps, self.n_steps = self.n_steps, 1  # or DQN would warn that the buffer ignores it
+        super()._setup_model()
+        self.n_steps = n_steps
+
+    def _setup_learn(self, *args: Any, **keywords: Any) -> Any:
+        result = super()._setup_learn(*args, **keywords)
+        assert self.env is not None
+        self._unmasked = not has_masks(self.env)
+        if self._unmasked:
+            message = "the environment has no action_masks(), so no action is masked; ActionMasker adds it"
+            warnings.warn(message, stacklevel=5)
+        return result
 
     def _masks(self) -> Bools:
         assert self.env is not None
-        batch = self.env.unwrapped
-        return batch.action_masks() if isinstance(batch, BatchedVecEnv) else get_action_masks(self.env)
+        if self._unmasked:
+            return np.ones(self.replay_buffer.next_masks.shape[1:], dtype=bool)
+        return masks_of(self.env)
+
+    def _implied_masks(self, observation: Any) -> Any:
+        """The masks for a `predict` that was given none."""
+        count = self.replay_buffer.next_masks.shape[2]
+        for key in ("action_mask", "mask") if isinstance(observation, dict) else ():
+            masks = observation.get(key)
+            if np.shape(masks)[-1:] == (count,) and np.isin(masks, (0, 1)).all():  # not stacked or scaled
+                return masks
+        if not self._unmasked:
+            warnings.warn(
+                "without action_masks, MaskedDQN may choose a masked action, whose value it never learnt; "
+                "pass them, or use sb3_contrib's MaskableEvalCallback and maskable evaluate_policy",
+                stacklevel=3,
+            )
+        return np.ones(count, dtype=bool)
 
     def _sample_action(
         self, learning_starts: int, action_noise: Any = None, n_envs: int = 1
     ) -> tuple[Array, Array]:
+        masks = self._masks()
         if self.num_timesteps < learning_starts:
-            actions = _best(torch.rand(n_envs, 4), torch.from_numpy(self._masks())).numpy()
+            actions = choose(torch.rand(masks.shape), masks)
         else:
-            actions, _ = self.predict(self._last_obs, action_masks=self._masks())
+            actions, _ = self.predict(self._last_obs, action_masks=masks)
         return actions, actions
 
     def _store_transition(
         self, replay_buffer: Any, buffer_action: Array, new_obs: Any, reward: Array, dones: Array, infos: Any
     ) -> None:
         masks = self._masks()
-        for index in np.flatnonzero(dones).tolist():  # by now `masks` is that of the next episode
-            masks[index] = infos[index].get("terminal_action_mask", infos[index].get("action_mask"))
-        replay_buffer.next_masks[replay_buffer.pos] = masks
+        if not self._unmasked:
+            self._correct_last_masks(masks, dones, infos, replay_buffer)
+        position = replay_buffer.pos
         super()._store_transition(replay_buffer, buffer_action, new_obs, reward, dones, infos)
+        replay_buffer.next_masks[position] = masks
 
-
-def _best(values: torch.Tensor, masks: torch.Tensor) -> torch.Tensor:
-    return torch.where(masks, values, -torch.inf).max(dim=1).indices
+    def _correct_last_masks(self, masks: Bools, dones: Array, infos: Any, replay_buffer: Any) -> None:
+        """Where an episode ended, `masks` is of the next one. Put in the last mask, or none if unknown."""
+        assert self.env is not None
+        base = self.env.unwrapped
+        if not self._masks_differ and not (type(base) is BatchedVecEnv and mask_source(self.env) is base):
+            latest = [base.reset_infos[index] if done else infos[index] for index, done in enumerate(dones)]
+            if not all(map(np.array_equal, masks, (info.get("action_mask", ()) for info in latest))):
+                self._masks_differ = True
+                replay_buffer.next_masks[replay_buffer.dones == 1] = False
+        for index in np.flatnonzero(dones).tolist():
+            info = infos[index]
+            if not self._masks_differ:
+                masks[index] = info.get("terminal_action_mask", info.get("action_mask", False))
+            else:  # a native batch writes this key itself, before any wrapper
+                masks[index] = not isinstance(base, BatchedVecEnv) and info.get("terminal_action_mask", False)

@@ -14,32 +14,31 @@ from sb3_contrib.common.maskable.policies import MaskableActorCriticPolicy
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 from stable_baselines3.dqn.policies import DQNPolicy, QNetwork
 
-from ehrx_gym.stepping.observations import Observer, battery_features
-
-_MASKED_LOGIT = -1e8
+from ehrx_gym import Link
+from ehrx_gym.policy import observations
 
 
 class StateFeatures(BaseFeaturesExtractor):
     """The "features" form of each distinct state among "index" observations."""
 
-    def __init__(self, observation_space: spaces.Discrete, state_shape: tuple[int, ...]) -> None:
-        observe = Observer(state_shape, "features")
-        super().__init__(observation_space, spaces.flatdim(observe.space))
-        self._observe, self._states = observe, int(observation_space.n)
+    def __init__(self, observation_space: spaces.Discrete, link: Link) -> None:
+        features = observations(link, "features")
+        super().__init__(observation_space, features.shape[1])
         # Many thermometer inputs move together and only one of the others does. Centring the former and
         # scaling up the latter lets the network learn about k and i as fast as about the battery.
-        battery = np.arange(self.features_dim) < battery_features(state_shape)
-        self._shift = np.where(battery, 0.5, 0.0).astype(np.float32)
-        self._scale = np.where(battery, 1.0, 3.0).astype(np.float32)
+        by_battery = features.reshape(link.battery_capacity + 1, -1, self.features_dim)
+        battery = by_battery[0, 0] != by_battery[-1, 0]
+        battery[0] = True  # also where B = 0
+        self._features = np.where(battery, features - 0.5, features * 3)
 
-    def forward(self, observations: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
+    def forward(self, obs: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
         """The distinct states' features, each observation's row, and one observation for each row."""
-        indices = observations.numpy().astype(np.intp).ravel()
-        example = np.full(self._states, -1)
+        indices = obs.numpy().astype(np.intp).ravel()
+        example = np.full(len(self._features), -1)
         example[indices] = np.arange(len(indices))
         present = example >= 0
         rows = (np.cumsum(present) - 1)[indices]
-        features = (self._observe(np.flatnonzero(present)) - self._shift) * self._scale
+        features = self._features[present]
         return torch.from_numpy(features), torch.from_numpy(rows), torch.from_numpy(example[present])
 
 
@@ -51,7 +50,7 @@ class DistinctActorCritic(MaskableActorCriticPolicy):
         features, rows, examples = self.features_extractor(obs)
         actor, critic = self.mlp_extractor(features)
         allowed = torch.as_tensor(masks).reshape(-1, 4).index_select(0, examples).bool()
-        logits = torch.where(allowed, self.action_net(actor), _MASKED_LOGIT)
+        logits = torch.where(allowed, self.action_net(actor), -torch.inf)
         return logits.log_softmax(dim=1), self.value_net(critic), rows
 
     def forward(
@@ -70,7 +69,7 @@ class DistinctActorCritic(MaskableActorCriticPolicy):
         self, obs: Any, actions: torch.Tensor, action_masks: Any = None
     ) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
         logs, values, rows = self.log_probabilities(obs, action_masks)
-        entropy = -(logs.exp() * logs).sum(dim=1)
+        entropy = -(logs.exp() * logs.masked_fill(logs.isneginf(), 0.0)).sum(dim=1)
         taken = logs.flatten().index_select(0, rows * 4 + actions)
         return values.flatten().index_select(0, rows), taken, entropy.index_select(0, rows)
 
@@ -94,11 +93,11 @@ class DistinctQPolicy(DQNPolicy):
         return _DistinctQNetwork(**self._update_features_extractor(self.net_args)).to(self.device)
 
 
-def policy_keywords(state_shape: tuple[int, ...], width: int) -> dict[str, Any]:
+def policy_keywords(link: Link, width: int) -> dict[str, Any]:
     """The `policy_kwargs` of either policy."""
     return {
         "features_extractor_class": StateFeatures,
-        "features_extractor_kwargs": {"state_shape": state_shape},
+        "features_extractor_kwargs": {"link": link},
         "net_arch": [width, width],
         "optimizer_kwargs": {"eps": 1e-5, "fused": True},
     }

@@ -18,7 +18,7 @@ from ehrx_agents.task import Checkpoint, FloorWarning, Task
 from ehrx_agents.vec_env import BatchedVecEnv
 from ehrx_gym import Policy
 from ehrx_gym.arrays import Floats
-from ehrx_gym.chains.tables import compile_link
+from ehrx_gym.policy import feasible
 
 _SHORTFALL = 0.01  # a measured throughput this share under the floor is reported
 
@@ -75,6 +75,7 @@ class _Training(BaseCallback):
         self._link, self._slots, self._entropy = task.link, settings.slots, settings.entropy
         batch = BatchedVecEnv(
             settings.envs,
+            full_infos=False,
             link=task.link,
             observation="index",
             on_invalid="raise",
@@ -90,7 +91,7 @@ class _Training(BaseCallback):
             n_epochs=settings.epochs,
             gamma=settings.gamma,
             gae_lambda=settings.gae_lambda,
-            policy_kwargs=policy_keywords(task.link.state_shape, settings.width),
+            policy_kwargs=policy_keywords(task.link, settings.width),
             seed=seed,
             device="cpu",
         )
@@ -103,9 +104,11 @@ class _Training(BaseCallback):
 
     def _table(self) -> Floats:
         assert isinstance(self._ppo.policy, DistinctActorCritic)
-        masks = compile_link(self._link).masks()
+        masks = feasible(self._link)
         with torch.no_grad():
             logs, _, _ = self._ppo.policy.log_probabilities(torch.arange(len(masks)), masks)
+        if logs.isnan().any():
+            raise ValueError("training diverged, and the policy is not a number; lower learning_rate")
         return logs.double().exp().numpy()
 
     def _on_step(self) -> bool:

@@ -45,7 +45,7 @@ def test_a_seed_fixes_the_policy_and_checkpoints_do_not_steer_it(agent):
 
 def test_sharing_work_between_equal_states_changes_no_output():
     policy = DistinctActorCritic(
-        spaces.Discrete(128), spaces.Discrete(4), lambda _: 1e-3, **policy_keywords((16, 4, 2), 8)
+        spaces.Discrete(128), spaces.Discrete(4), lambda _: 1e-3, **policy_keywords(Link(), 8)
     )
     states = torch.randint(128, (60,), generator=torch.Generator().manual_seed(0)).repeat(3)
     masks = uniform(Link()).probabilities.reshape(-1, 4)[states] > 0
@@ -55,6 +55,25 @@ def test_sharing_work_between_equal_states_changes_no_output():
     assert masks[np.arange(180), actions].all() and torch.allclose(logs, together[1])
     for joint, parts in zip(together, zip(*alone, strict=True), strict=True):
         assert torch.allclose(joint, torch.cat(parts), atol=1e-5)
+
+
+def test_a_masked_action_has_probability_zero_however_large_the_logits():
+    policy = DistinctActorCritic(
+        spaces.Discrete(128), spaces.Discrete(4), lambda _: 1e-3, **policy_keywords(Link(), 8)
+    )
+    policy.action_net.bias.data = torch.tensor([-1e12, 1e12, 1e12, 1e12])
+    states, masks = torch.arange(128), uniform(Link()).probabilities.reshape(-1, 4) > 0
+    actions, _, _ = policy(states, action_masks=masks)
+    _, taken, entropy = policy.evaluate_actions(states, actions, masks)
+    (taken + entropy).sum().backward()
+    assert not policy.log_probabilities(states, masks)[0].exp()[~masks].any()
+    assert masks[states, actions].all() and policy.action_net.bias.grad.isfinite().all()
+
+
+@pytest.mark.parametrize("agent", ["ppo", "dqn"])
+def test_an_absurd_learning_rate_takes_no_masked_action(agent):
+    policy = train(agent, slots=50_000, learning_rate=1e7)  # its environment raises on one
+    assert not policy.probabilities[uniform(Link()).probabilities == 0].any()
 
 
 def test_the_dual_variable_falls_under_slack_and_rises_under_shortfall():
@@ -96,6 +115,7 @@ def test_an_infeasible_floor_is_reported(agent):
         (lambda: train("pop"), "did you mean 'ppo'"),
         (lambda: train("ppo", gama=0.9), "did you mean 'gamma'"),
         (lambda: train("dqn", gamma=2), "from 0 to 1"),
+        (lambda: train("ppo", slots=999, envs=8, learning_rate=1e37), "diverged.*lower learning_rate"),
         (lambda: train("ppo", seed=-1), "seed"),
         (lambda: train("dqn", Task(min_throughput=0.3)), "use ppo-lagrangian, model-based"),
         (lambda: train("ppo-lagrangian"), "needs a throughput floor"),

@@ -18,7 +18,7 @@ _COLUMNS = {  # key: heading, format
     "pdp_ratio": ("PDP / optimal", ".3f"),
     "seeds_within": ("seeds within", "d"),
     "slots": ("slots", ","),
-    "seconds": ("seconds", ".1f"),
+    "seconds": ("CPU seconds", ".1f"),
 }
 
 

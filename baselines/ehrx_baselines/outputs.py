@@ -4,11 +4,12 @@ import csv
 import io
 import itertools
 import json
+import math
 import shutil
 import sys
 import tempfile
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
@@ -73,8 +74,18 @@ def one_result() -> Iterator[tuple[str, list[Path]]]:
 
 def made_by(link: Link, **settings: Any) -> Row:
     """The record that goes with every result: its link, and the settings that made it."""
-    plain = {key: str(value) if isinstance(value, Path) else value for key, value in settings.items()}
-    return {"link": links.describe(link), "settings": plain}
+    return {"link": links.describe(link), "settings": plain(settings)}
+
+
+def plain(value: Any) -> Any:
+    """Settings as strict JSON can hold them: a path, an infinity and NaN become text."""
+    if isinstance(value, Mapping):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, Path) or (isinstance(value, float) and not math.isfinite(value)):
+        return str(value)
+    return value
 
 
 def write_json(path: Path, value: Any, named: bool = False) -> None:
@@ -86,6 +97,13 @@ def write_policy(path: Path, policy: Policy, named: bool = False, **settings: An
     """Write a policy file that also holds the `settings` that made the policy."""
     document = policies.describe(policy) | made_by(policy.link, **settings)
     write(path, json.dumps(document, separators=(",", ":"), allow_nan=False) + "\n", named)
+
+
+def write_link(path: Path, link: Link, named: bool = False) -> None:
+    """Write a link file."""
+    with tempfile.TemporaryDirectory() as folder:
+        link.save(draft := Path(folder) / "link.toml")
+        write(path, draft.read_bytes(), named)
 
 
 def write_csv(path: Path, rows: Sequence[Row], named: bool = False) -> None:

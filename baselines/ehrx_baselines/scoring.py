@@ -42,13 +42,33 @@ class Yardstick:
         regret = max(optimum.reward - (throughput - optimum.penalty * drop_rate), 0.0)
         row = {"pdp": pdp, "throughput": throughput, "reward": throughput - task.drop_penalty * drop_rate}
         if task.min_throughput is None:
-            gap = optimum.reward - self.myopic.reward(task.drop_penalty)
-            return row | {"regret": regret, "gap_closed": 1 - regret / gap if gap > _NO_GAP else None}
+            return row | {"regret": regret, "gap_closed": self.gap_closed(regret)}
         return row | {
             "regret": regret,
             "shortfall": max(task.min_throughput - throughput, 0.0),
             "pdp_ratio": pdp / optimum.pdp if optimum.pdp > 0 else None,
         }
+
+    @property
+    def penalties(self) -> Row:
+        """The penalties at which the reward and the regret are taken."""
+        return {"drop_penalty": self.task.drop_penalty, "regret_penalty": self.optimum.penalty}
+
+    @property
+    def legend(self) -> str:
+        """The same in words."""
+        task = self.task
+        if task.min_throughput is None:
+            return f"Reward, regret and gap closed are at penalty {task.drop_penalty:g}."
+        return (
+            f"Reward is at penalty {task.drop_penalty:g}. Regret is at penalty {self.optimum.penalty:.4g}, "
+            f"at which the policy of least PDP under the floor {task.min_throughput:g} earns most."
+        )
+
+    def gap_closed(self, regret: float) -> float | None:
+        """1 at no regret and 0 at the myopic policy's; None where the myopic policy is optimal."""
+        gap = self.optimum.reward - self.myopic.reward(self.optimum.penalty)
+        return 1 - regret / gap if gap > _NO_GAP else None
 
     def reference_rows(self) -> list[Row]:
         """The rows of the optimal, myopic and random policies."""
@@ -57,4 +77,4 @@ class Yardstick:
         ]
 
 
-yardstick = lru_cache(maxsize=32)(Yardstick)
+yardstick = lru_cache(maxsize=256)(Yardstick)

@@ -1,5 +1,6 @@
 import csv
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -206,3 +207,30 @@ def test_the_replayed_part_does_not_enter_the_fit(ehrx, trace):
 def test_text_in_csv_is_not_a_formula(tmp_path):
     outputs.write_csv(tmp_path / "rows.csv", [{"name": "=1+1", "value": -2.5}])
     assert rows_in(tmp_path / "rows.csv") == [{"name": "'=1+1", "value": "-2.5"}]
+
+
+def test_a_saved_optimum_is_scored_on_its_own_problem_and_penalties_are_labelled(ehrx):
+    penalty = ehrx("solve --min-throughput 0.38 --out best.json --json").json["penalty"]
+    scored = ehrx("evaluate best.json --json").json
+    assert (scored["gap_closed"], scored["pdp_ratio"], scored["regret"]) == pytest.approx((1, 1, 0), abs=1e-9)
+    assert (scored["min_throughput"], scored["drop_penalty"], scored["regret_penalty"]) == (0.38, 5, penalty)
+    assert ehrx("evaluate best.json --drop-penalty 5 --json").json["gap_closed"] == pytest.approx(
+        0.89, abs=0.005
+    )
+    assert re.search(rf"reward .* at penalty {penalty:.4g}", ehrx("solve --min-throughput 0.38").out)
+    for command in ("evaluate best.json", "compare --agent none --min-throughput 0.38"):
+        said = ehrx(command).out.lower()
+        assert re.search(r"reward .*at penalty 5\b", said) and re.search(
+            rf"regret .*at penalty {penalty:.4g}", said
+        )
+
+
+def test_agents_side_by_side_give_what_each_gives_alone_and_a_failure_loses_no_other(ehrx):
+    Path("faulty.py").write_text("def mine(task, seed):\n    return 1 / 0\n")
+    both = ehrx("compare --agent dqn,faulty.py:mine,ppo --slots 20000 --workers 2 --out both")
+    assert both.status == 1 and re.search(
+        r"mine, seed 0 failed: ZeroDivisionError.*faulty.py, line 2", both.err
+    )
+    for agent in ("dqn", "ppo"):
+        alone = ehrx(f"train {agent} --slots 20000 --json").json["file"]
+        assert Policy.load(alone) == Policy.load(f"both/policies/{agent}-seed0.json")

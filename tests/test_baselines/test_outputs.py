@@ -1,4 +1,8 @@
+import json
 from pathlib import Path
+
+import pytest
+from PIL import Image
 
 from ehrx_baselines import outputs
 
@@ -16,3 +20,38 @@ def test_a_differing_file_is_kept_unless_it_was_named(tmp_path, capsys):
     assert all(str(aside) in said for aside in tmp_path.glob("rows.before-*.csv"))
     outputs.write(path, "fourth", named=True)
     assert contents(tmp_path) == ["first", "fourth", "second"] and not capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "solve --out folder",
+        "train q-learning --slots 2000",
+        "compare --agent none",
+        "sweep harvest-rate 0.5,0.6",
+        "figures --step 0.5",
+    ],
+)
+def test_a_second_command_loses_nothing_and_each_records_its_link(command, ehrx):
+    assert ehrx(command, "--battery-capacity", 8).status == 0
+    first = {path: path.read_bytes() for path in Path().rglob("*.*")}
+    assert "moved aside" in ehrx(command, "--battery-capacity", 9).err
+    assert set(first.values()) <= {path.read_bytes() for path in Path().rglob("*.*")}
+    records = [json.loads(path.read_text()) for path in first if path.suffix == ".json"]
+    records += [json.loads(Image.open(path).text["Description"]) for path in first if path.suffix == ".png"]
+    assert {record.get("task", record)["link"]["battery_capacity"] for record in records} == {9}
+    assert all(record["settings"] for record in records)
+
+
+def test_a_named_file_is_replaced(ehrx):
+    for floor in (0.3, 0.38):
+        ehrx("solve --out best.json --min-throughput", floor)
+    assert [path.name for path in Path().iterdir()] == ["best.json"]
+
+
+def test_a_report_replaces_its_own_earlier_files_and_keeps_edited_ones(ehrx):
+    command = "benchmark --task default --agent q-learning --slots 2000 --workers 1 --out out --seeds"
+    ehrx(command, 1)
+    Path("out/summary.csv").write_text("my notes")
+    ehrx(command, 2)
+    assert [path.read_text() for path in Path("out").glob("*.before-*")] == ["my notes"]

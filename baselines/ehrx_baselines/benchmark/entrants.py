@@ -1,21 +1,22 @@
 """Who takes part in a run: one of our learners, or a user's function."""
 
-import hashlib
-import importlib
-import importlib.util
 import inspect
+import json
 import re
-import sys
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
 from ehrx_agents import Task, registry
 from ehrx_agents.task import Checkpoint
+from ehrx_baselines.benchmark import user_code
+from ehrx_baselines.benchmark.user_code import Code, Program
 from ehrx_gym import Policy, checks
 
 _RESERVED = ("optimal", "myopic", "random", "trace", *registry.LEARNERS)
+_USAGE = "function(task, seed) returns a Policy"
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,13 @@ class Entrant:
     name: str
     settings: dict[str, Any]
     source: str | None = None
-    fingerprint: str | None = None  # of the source file, so that edited code is not mixed with old runs
+    fingerprint: str | None = None  # of the function's file
+    code: Code = field(default_factory=dict)  # the user's modules that loading the function imports
+
+    @property
+    def needs_torch(self) -> bool:
+        """Whether this is one of our learners that use torch."""
+        return self.source is None and registry.LEARNERS[self.name].needs_torch
 
     def takes(self, task: Task) -> bool:
         """Whether the entrant solves this kind of problem. A user's function is given every task."""
@@ -36,20 +43,51 @@ class Entrant:
         if self.source is None:
             registry.prepare(self.name, task)
 
-    def train(self, task: Task, seed: int, checkpoint: Checkpoint) -> Policy:
-        """The entrant's policy for `task`."""
+    def changed(self, code: Code) -> list[str]:
+        """The files among those that a run loaded which differ here and now."""
+        if self.source is None or not code:
+            return []
+        with user_code.loaded(self.source, _USAGE) as program:
+            return program.changed(code)
+
+    @contextmanager
+    def loaded(self) -> Iterator[Program | None]:
+        """The user's program, if it is still the one that was entered; None for our own learners."""
         if self.source is None:
+            yield None
+            return
+        with user_code.loaded(self.source, _USAGE) as program:
+            if files := program.changed(self.code):
+                raise ValueError(stale(self.name, files))
+            yield program
+
+    def train(self, program: Program | None, task: Task, seed: int, checkpoint: Checkpoint) -> Policy:
+        """The entrant's policy for `task`."""
+        if program is None:
             return registry.train(self.name, task, seed, checkpoint=checkpoint, **self.settings)
-        function = _load(self.source)
-        extra = {"checkpoint": checkpoint} if "checkpoint" in inspect.signature(function).parameters else {}
-        policy = function(task, seed, **extra, **self.settings)
+        reports = "checkpoint" in inspect.signature(program.function).parameters
+        extra = {"checkpoint": checkpoint} if reports else {}
+        policy = program.function(task, seed, **extra, **self._overridden(program))
         if not isinstance(policy, Policy):
             raise ValueError(
                 f"{self.name} must return a Policy, as Policy.from_callable makes one, not {policy!r}"
             )
         if policy.link != task.link:
             raise ValueError(f"{self.name} returned a policy for another link; build it on task.link")
-        return policy
+        return policy if type(policy) is Policy else Policy(policy.link, policy.probabilities)
+
+    def _overridden(self, program: Program) -> dict[str, Any]:
+        """The other settings keep the function's own defaults, which may be of the user's own types."""
+        defaults = _defaults(program.function)
+        return {key: value for key, value in self.settings.items() if repr(value) != repr(defaults.get(key))}
+
+
+def stale(name: str, files: Sequence[str]) -> str:
+    """Why a run of other code than the entered one is refused."""
+    return (
+        f"the worker's code of {name} is not the code that was entered (see {', '.join(files)}); "
+        "leave it unchanged while it runs, and give every worker the same copy"
+    )
 
 
 def enter(specifications: Sequence[str], overrides: Mapping[str, Any]) -> list[Entrant]:
@@ -58,18 +96,19 @@ def enter(specifications: Sequence[str], overrides: Mapping[str, Any]) -> list[E
     names = [entrant.name for entrant in entrants]
     if len(set(names)) < len(names):
         raise ValueError(f"two agents share a name among {', '.join(names)}; rename one of the functions")
+    given: dict[str, dict[str, Any]] = {name: {} for name in names}
     for key in sorted(overrides, key=lambda key: "." in key):  # the more specific wins
         agent, _, setting = key.rpartition(".")
         chosen = [entrants[names.index(checks.choice("agent", agent, names))]] if agent else entrants
         checks.known_names("setting", [setting], sorted({name for each in chosen for name in each.settings}))
         for entrant in chosen:
             if setting in entrant.settings:
-                entrant.settings[setting] = overrides[key]
+                given[entrant.name][setting] = _like(entrant.settings[setting], overrides[key])
     for entrant in entrants:
+        changes = given[entrant.name]
         if entrant.source is None:
-            entrant.settings.update(
-                asdict(registry.LEARNERS[entrant.name].settings.override(entrant.settings))
-            )
+            changes = asdict(registry.LEARNERS[entrant.name].settings.override(changes))
+        entrant.settings.update(changes)
     return entrants
 
 
@@ -83,34 +122,25 @@ def _entrant(specification: str) -> Entrant:
             f"{name!r} cannot name your agent; give a function with another name, as in agent.py:mine"
         )
     source = f"{Path(where).resolve()}:{name}" if where.endswith(".py") else specification
-    function = _load(source)
-    defaults = {
-        key: parameter.default
+    with user_code.loaded(source, _USAGE, fresh=True) as program:
+        defaults, fingerprint = _defaults(program.function), program.fingerprint
+    return Entrant(name, defaults, source, fingerprint, program.code)
+
+
+def _defaults(function: Callable[..., Any]) -> dict[str, Any]:
+    """A function's settings, as plain numbers and strings."""
+    return {
+        key: json.loads(json.dumps(parameter.default))
         for key, parameter in list(inspect.signature(function).parameters.items())[2:]
         if isinstance(parameter.default, int | float | str)
     }
-    file = getattr(sys.modules.get(function.__module__), "__file__", None)
-    return Entrant(name, defaults, source, file and hashlib.sha256(Path(file).read_bytes()).hexdigest())
 
 
-def _load(source: str) -> Callable[..., Any]:
-    where, _, name = source.rpartition(":")
-    try:
-        if where.endswith(".py"):
-            # As when Python runs a script, the modules beside it can be imported.
-            sys.path[:0] = {str(Path(where).parent)} - set(sys.path)
-            specification = importlib.util.spec_from_file_location(f"_ehrx_agent_{Path(where).stem}", where)
-            assert specification is not None and specification.loader is not None
-            sys.modules[specification.name] = module = importlib.util.module_from_spec(specification)
-            specification.loader.exec_module(module)
-        else:
-            sys.path.extend({str(Path.cwd())} - set(sys.path))
-            module = importlib.import_module(where)
-        function: Callable[..., Any] = getattr(module, name)
-        inspect.signature(function).bind(None, None)
-    except Exception as error:
-        raise ValueError(
-            f"cannot use the agent {source} ({type(error).__name__}: {error}); "
-            "give file.py:function or module:function, where function(task, seed) returns a Policy"
-        ) from None
-    return function
+def _like(default: Any, value: Any) -> Any:
+    """Words such as False and inf are values for a setting of that type, and otherwise text."""
+    if isinstance(value, str) and isinstance(default, bool):
+        return {"true": True, "false": False}.get(value.lower(), value)
+    if isinstance(value, str) and not isinstance(default, str):
+        with suppress(ValueError):
+            return float(value)
+    return value

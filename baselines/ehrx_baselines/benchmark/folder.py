@@ -1,6 +1,8 @@
 """A benchmark folder: one file per finished run, so that the same command resumes where it stopped."""
 
+import hashlib
 import json
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -14,7 +16,7 @@ from ehrx_baselines.benchmark.runs import Job, Run
 from ehrx_baselines.benchmark.suites import SUITE_VERSION, TASKS, seed_count
 from ehrx_gym import files
 
-_MARKER = "benchmark.json"
+_MARKER, _CACHE = "benchmark.json", ".cache"
 _FORMAT, _VERSION = "ehrx-benchmark", 1
 
 
@@ -78,6 +80,8 @@ class Folder:
                 raise ValueError(
                     f"{self.path} was made with other settings: {conflict}; choose another --out"
                 )
+        for name, entrant in entrants.items():
+            self._check_code(entrant, [run for run in runs if run.agent == name])
         done = {(run.task_name, run.agent, run.seed) for run in runs}
         return [job for job in jobs if (job.task_name, job.entrant.name, job.seed) not in done]
 
@@ -86,6 +90,27 @@ class Folder:
         folder = self.path / "runs" / run.task_name / run.agent
         folder.mkdir(parents=True, exist_ok=True)
         run.save(folder / f"seed-{run.seed}.json")
+
+    def publish(self, name: str, content: str) -> None:
+        """Write a file that is made from the runs, in place of our earlier one. An edited one is kept."""
+        path, record = self.path / name, outputs.prepare_folder(self.path / _CACHE) / f"{name}.sha256"
+        ours = path.is_file() and record.is_file() and record.read_bytes() == _digest(path.read_bytes())
+        outputs.write(path, content, named=ours)
+        files.write_atomically(record, _digest(content.encode()))
+
+    def _check_code(self, entrant: Entrant, runs: Sequence[Run]) -> None:
+        for code in {json.dumps(run.code): run.code for run in runs}.values():
+            if code is None and len(entrant.code) > 1:
+                warnings.warn(
+                    f"some stored runs of {entrant.name} record only its own file; "
+                    "if you have edited a module that it imports, choose another --out",
+                    stacklevel=1,
+                )
+            elif changed := entrant.changed(code or {}):
+                raise ValueError(
+                    f"{self.path} was made with other code: the code of {entrant.name} has changed "
+                    f"(see {', '.join(changed)}); choose another --out"
+                )
 
     def _check_marker(self, marker: Path) -> None:
         try:
@@ -106,12 +131,17 @@ def _conflict(run: Run, task: Task | None, entrant: Entrant | None) -> str | Non
         return None
     if entrant.fingerprint != run.fingerprint:
         return f"the code of {run.agent} has changed"
+    before, now = outputs.plain(run.settings), outputs.plain(entrant.settings)
     changes = [
-        f"{key}={run.settings.get(key)} and not {entrant.settings.get(key)}"
-        for key in run.settings | entrant.settings
-        if run.settings.get(key) != entrant.settings.get(key)
+        f"{key}={before.get(key)} and not {now.get(key)}"
+        for key in before | now
+        if before.get(key) != now.get(key)
     ]
     return f"{run.agent} ran with {', '.join(changes)}" if changes else None
+
+
+def _digest(data: bytes) -> bytes:
+    return hashlib.sha256(data).hexdigest().encode()
 
 
 def _order(run: Run) -> tuple[int, str, int, str, int]:

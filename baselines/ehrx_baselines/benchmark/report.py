@@ -2,7 +2,6 @@
 
 import base64
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import jinja2
@@ -10,12 +9,12 @@ from matplotlib.figure import Figure
 
 from ehrx_baselines import formatting, outputs
 from ehrx_baselines.benchmark import summary
+from ehrx_baselines.benchmark.folder import Folder
 from ehrx_baselines.benchmark.runs import Run
 from ehrx_baselines.benchmark.suites import SUITE_VERSION
 from ehrx_baselines.link_text import link_line
 from ehrx_baselines.plots import learning, style
 from ehrx_baselines.scoring import Row, yardstick
-from ehrx_gym import files
 
 _COLUMNS = (
     *("policy", "seeds", "gap_closed", "worst_gap_closed", "pdp_ratio", "shortfall", "seeds_within"),
@@ -23,12 +22,12 @@ _COLUMNS = (
 )
 
 
-def write(folder: Path, runs: Sequence[Run]) -> list[Row]:
+def write(folder: Folder, runs: Sequence[Run]) -> list[Row]:
     """Write report.html, summary.csv, runs.csv and curves.csv; return the summary."""
     rows = summary.summarise(runs)
-    outputs.write_csv(folder / "summary.csv", rows)
-    outputs.write_csv(folder / "runs.csv", [{"task": run.task_name, **run.row()} for run in runs])
-    outputs.write_csv(folder / "curves.csv", curve_rows(runs))
+    folder.publish("summary.csv", outputs.csv_text(rows))
+    folder.publish("runs.csv", outputs.csv_text([{"task": run.task_name, **run.row()} for run in runs]))
+    folder.publish("curves.csv", outputs.csv_text(curve_rows(runs)))
     pages = jinja2.Environment(
         loader=jinja2.PackageLoader("ehrx_baselines", "benchmark"),
         autoescape=True,
@@ -45,7 +44,7 @@ def write(folder: Path, runs: Sequence[Run]) -> list[Row]:
         heading=formatting.heading,
         cell=formatting.cell,
     )
-    files.write_atomically(folder / "report.html", page)
+    folder.publish("report.html", page)
     return rows
 
 

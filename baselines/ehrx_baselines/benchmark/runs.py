@@ -2,29 +2,34 @@
 
 import gc
 import json
+import os
 import platform
+import sys
 import threading
 import time
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from importlib import metadata
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from ehrx_agents import FloorWarning, Task
+from ehrx_baselines import outputs
 from ehrx_baselines.benchmark.entrants import Entrant
+from ehrx_baselines.benchmark.user_code import Code
 from ehrx_baselines.scoring import Row, yardstick
 from ehrx_gym import Policy, evaluate, files
 from ehrx_gym import link as links
 from ehrx_gym import policy as policies
 
-_FORMAT, _VERSION = "ehrx-run", 1
+_FORMAT, _VERSION = "ehrx-run", 2
 _PACKAGES = ("ehrx-gym", "gymnasium", "numpy", "scipy", "torch", "stable-baselines3", "sb3-contrib")
 _ONE_AT_A_TIME = threading.Lock()  # torch's generator is global, and a Dask worker has threads
 
 
 class Point(NamedTuple):
-    """The exact rates of a checkpoint. `seconds` leaves out the time spent on scoring."""
+    """The exact rates of a checkpoint. `seconds` is CPU time, without that spent on scoring."""
 
     slots: int
     seconds: float
@@ -56,6 +61,8 @@ class Run:
     curve: list[Point]
     notes: list[str]
     policy: Policy
+    code: Code | None = None  # version 1 does not record it
+    clock: str = "wall"  # what `seconds` measures: "cpu", or "wall" in version 1
 
     def row(self) -> Row:
         """The run's exact scores."""
@@ -69,17 +76,18 @@ class Run:
             "seconds": last.seconds,
         }
 
-    def save(self, path: files.PathLike) -> None:
-        """Write the run atomically as one JSON file."""
+    def save(self, path: Path) -> None:
+        """Write the run as one JSON file."""
         document = {
             "format": _FORMAT,
             "version": _VERSION,
             **vars(self),
             "task": {**vars(self.task), "link": links.describe(self.task.link)},
+            "settings": outputs.plain(self.settings),
             "curve": [point._asdict() for point in self.curve],
             "policy": policies.describe(self.policy),
         }
-        files.write_atomically(path, json.dumps(document, separators=(",", ":")) + "\n")
+        outputs.write(path, json.dumps(document, separators=(",", ":"), allow_nan=False) + "\n")
 
     @classmethod
     def load(cls, path: files.PathLike) -> "Run":
@@ -110,18 +118,19 @@ def perform(job: Job, on_point: Callable[[Point], None] | None = None) -> Run:
 
     def checkpoint(slots: int, policy: Policy) -> None:
         nonlocal scoring
-        now = time.perf_counter()
+        now = _cpu_seconds()
         result = evaluate(policy)
         curve.append(Point(int(slots), now - start - scoring, result.throughput, result.drop_rate))
         latest[:] = [policy]
         if on_point is not None:
             on_point(curve[-1])
-        scoring += time.perf_counter() - now
+        scoring += _cpu_seconds() - now
 
-    with _ONE_AT_A_TIME, warnings.catch_warnings(record=True) as caught:
+    with _ONE_AT_A_TIME, warnings.catch_warnings(record=True) as caught, job.entrant.loaded() as program:
         warnings.simplefilter("always", FloorWarning)
-        start = time.perf_counter()
-        policy = job.entrant.train(job.task, job.seed, checkpoint)
+        _warm_up(job.entrant)
+        start = _cpu_seconds()
+        policy = job.entrant.train(program, job.task, job.seed, checkpoint)
         if latest != [policy]:
             checkpoint(curve[-1].slots if curve else 0, policy)
     gc.collect()  # a model and its callbacks form a cycle that holds the whole replay buffer
@@ -138,7 +147,24 @@ def perform(job: Job, on_point: Callable[[Point], None] | None = None) -> Run:
         curve,
         notes,
         policy,
+        program.code if program else {},
+        "cpu",
     )
+
+
+def _cpu_seconds() -> float:
+    spent = os.times()
+    return time.process_time() + spent.children_user + spent.children_system
+
+
+def _warm_up(entrant: Entrant) -> None:
+    """Load torch, which takes seconds, before the clock starts: a worker's first run must not pay for it."""
+    if entrant.needs_torch or "torch" in sys.modules:
+        import torch
+
+        torch.optim.Adam([torch.zeros(1, requires_grad=True)])  # the first optimiser loads half of it
+    if entrant.needs_torch:
+        import sb3_contrib  # noqa: F401
 
 
 def _versions() -> dict[str, str]:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from ehrx_agents.extras import install_hint
 from ehrx_baselines import outputs
 from ehrx_baselines.benchmark.runs import Point
 from ehrx_baselines.scoring import Yardstick
@@ -15,7 +16,7 @@ def logger(folder: Path, scale: Yardstick) -> Iterator[Callable[[Point], None]]:
     """A function that logs each score of a checkpoint as the scalar exact/<score>."""
     if not all(map(importlib.util.find_spec, ("tensorboard", "torch"))):
         raise ModuleNotFoundError(
-            '--tensorboard needs TensorBoard; in the ehrx-gym folder run: pip install ".[train,tensorboard]"'
+            f"--tensorboard needs TensorBoard; run: {install_hint('train', 'tensorboard')}"
         )
     from torch.utils.tensorboard import SummaryWriter
 

@@ -4,43 +4,80 @@ import multiprocessing
 import os
 import signal
 import threading
-from collections.abc import Generator, Sequence
+import traceback
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
-from contextlib import suppress
+from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import Any, TypeAlias
 
-from ehrx_baselines.benchmark.runs import Job, Run, perform
+from ehrx_agents.extras import install_hint
+from ehrx_baselines.benchmark.entrants import stale
+from ehrx_baselines.benchmark.runs import Job, Point, Run, perform
 
 Outcomes: TypeAlias = Generator[tuple[Job, Run | str], None, None]  # a string says why the job failed
 
+_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+_to_parent: Any = None  # in a local worker, the pipe for its checkpoints
 
-def run_locally(jobs: Sequence[Job], workers: int) -> Outcomes:
-    """Each job's outcome, as it finishes."""
+
+def cores() -> int:
+    """How many cores this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@contextmanager
+def environment(**variables: str) -> Iterator[None]:
+    """These environment variables, for what loads or starts in the context."""
+    before = {name: os.environ.get(name) for name in variables}
+    os.environ.update(variables)
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value
+
+
+def run_locally(
+    jobs: Sequence[Job], workers: int, on_point: Callable[[Job, Point], None] | None = None
+) -> Outcomes:
+    """Each job's outcome, as it finishes. `on_point` hears of the checkpoints meanwhile."""
     context = multiprocessing.get_context("spawn")
     # The workers exit when this pipe closes, which it does even if this process is killed.
     lifeline, held = context.Pipe(duplex=False)
-    waiting, idle = list(reversed(jobs)), list[ProcessPoolExecutor]()
-    running: dict[Future[Run | str], tuple[Job, ProcessPoolExecutor]] = {}
+    waiting, idle = list(reversed(jobs)), list[tuple[ProcessPoolExecutor, Any]]()
+    running: dict[Future[Run | str], tuple[Job, ProcessPoolExecutor, Any]] = {}
     try:
         while waiting or running:
             while waiting and len(running) < workers:
-                # A pool each, since a crash takes down its whole pool.
-                pool = idle.pop() if idle else ProcessPoolExecutor(1, context, _start_worker, (lifeline,))
-                job = waiting.pop()
-                running[pool.submit(_attempt, job)] = job, pool
-            for future in wait(running, return_when=FIRST_COMPLETED).done:
-                job, pool = running.pop(future)
+                if not idle:  # a pool each, since a crash takes down its whole pool
+                    points, sender = context.Pipe(duplex=False)
+                    idle.append((ProcessPoolExecutor(1, context, _start_worker, (lifeline, sender)), points))
+                (pool, points), job = idle.pop(), waiting.pop()
+                with environment(**_ONE_THREAD):  # the first submission starts the process
+                    running[pool.submit(_attempt, job)] = job, pool, points
+            done = wait(running, 0.1, FIRST_COMPLETED).done
+            for job, _, points in running.values():
+                while points.poll():
+                    point = points.recv()
+                    if on_point is not None:
+                        on_point(job, point)
+            for future in done:
+                job, pool, points = running.pop(future)
                 try:
                     outcome = future.result()
-                    idle.append(pool)
+                    idle.append((pool, points))
                 except BrokenProcessPool:
                     outcome = "its worker process died; it may have run out of memory"
                     pool.shutdown()
-                yield job, outcome
+                yield job, _verified(job, outcome)
     finally:
         held.close()
-        for pool in [*idle, *(pool for _, pool in running.values())]:
+        for pool in [*(pool for pool, _ in idle), *(pool for _, pool, _ in running.values())]:
             pool.shutdown(cancel_futures=True)
 
 
@@ -49,9 +86,7 @@ def run_on_dask(jobs: Sequence[Job], address: str) -> Outcomes:
     try:
         import distributed
     except ImportError:
-        raise ModuleNotFoundError(
-            '--scheduler needs Dask; in the ehrx-gym folder run: pip install ".[dask]"'
-        ) from None
+        raise ModuleNotFoundError(f"--scheduler needs Dask; run: {install_hint('dask')}") from None
     dask: Any = distributed
     try:
         client = dask.Client(address, timeout=10, set_as_default=False)
@@ -63,20 +98,37 @@ def run_on_dask(jobs: Sequence[Job], address: str) -> Outcomes:
             outcome = (
                 future.result() if future.status == "finished" else "its Dask worker died or cannot load it"
             )
-            yield futures[future], outcome
+            yield futures[future], _verified(futures[future], outcome)
 
 
 def _attempt(job: Job) -> Run | str:
     try:
-        return perform(job)
+        return perform(job, _to_parent.send if _to_parent else None)
     except (Exception, SystemExit) as error:
-        return f"{type(error).__name__}: {error}"
+        names = {Path(each["file"]).name for each in job.entrant.code.values()}
+        frames = [
+            each for each in traceback.extract_tb(error.__traceback__) if Path(each.filename).name in names
+        ]
+        where = f" (at {frames[-1].filename}, line {frames[-1].lineno})" if frames else ""
+        return f"{type(error).__name__}: {error}{where}"
 
 
-def _start_worker(lifeline: Any) -> None:
+def _verified(job: Job, outcome: Run | str) -> Run | str:
+    """Refuse a run whose worker loaded other code than is here, even by an import inside the function."""
+    if isinstance(outcome, str) or outcome.code == job.entrant.code:
+        return outcome
+    try:
+        files = job.entrant.changed(outcome.code or {})
+    except ValueError as error:
+        return str(error)
+    return stale(job.entrant.name, files) if files else outcome
+
+
+def _start_worker(lifeline: Any, sender: Any) -> None:
+    global _to_parent
+    _to_parent = sender
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent to handle
     os.dup2(2, 1)  # what an agent prints must not end up in the parent's JSON
-    os.environ["OMP_NUM_THREADS"] = "1"  # torch reads this when it loads, in a user's agent too
 
     def watch() -> None:
         with suppress(EOFError, OSError):

@@ -7,19 +7,24 @@ from typing import Any, NoReturn
 import typer
 
 from ehrx_baselines import outputs
+from ehrx_baselines.cli import plotting, surroundings
 from ehrx_baselines.cli.commands import app
 
 __all__ = ["app", "main"]
 
+# Typer's usage errors come from Click or, in later releases, from a private copy of it.
+_UsageError: Any = next(each for each in typer.BadParameter.__mro__ if each.__name__ == "ClickException")
+
 
 def main(arguments: list[str] | None = None) -> NoReturn:
     """Run a command. Bad input ends in one line on standard error, and a status that is not 0."""
-    with warnings.catch_warnings(), outputs.one_result():
+    arguments = plotting.with_negative_values(sys.argv[1:] if arguments is None else arguments)
+    with surroundings.neutral(), warnings.catch_warnings(), outputs.one_result():
         warnings.showwarning = _show_warning
         try:
             status = app(arguments, prog_name="ehrx", standalone_mode=False)
-        except typer.TyperException as error:
-            _fail(error.format_message() if hasattr(error, "format_message") else str(error), 2)
+        except _UsageError as error:
+            _fail(error.format_message(), 2)
         except OSError as error:
             _fail(f"{error.filename}: {error.strerror}; check the path" if error.filename else str(error))
         except (ValueError, ModuleNotFoundError, MemoryError) as error:

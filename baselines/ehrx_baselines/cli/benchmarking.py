@@ -1,6 +1,5 @@
 """`ehrx benchmark`."""
 
-import os
 from contextlib import closing
 from pathlib import Path
 from typing import Annotated
@@ -45,9 +44,7 @@ def benchmark(
     overrides: flags.Overrides = None,
     drop_penalty: Annotated[float | None, typer.Option(help="The penalty of the custom task (5).")] = None,
     min_throughput: Annotated[float | None, typer.Option(help="The floor of the custom task.")] = None,
-    workers: Annotated[
-        int | None, typer.Option(min=1, help="Worker processes; one per core by default.")
-    ] = None,
+    workers: flags.Workers = None,
     scheduler: Annotated[str | None, typer.Option(help="Run on the Dask cluster at this address.")] = None,
     out: flags.Out = Path("results/benchmark"),
     as_json: flags.Json = False,
@@ -73,11 +70,11 @@ def benchmark(
         outcomes = (
             pools.run_on_dask(remaining, scheduler)
             if scheduler
-            else pools.run_locally(remaining, workers or _cores())
+            else pools.run_locally(remaining, workers or pools.cores())
         )
         failures = _collect(outcomes, len(remaining), folder)
         runs = folder.runs()
-        rows = report.write(out, runs) if runs else []
+        rows = report.write(folder, runs) if runs else []
     if as_json:
         console.print_json({"suite": SUITE_VERSION, "summary": rows, "failures": failures})
     elif rows:
@@ -103,7 +100,3 @@ def _collect(outcomes: pools.Outcomes, total: int, folder: benchmarks.Folder) ->
             else:
                 folder.store(outcome)
     return failures
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -1,23 +1,23 @@
 """`ehrx compare`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 from ehrx_agents import Task
 from ehrx_baselines import outputs
 from ehrx_baselines.benchmark.entrants import enter
-from ehrx_baselines.benchmark.runs import Job
+from ehrx_baselines.benchmark.runs import Job, Run
 from ehrx_baselines.cli import console, fitting, flags, training
 from ehrx_baselines.cli.link_flags import LinkFlags
 from ehrx_baselines.cli.trace_flags import TraceFlags
 from ehrx_baselines.link_text import link_line
 from ehrx_baselines.scoring import Row, yardstick
 from ehrx_baselines.studies import replays
-from ehrx_gym import Policy, files
-from ehrx_gym.link import describe
+from ehrx_gym import Policy
 
 _REPLAY_COLUMNS = (
     "policy",
@@ -41,6 +41,7 @@ def compare(
     seeds: Annotated[int, typer.Option(min=1, max=1000, help="How many seeds, counted from --seed.")] = 1,
     slots: flags.Slots = None,
     overrides: flags.Overrides = None,
+    workers: flags.Workers = None,
     trace: Annotated[
         Path | None,
         typer.Option(help="Fit the first part of this trace and replay the rest.", rich_help_panel="Trace"),
@@ -72,39 +73,40 @@ def compare(
         console.remark(fitting.account(trace, read, trace_flags.missing))
     outputs.prepare_folder(outputs.prepare_folder(out) / "policies")
     jobs = [Job("custom", task, entrant, each) for entrant in entrants for each in range(seed, seed + seeds)]
-    rows = _exactly(task, jobs, out) if trace is None else _on_trace(study, jobs, seed, out)
-    document: dict[str, Any] = {
-        "results": rows,
-        "simulated": trace is not None,
-        **vars(task),
-        "link": describe(task.link),
-    }
-    files.write_json(out / "results.json", document)
+    runs, failures = training.train_side_by_side(jobs, workers)
+    settings = {"drop_penalty": drop_penalty, "min_throughput": min_throughput, "seed": seed, "seeds": seeds}
+    reading = {} if trace is None else {"trace": trace, "fit_share": fit_share, **asdict(trace_flags)}
+    agent_settings = {entrant.name: entrant.settings for entrant in entrants}
+    record = outputs.made_by(task.link, **settings, agent_settings=agent_settings, **reading)
+    rows = _exactly(task, runs, out, record) if trace is None else _on_trace(study, runs, seed, out, record)
+    penalties = yardstick(task).penalties if trace is None else {}
+    document = {"results": rows, "simulated": trace is not None, **vars(task), **penalties, **record}
+    outputs.write_json(out / "results.json", document)
     outputs.write_csv(out / "results.csv", rows)
     if as_json:
         console.print_json(document)
     elif trace is None:
         console.say(link_line(task.link))
         console.table(rows, training.COLUMNS)
+        console.note(yardstick(task).legend)
     else:
         console.say(link_line(task.link))
         console.say(f"Replayed {len(study.amounts):,} slots of mean harvest {study.amounts.mean():.3f}.")
         console.table(rows, _REPLAY_COLUMNS)
         console.say("Replay figures are simulated, not exact, with 95% intervals.")
     console.remark(f"wrote the results, the policies and compare.png to {out}")
+    if failures:
+        raise ValueError("; ".join(failures))
 
 
-def _exactly(task: Task, jobs: Sequence[Job], out: Path) -> list[Row]:
+def _exactly(task: Task, runs: Sequence[Run], out: Path, record: Row) -> list[Row]:
     from ehrx_baselines.benchmark import report
     from ehrx_baselines.plots import learning, style
 
-    scale, runs = yardstick(task), training.train_in_turn(jobs)
-    for name, policy in scale.references.items():
-        _keep(out, name, None, policy)
-    for run in runs:
-        _keep(out, run.agent, run.seed, run.policy)
+    scale = yardstick(task)
+    _keep(out, task, scale.references, runs)
     outputs.write_csv(out / "curves.csv", report.curve_rows(runs))
-    style.save(learning.comparison(task, runs), out / "compare.png")
+    style.save(learning.comparison(task, runs), out / "compare.png", made_by=record)
     # Times stay out of the results, so that the same seed gives the same file.
     return [
         *scale.reference_rows(),
@@ -112,7 +114,7 @@ def _exactly(task: Task, jobs: Sequence[Job], out: Path) -> list[Row]:
     ]
 
 
-def _on_trace(study: replays.Study, jobs: Sequence[Job], seed: int, out: Path) -> list[Row]:
+def _on_trace(study: replays.Study, runs: Sequence[Run], seed: int, out: Path, record: Row) -> list[Row]:
     from ehrx_baselines.plots import harvests, style
 
     candidates = study.references()
@@ -121,19 +123,21 @@ def _on_trace(study: replays.Study, jobs: Sequence[Job], seed: int, out: Path) -
             console.remark(
                 f"warning: the floor is infeasible for {candidate.name}, which takes its highest throughput"
             )
-    candidates += [
-        replays.Candidate(run.agent, run.policy, seed=run.seed) for run in training.train_in_turn(jobs)
-    ]
-    study.task.link.save(out / "link.toml")
-    for candidate in candidates:
-        _keep(out, candidate.name, candidate.seed, candidate.policy)
+    outputs.write_link(out / "link.toml", study.task.link)
+    _keep(out, study.task, {candidate.name: candidate.policy for candidate in candidates}, runs)
+    candidates += [replays.Candidate(run.agent, run.policy, seed=run.seed) for run in runs]
     with console.progress() as progress:
         rows = [
             study.row(candidate, seed) for candidate in progress.track(candidates, description="replaying")
         ]
-    style.save(harvests.replayed(rows, study.task.min_throughput), out / "compare.png")
+    style.save(harvests.replayed(rows, study.task.min_throughput), out / "compare.png", made_by=record)
     return rows
 
 
-def _keep(out: Path, name: str, seed: int | None, policy: Policy) -> None:
-    policy.save(out / "policies" / (f"{name}.json" if seed is None else f"{name}-seed{seed}.json"))
+def _keep(out: Path, task: Task, references: Mapping[str, Policy], runs: Sequence[Run]) -> None:
+    for name, policy in references.items():
+        path = out / "policies" / f"{name}.json"
+        outputs.write_policy(path, policy, drop_penalty=task.drop_penalty, min_throughput=task.min_throughput)
+    for run in runs:
+        path = out / "policies" / f"{run.agent}-seed{run.seed}.json"
+        outputs.write_policy(path, run.policy, **training.settings_of(run))

@@ -1,10 +1,11 @@
 """Printing. Results go to standard output; progress and remarks go to standard error."""
 
 import json
-from collections.abc import Sequence
+import textwrap
+from collections.abc import Mapping, Sequence
+from itertools import takewhile
 from typing import Any
 
-from rich import box
 from rich.console import Console
 from rich.progress import (
     BarColumn,
@@ -14,10 +15,12 @@ from rich.progress import (
     TimeElapsedColumn,
     TimeRemainingColumn,
 )
-from rich.table import Table
 
 from ehrx_baselines import formatting
+from ehrx_baselines.cli import tables
 from ehrx_baselines.scoring import Row
+
+_LABELS = ("task", "policy", "seed")  # with the first column, these say which row is which
 
 
 def say(text: str) -> None:
@@ -35,23 +38,31 @@ def print_json(value: Any) -> None:
     print(json.dumps(value, indent=1, allow_nan=False))
 
 
+def note(text: str) -> None:
+    """Sentences that explain the result, wrapped as tables are."""
+    say(textwrap.fill(text, tables.WIDTH))
+
+
 def table(rows: Sequence[Row], keys: Sequence[str], intervals: bool = True) -> None:
-    """The columns among `keys` that have values. It is never cut to fit the terminal."""
+    """The columns among `keys` that have values, in 80 columns and with no value cut."""
     keys = formatting.present(rows, keys)
-    grid = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
-    for key in keys:
-        words = any(isinstance(row.get(key), str) for row in rows)
-        grid.add_column(formatting.heading(key), justify="left" if words else "right")
-    for row in rows:
-        grid.add_row(*(formatting.cell(row, key, intervals) for key in keys))
-    _console(width=400).print(grid)
+    columns = [
+        tables.Column(
+            formatting.heading(key),
+            [formatting.cell(row, key, intervals) for row in rows],
+            words=any(isinstance(row.get(key), str) for row in rows),
+        )
+        for key in keys
+    ]
+    if columns:
+        say("\n".join(tables.lines(columns, labels=1 + len(list(takewhile(_LABELS.count, keys[1:]))))))
 
 
-def figures(values: Row) -> None:
-    """Named figures, one per line."""
+def figures(values: Row, labels: Mapping[str, str] | None = None) -> None:
+    """Named figures, one per line, each followed by its label if it has one."""
     for key, value in values.items():
         text = f"{value:.9g}" if isinstance(value, float) else formatting.cell(values, key)
-        say(f"  {formatting.heading(key):18}{text}")
+        say(f"  {formatting.heading(key):18}{text:16}{(labels or {}).get(key, '')}".rstrip())
 
 
 def progress() -> Progress:

@@ -1,9 +1,11 @@
 """Flags that several commands share."""
 
+import ast
 import functools
 import inspect
 import json
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import fields, is_dataclass
 from pathlib import Path
 from typing import Annotated, Any
@@ -22,6 +24,7 @@ Penalty = Annotated[float, typer.Option(help="The reward is decoded − penalty 
 Floor = Annotated[float | None, typer.Option(help="Seek the least PDP at this throughput or more.")]
 Seed = Annotated[int, typer.Option(min=0, max=2**31, help="The same seed gives the same result.")]
 Slots = Annotated[int | None, typer.Option(help="Slots of experience, in place of each agent's own number.")]
+Workers = Annotated[int | None, typer.Option(min=1, help="Worker processes; one per core by default.")]
 Overrides = Annotated[
     list[str] | None,
     typer.Option("--set", help="Override a setting, as in gamma=0.99 or dqn.width=128; repeatable."),
@@ -74,13 +77,21 @@ def overrides(assignments: Sequence[str] | None, slots: int | None) -> dict[str,
         key, equals, text = assignment.partition("=")
         if not equals:
             raise ValueError(f"--set takes setting=value, such as gamma=0.99, got {assignment!r}")
-        try:
-            result[key.strip()] = json.loads(text.replace("_", ""))
-        except ValueError:
-            result[key.strip()] = float(text) if text.replace(".", "", 1).isdecimal() else text
+        result[key.strip()] = _setting(text)
     return result
 
 
 def without_none(**values: Any) -> dict[str, Any]:
     """The values of the flags that were given."""
     return {name: value for name, value in values.items() if value is not None}
+
+
+def _setting(text: str) -> Any:
+    """JSON, or numbers as Python writes them (1_000, .5), or else the text as it is."""
+    with suppress(ValueError):
+        return json.loads(text)
+    with suppress(ValueError, SyntaxError, TypeError):
+        value = ast.literal_eval(text)
+        if type(value) in (int, float, list):
+            return json.loads(json.dumps(value))
+    return float(text) if text.replace(".", "", 1).isdecimal() else text

@@ -1,7 +1,9 @@
 """`ehrx sweep` and `ehrx figures`."""
 
 import math
+import re
 from dataclasses import fields, replace
+from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -35,7 +37,7 @@ def sweep(
     from ehrx_baselines.plots import solutions, style
 
     name = checks.choice("parameter", parameter.replace("-", "_"), _PARAMETERS)
-    points = _parse_values(values)
+    points = _parse_values(values.strip())
     on_floor = name == "min_throughput"
     links = [
         replace(link_flags, **{} if on_floor else {name: _as_flag(name, value)}).build() for value in points
@@ -45,13 +47,19 @@ def sweep(
     with console.progress() as progress:
         problems = progress.track(list(zip(points, links, floors, strict=True)), description="solving")
         rows = [{name: value, **sweep_point(link, floor)} for value, link, floor in problems]
+    record = outputs.made_by(
+        links[0], parameter=name, values=points, min_throughput=None if on_floor else min_throughput
+    )
     outputs.write_csv(out / "sweep.csv", rows)
+    outputs.write_json(out / "sweep.json", record)
     title = f"{name.replace('_', ' ')} varied from: {link_line(links[0])}"
     style.save(
-        solutions.sweep(name, rows, title + f", floor {min_throughput:g}" * (not on_floor)), out / "sweep.png"
+        solutions.sweep(name, rows, title + f", floor {min_throughput:g}" * (not on_floor)),
+        out / "sweep.png",
+        made_by=record,
     )
     if as_json:
-        console.print_json({"parameter": name, "results": rows})
+        console.print_json({"parameter": name, "results": rows, **record})
     else:
         console.table(
             rows,
@@ -66,7 +74,7 @@ def sweep(
                 "myopic_throughput",
             ),
         )
-    console.remark(f"wrote sweep.csv and sweep.png to {out}")
+    console.remark(f"wrote sweep.csv, sweep.png and sweep.json to {out}")
 
 
 @flags.with_groups
@@ -84,7 +92,8 @@ def figures(
     with console.progress() as progress:
         rates = progress.track(paper.harvest_rates(step), description="solving")
         points = [row for rate in rates for row in paper.pdp_rows(link, rate)]
-    written = []
+    written, record = [], outputs.made_by(link, step=step)
+    outputs.write_json(out / "figures.json", record)
     for name, rows, draw in (
         ("pdp-vs-harvest-rate", points, solutions.pdp_against_rate),
         ("success-throughput-regions", paper.region_rows(link), solutions.regions),
@@ -92,11 +101,21 @@ def figures(
         written += [out / f"{name}.{suffix}" for suffix in ("csv", "png", "pdf")]
         outputs.write_csv(written[-3], rows)
         for path in written[-2:]:
-            style.save(draw(rows), path, dpi=300)
+            style.save(draw(rows), path, dpi=300, made_by=record)
     if as_json:
-        console.print_json({"files": list(map(str, written))})
+        console.print_json({"files": list(map(str, written)), **record})
     else:
-        console.say("\n".join(f"wrote {path}" for path in written))
+        console.say("\n".join(f"wrote {path}" for path in [*written, out / "figures.json"]))
+
+
+def with_negative_values(arguments: list[str]) -> list[str]:
+    """The arguments, with a space before a sweep's values such as -5:10:5, so that they are no option."""
+    if arguments[:1] != ["sweep"]:
+        return arguments
+    return [
+        f" {word}" if re.match(r"-[\d.]", word) and before not in ("--out", "--link") else word
+        for before, word in pairwise(["", *arguments])
+    ]
 
 
 def _parse_values(text: str) -> list[Any]:

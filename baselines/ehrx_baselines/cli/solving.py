@@ -1,5 +1,6 @@
 """`ehrx solve` and `ehrx evaluate`."""
 
+import json
 from pathlib import Path
 from typing import Annotated
 
@@ -12,7 +13,7 @@ from ehrx_baselines.cli import console, flags
 from ehrx_baselines.cli.link_flags import LinkFlags
 from ehrx_baselines.link_text import link_line
 from ehrx_baselines.scoring import Row, yardstick
-from ehrx_gym import Evaluation, Policy, optimal
+from ehrx_gym import Evaluation, Policy, files, optimal
 from ehrx_gym.link import describe
 from ehrx_gym.policy import require_made_for
 
@@ -43,7 +44,12 @@ def solve(
     except optimal.NumericalError as error:
         raise ValueError(str(error)) from None
     if target:
-        best.policy.save(target)
+        problem = (
+            {"min_throughput": min_throughput or 0.0}
+            if drop_penalty is None
+            else {"drop_penalty": drop_penalty}
+        )
+        outputs.write_policy(target, best.policy, target == out, **problem, method=best.method)
         console.remark(f"wrote {target}")
     evidence = {
         key: getattr(best, key) for key in ("lower_bound", "certified", "penalty", "reward", "method")
@@ -54,7 +60,10 @@ def solve(
         console.print_json(figures | {"history": history, "link": describe(link)})
         return
     console.say(link_line(link))
-    console.figures(figures)
+    labels = {"reward": f"at penalty {best.penalty:.4g}"}
+    if drop_penalty is None:
+        labels["penalty"] = "at which this policy also earns most"
+    console.figures(figures, labels)
     if history:
         console.table(history, optimal.Iteration._fields)
 
@@ -63,23 +72,49 @@ def solve(
 def evaluate(
     link_flags: LinkFlags,
     policy: Annotated[str, typer.Argument(help="A policy file, or myopic, random or optimal.")] = "myopic",
-    drop_penalty: flags.Penalty = 5.0,
+    drop_penalty: Annotated[
+        float | None, typer.Option(help="The penalty of a drop in the reward (5).")
+    ] = None,
     min_throughput: flags.Floor = None,
     as_json: flags.Json = False,
 ) -> None:
-    """Score a policy exactly. A file brings its own link, which any link flags must match."""
+    """Score a policy exactly. A file brings its own link, which any link flags must match.
+
+    A file that ehrx wrote is scored on the problem that it was made for, unless flags give another.
+    """
     stored = None if policy in ("myopic", "random", "optimal") else Policy.load(policy)
     link = link_flags.build(stored.link if stored else None)
     if stored is not None:
         require_made_for(link, stored, policy)
-    scale = yardstick(Task(link, drop_penalty, min_throughput))
+    problem = flags.without_none(drop_penalty=drop_penalty, min_throughput=min_throughput)
+    try:
+        scale = yardstick(Task(link, **(problem or (_made_for(policy) if stored else {}))))
+    except optimal.InfeasibleError:
+        if problem:
+            raise
+        scale = yardstick(Task(link))  # a trace's fit may not reach the floor that its policies aimed for
     result = ehrx_gym.evaluate(stored or scale.references[policy])
-    figures = scale.score_rates(result.throughput, result.drop_rate) | _energy(result)
+    figures = scale.score_rates(result.throughput, result.drop_rate)
+    figures |= {"gap_closed": scale.gap_closed(figures["regret"])} | _energy(result)
+    floor = scale.task.min_throughput
     if as_json:
-        console.print_json({"policy": policy, **figures, "link": describe(link)})
+        console.print_json(
+            {"policy": policy, **figures, **scale.penalties, "min_throughput": floor, "link": describe(link)}
+        )
         return
     console.say(f"{policy} on {link_line(link)}")
-    console.figures(figures)
+    labels = dict.fromkeys(("regret", "gap_closed"), f"at penalty {scale.optimum.penalty:.4g}")
+    if floor is not None:
+        labels = {key: f"{text}, the price of the floor" for key, text in labels.items()}
+        labels |= dict.fromkeys(("shortfall", "pdp_ratio"), f"under the floor {floor:g}")
+    console.figures(figures, labels | {"reward": f"at penalty {scale.task.drop_penalty:g}"})
+
+
+def _made_for(path: str) -> Row:
+    """The penalty and the floor that a policy file records, if it does."""
+    settings = files.lower_keys(json.loads(files.read_text(path))).get("settings")
+    recorded = settings if isinstance(settings, dict) else {}
+    return flags.without_none(**{key: recorded.get(key) for key in ("drop_penalty", "min_throughput")})
 
 
 def _energy(result: Evaluation) -> Row:

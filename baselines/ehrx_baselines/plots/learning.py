@@ -122,7 +122,7 @@ def _draw_curves(axes: Axes, task: Task, runs: Sequence[Run], metric: str) -> No
         axes.set_ylim(_LEAST_REGRET / 1.5, max(axes.get_ylim()[1], 1e-3))
         axes.set_yscale("log")
     elif metric == "reward":  # early policies are so poor that they would flatten the part that matters
-        span = max(lines["optimal"] - min(lines["myopic"], *finals), 0.01)
+        span = max(lines["optimal"] - min([lines["myopic"], *finals]), 0.01)
         axes.set_ylim(lines["optimal"] - 1.6 * span, lines["optimal"] + 0.1 * span)
 
 

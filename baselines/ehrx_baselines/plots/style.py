@@ -45,8 +45,9 @@ _SETTINGS: Any = {
 
 @contextmanager
 def styled() -> Iterator[None]:
-    """The shared look, as a decorator or a context."""
-    with mpl.rc_context(_SETTINGS):
+    """The shared look, whatever the user's matplotlibrc says, as a decorator or a context."""
+    defaults = {key: mpl.rcParamsDefault[key] for key in mpl.rcParamsDefault if key != "backend"}
+    with mpl.rc_context(defaults | _SETTINGS):
         yield
 
 

@@ -1,0 +1,200 @@
+"""Loading a user's function so that we know which code ran.
+
+Python's own caches can serve stale code: `sys.modules` in a worker that outlives an edit, and a .pyc
+file after an edit within the same second. So a user's modules are compiled from the very bytes that
+are hashed, and are in `sys.modules` only while that user's function is in use.
+"""
+
+import hashlib
+import importlib
+import importlib.util
+import inspect
+import os
+import sys
+import sysconfig
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, redirect_stdout, suppress
+from functools import cache
+from importlib.machinery import ModuleSpec, SourceFileLoader
+from pathlib import Path
+from types import CodeType, ModuleType
+from typing import Any, TypeAlias
+
+# By module name: its "file", relative to the folder of the user's entry point, and its "sha256".
+Code: TypeAlias = dict[str, dict[str, str]]
+
+# We use these ourselves, so they are never loaded twice, even from a checkout.
+_SHARED = (
+    *("__main__", "__mp_main__", "ehrx_gym", "ehrx_agents", "ehrx_baselines", "dask", "distributed"),
+    *("gymnasium", "numpy", "scipy", "torch", "stable_baselines3", "sb3_contrib"),
+)
+_FILE_MODULE = "_ehrx_agent_"
+_LOADED: dict[str, "Program"] = {}
+
+
+class Program:
+    """The function that `source` names, and the user's modules that it has loaded so far."""
+
+    function: Callable[..., Any]
+
+    def __init__(self, source: str) -> None:
+        self._where, _, self._name = source.rpartition(":")
+        self._is_file = self._where.endswith(".py")
+        self._entry = _FILE_MODULE + Path(self._where).stem if self._is_file else self._where
+        self._modules: dict[str, ModuleType] = {}
+        self._read: dict[str, tuple[str, str]] = {}  # module: (file, digest)
+
+    @property
+    def code(self) -> Code:
+        """The record of the modules."""
+        return {
+            name: {"file": self._relative(file), "sha256": digest}
+            for name, (file, digest) in sorted(self._read.items())
+        }
+
+    @property
+    def fingerprint(self) -> str | None:
+        """The SHA-256 of the file that defines the function."""
+        module = self.function.__module__
+        if module in self._read:
+            return self._read[module][1]
+        file = getattr(sys.modules.get(module), "__file__", None)
+        return file and _digest_of(file)
+
+    def changed(self, code: Code) -> list[str]:
+        """The files in `code` that differ here. Some may be imported only once the function runs."""
+        return [each["file"] for name, each in code.items() if self._digest(name, each) != each["sha256"]]
+
+    def find_spec(self, name: str, path: Sequence[str] | None, target: Any = None) -> ModuleSpec | None:
+        """As a finder: Python's own answer, with a recording loader for the user's modules."""
+        others = (finder for finder in sys.meta_path if finder is not self and hasattr(finder, "find_spec"))
+        spec = next(filter(None, (finder.find_spec(name, path, target) for finder in others)), None)
+        if spec is not None and spec.origin and self._owns(name, spec.origin):
+            spec.loader = _Recorder(name, spec.origin, self._read)
+        return spec
+
+    @contextmanager
+    def _installed(self) -> Iterator[None]:
+        # As when Python runs a script, the modules beside a file can be imported.
+        folder = str(Path(self._where).parent if self._is_file else Path.cwd())
+        sys.path.insert(0 if self._is_file else len(sys.path), folder)
+        hidden = self._take_modules()
+        sys.modules.update(self._modules)
+        sys.meta_path.insert(0, self)
+        importlib.invalidate_caches()
+        try:
+            yield
+        finally:
+            sys.meta_path.remove(self)
+            self._modules = self._take_modules()
+            for name, module in self._modules.items():  # those that the user loaded by their path
+                if name not in self._read and module.__file__ and (digest := _digest_of(module.__file__)):
+                    self._read[name] = module.__file__, digest
+            sys.modules.update(hidden)
+            with suppress(ValueError):
+                sys.path.remove(folder)
+
+    def _load(self) -> None:
+        if self._is_file:  # run afresh each time, so that no run inherits the globals of another
+            loader = _Recorder(self._entry, self._where, self._read)
+            spec = importlib.util.spec_from_file_location(self._entry, self._where, loader=loader)
+            assert spec is not None
+            sys.modules[self._entry] = importlib.util.module_from_spec(spec)
+            loader.exec_module(sys.modules[self._entry])
+        self.function = getattr(importlib.import_module(self._entry), self._name)
+        inspect.signature(self.function).bind(None, None)
+
+    def _take_modules(self) -> dict[str, ModuleType]:
+        """Remove the user's modules from `sys.modules`, with the namespace packages that hold them."""
+        names = {
+            name
+            for name, module in list(sys.modules.items())
+            if isinstance(module, ModuleType)
+            and self._owns(name, object.__getattribute__(module, "__dict__").get("__file__"))
+        }
+        parents = {name.rsplit(".", up)[0] for name in names for up in range(1, name.count(".") + 1)}
+        names |= {
+            name for name in parents & sys.modules.keys() if not getattr(sys.modules[name], "__file__", None)
+        }
+        return {name: sys.modules.pop(name) for name in names}
+
+    def _owns(self, name: str, file: Any) -> bool:
+        """The user's code is the entry point's package, and any Python file that no installer put there."""
+        package = name.partition(".")[0]
+        if package in _SHARED or not isinstance(file, str) or not file.endswith(".py"):
+            return False
+        return package == self._entry.partition(".")[0] or not _is_library(file, package)
+
+    def _digest(self, name: str, record: dict[str, str]) -> str | None:
+        name = self._entry if name.startswith(_FILE_MODULE) else name  # the file may have been renamed
+        if name in self._read:
+            return self._read[name][1]
+        with suppress(ImportError, ValueError), redirect_stdout(sys.stderr):
+            if (spec := importlib.util.find_spec(name)) and spec.origin:
+                return _digest_of(spec.origin)
+        return _digest_of(self._folder / record["file"])
+
+    def _is_current(self) -> bool:
+        return all(_digest_of(file) == digest for file, digest in self._read.values())
+
+    @property
+    def _folder(self) -> Path:
+        return Path(self._read[self._entry][0]).parent if self._entry in self._read else Path.cwd()
+
+    def _relative(self, file: str) -> str:
+        try:
+            return Path(os.path.relpath(file, self._folder)).as_posix()
+        except ValueError:  # on another drive
+            return file
+
+
+@contextmanager
+def loaded(source: str, usage: str, fresh: bool = False) -> Iterator[Program]:
+    """The program of "module:function" or "file.py:function", as it is on disk.
+
+    Unchanged modules are imported once per process, unless `fresh`. `usage` words the error.
+    """
+    key = f"{Path.cwd()} {source}"
+    if fresh or key not in _LOADED or not _LOADED[key]._is_current():
+        _LOADED[key] = Program(source)
+    program = _LOADED[key]
+    with program._installed():
+        try:
+            with redirect_stdout(sys.stderr):  # what a module prints must not end up in our JSON
+                program._load()
+        except Exception as error:
+            raise ValueError(
+                f"cannot use the agent {source} ({type(error).__name__}: {error}); "
+                f"give file.py:function or module:function, where {usage}"
+            ) from None
+        yield program
+
+
+class _Recorder(SourceFileLoader):
+    def __init__(self, name: str, file: str, read: dict[str, tuple[str, str]]) -> None:
+        super().__init__(name, file)
+        self._read = read
+
+    def get_code(self, fullname: str) -> CodeType:
+        data = self.get_data(self.path)
+        self._read[fullname] = self.path, hashlib.sha256(data).hexdigest()
+        return compile(data, self.path, "exec", dont_inherit=True)
+
+
+def _digest_of(file: str | Path) -> str | None:
+    try:
+        return hashlib.sha256(Path(file).read_bytes()).hexdigest()
+    except OSError:
+        return None
+
+
+@cache
+def _is_library(file: str, package: str) -> bool:
+    path = Path(file)
+    if {"site-packages", "dist-packages"} & set(path.parts) or not path.is_absolute():
+        return True
+    if path.is_relative_to(sysconfig.get_path("stdlib")):
+        return True
+    # pip install --target leaves a record beside the package. torch also generates modules in /tmp.
+    homes = (each.parent for each in (path, *path.parents) if each.stem == package)
+    return package.startswith("_remote_module") or any(any(home.glob("*.dist-info")) for home in homes)

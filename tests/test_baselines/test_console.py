@@ -1,0 +1,97 @@
+"""Commands work whatever the terminal and the user's set-up, and with every value that their help offers."""
+
+import os
+import random
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import typer.main
+
+from ehrx_agents import AGENTS
+from ehrx_baselines import TASKS
+from ehrx_baselines.cli import app, console
+from ehrx_baselines.plots import style
+
+COMMANDS = typer.main.get_command(app).commands
+
+
+def apart(words, **variables):
+    command = [sys.executable, "-m", "ehrx_baselines", *words.split()]
+    done = subprocess.run(command, env=os.environ | variables, capture_output=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_any_table_fits_80_columns_and_loses_no_value(seed, capsys):
+    draw = random.Random(seed)
+    keys = ["policy", *(f"{'long_' * draw.randrange(4)}key_{n}" for n in range(draw.randrange(1, 14)))]
+    rows = [{key: "x" * draw.choice([1, 8, 30, 120]) for key in keys} | {"policy": "p" * (1 + 5 * seed)}] * 2
+    console.table(rows, keys)
+    out = capsys.readouterr().out
+    assert max(map(len, out.splitlines())) <= 80
+    assert out.count("x") == sum(value.count("x") for row in rows for value in row.values())
+
+
+def test_output_in_cp1252_or_ascii(ehrx):
+    Path("sun-Ω.csv").write_text("ghi\n" + "0\n5\n9\n2\n" * 50)
+    assert b"decoded - penalty" in apart("train --help", PYTHONIOENCODING="cp1252", COLUMNS="200")
+    assert b"sun-\\u03a9.csv" in apart("fit sun-Ω.csv", PYTHONIOENCODING="cp1252")
+    assert b"-----" in apart("sweep harvest-rate 0.5", PYTHONIOENCODING="ascii")
+
+
+def test_no_matplotlib_setting_changes_a_figure(ehrx):
+    ehrx("sweep harvest-rate 0.5,0.6 --out plain")
+    Path("matplotlibrc").write_text(
+        "text.usetex: True\nsavefig.bbox: tight\nlines.linewidth: 9\nbackend: qtagg\n"
+    )
+    apart("sweep harvest-rate 0.5,0.6 --out notebook", MPLBACKEND="a_notebooks_backend")
+    assert Path("notebook/sweep.png").read_bytes() == Path("plain/sweep.png").read_bytes()
+
+
+@pytest.mark.parametrize("words", ["tx-power -5:10:5", "tx-power --json -5,5", "tx-power -- -5:10:5"])
+def test_negative_values_of_a_sweep_reach_the_link(words, ehrx):
+    assert re.search("tx_power must be.*-5", ehrx(f"sweep {words}").error)
+
+
+def test_a_falling_range_through_zero_is_no_option(ehrx):
+    rows = ehrx("sweep min-throughput -0:0.2:0.1 --json").json["results"]
+    assert [row["min_throughput"] for row in rows] == [0, 0.1, 0.2]
+
+
+@pytest.mark.parametrize(
+    ("command", "parameter", "values"),
+    [
+        ("solve --protocol", "protocol", "adaptive non_adaptive no_feedback"),
+        ("solve --channel", "channel", "rayleigh rician nakagami"),
+        ("solve --method", "method", "auto lagrangian dinkelbach"),
+        ("solve --harvest", "harvest", "0:0.3,2:0.5,9:0.2"),
+        ("evaluate", "policy", "myopic random optimal"),
+        ("sweep max-attempts", "values", "2,4,8"),
+    ],
+)
+def test_the_values_that_help_offers_work(command, parameter, values, ehrx):
+    [text] = [each.help for each in COMMANDS[command.split()[0]].params if each.name == parameter]
+    for value in values.split():
+        assert value in text and ehrx(command, value).status == 0
+
+
+@pytest.mark.parametrize("flags", ["", "--min-throughput 0.38"])
+def test_compare_without_agents(flags, ehrx):
+    finished = ehrx(f"compare --agent none {flags}")
+    assert finished.status == 0 and "optimal" in finished.out and Path("results/compare/compare.png").exists()
+
+
+@pytest.mark.parametrize("agent", AGENTS)
+def test_every_agent_that_help_offers_trains(agent, ehrx):
+    floor = "--min-throughput 0.3" * (agent == "ppo-lagrangian")
+    assert ehrx(f"train {agent} --slots 200 --json {floor}").json["policy"] == agent
+
+
+def test_every_task_that_help_offers_runs(ehrx, monkeypatch):
+    monkeypatch.setattr(style, "encoded", lambda *_, **__: b"")  # twenty figures would take most of the time
+    rows = ehrx("benchmark --agent model-based --slots 2000 --seeds 1 --workers 1 --json").json["summary"]
+    assert [row["task"] for row in rows] == list(TASKS)

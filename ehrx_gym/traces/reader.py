@@ -1,23 +1,17 @@
 """Reading one column of a measured trace. Nothing is changed or left out without being counted."""
 
-from array import array
 from dataclasses import dataclass, field
-from itertools import chain
 from numbers import Integral
 
 import numpy as np
 
 from ehrx_gym import checks, files
-from ehrx_gym.arrays import Bools, Floats
-from ehrx_gym.traces import columns, layout, sections, separators, text
-from ehrx_gym.traces.cells import BadCellError, Kind, kind_of, to_numbers
-from ehrx_gym.traces.layout import Shape
-from ehrx_gym.traces.sections import Section
+from ehrx_gym.arrays import Floats
+from ehrx_gym.traces.reading import columns, container, layout, readings, sections, separators
+from ehrx_gym.traces.reading.cells import BadCellError, to_numbers
+from ehrx_gym.traces.reading.table import cells_of
 
 MISSING = ("raise", "zero", "hold", "drop")
-_NINES = [10.0**digits - step for digits in range(2, 10) for step in (1, 0.1, 0.01, 0.001)]
-_NEGATIVE_MARKERS = [-value for value in (*_NINES, 6999, 7999, 8888, 9900, 32767, 32768)]
-_POSITIVE_MARKERS = [*_NINES[4:], 6999, 7999, 32767, 65535]  # only where they tower over the rest
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +73,7 @@ def inspect_trace(
     if isinstance(column, bool) or not isinstance(column, Integral | str | None):
         raise ValueError(f"column must be a name or a whole number from 0, got {column!r}")
     try:
-        lines = text.read_lines(path, encoding, column if isinstance(column, str) else None)
+        lines = container.read_lines(path, encoding, column if isinstance(column, str) else None)
         return _read(lines, column, missing, decimal)
     except ValueError as error:
         raise ValueError(f"cannot read {path}: {error}") from None
@@ -92,13 +86,13 @@ def _read(lines: list[str], column: int | str | None, missing: str, decimal: str
     found = sections.find_sections(lines, shape)
     chosen, number, name = columns.choose(found, shape, column)
     table = sections.table_of(chosen, found, lines, shape, by_name=isinstance(column, str))
-    cells, places = _cells(lines, table, shape, number)
+    cells, places = cells_of(lines, table, shape, number)
     usual = "." if separator == "," else "," if separator == ";" and not shape.single else None
     try:
         values = to_numbers(cells, decimal, (cell for row in shape.rows for cell in row), usual)
     except BadCellError as error:
         raise ValueError(f"line {places[error.index]}: {error}") from None
-    absent = _absent(values)
+    absent = readings.absent(values)
     if absent.all():
         raise ValueError(
             f"all {len(values):,} readings of column {number} are missing; choose another column"
@@ -122,65 +116,5 @@ def _read(lines: list[str], column: int | str | None, missing: str, decimal: str
             "a trace holds power or voltage, so convert decibels, and blank a missing reading"
         )
     clipped = int((values < 0).sum())
-    values = _filled(np.maximum(values, 0.0) + 0.0, absent, missing)  # adding 0.0 turns -0.0 into 0.0
+    values = readings.filled(np.maximum(values, 0.0) + 0.0, absent, missing)  # adding 0.0 turns -0.0 into 0.0
     return Trace(values, number, name, places[0], places[-1], clipped, int(absent.sum()))
-
-
-def _cells(
-    lines: list[str], table: list[Section], shape: Shape, column: int
-) -> tuple[list[str], "array[int]"]:
-    """The column's cell in each row, and each row's line number."""
-    cells, places = list[str](), array("q")
-    split, width, key, single = shape.split, shape.width, shape.key, shape.single
-    repeats = {line.strip() for line in table[0].heading}
-    for place in chain.from_iterable(section.places for section in table):
-        line = lines[place]
-        row = split(line)
-        if len(row) == width and row[key or 0].lstrip()[:1].isdigit() and line[0] not in "#%/":
-            cell = row[column]
-        elif line.strip() in repeats or layout.is_comment(line):
-            continue
-        elif not "".join(row).strip():
-            if not single and not line.strip():
-                continue
-            cell = ""  # a reading that was left blank
-        else:
-            cell = _odd_cell(line, row, shape, column, place + 1)
-        cells.append(cell)
-        places.append(place + 1)
-    return cells, places
-
-
-def _odd_cell(line: str, row: list[str], shape: Shape, column: int, place: int) -> str:
-    """The cell of a row that is not like the others."""
-    extra = [cell for cell in row[shape.width :] if kind_of(cell) is Kind.NUMBER]
-    keyed = shape.key is None or (shape.key < len(row) and kind_of(row[shape.key]) is not Kind.TEXT)
-    if extra or not keyed or layout.is_summary(row):
-        problem = (
-            f"has {len(row)} fields where the others have {shape.width}"
-            if extra
-            else "is not a row of readings"
-        )
-        raise ValueError(
-            f"line {place} {problem} ({line.strip()[:60]!r}); correct it, or start it with # to skip it"
-        )
-    if column >= len(row) or (shape.spaced and len(row) < shape.width):
-        return ""  # between spaces, nothing shows which cell is the empty one
-    return row[column]
-
-
-def _absent(values: Floats) -> Bools:
-    rounded = np.round(np.where(np.abs(values) < 1e20, values, np.nan), 3)
-    absent = np.isnan(rounded) | np.isin(rounded, np.round(_NEGATIVE_MARKERS, 3))
-    suspects = np.isin(rounded, np.round(_POSITIVE_MARKERS, 3))
-    peak = values[~absent & ~suspects].max(initial=0.0)
-    return np.asarray(absent | (suspects & (values > 3 * peak)))
-
-
-def _filled(values: Floats, absent: Bools, missing: str) -> Floats:
-    if missing == "drop":
-        return values[~absent]
-    if missing == "hold":  # a gap at the very start takes the first reading
-        first = int(absent.argmin())
-        return values[np.maximum.accumulate(np.where(absent, first, np.arange(len(values))))]
-    return values

@@ -3,7 +3,8 @@ import gzip
 import numpy as np
 import pytest
 
-from ehrx_gym.traces import inspect_trace, read_trace, text
+from ehrx_gym.traces import inspect_trace, read_trace
+from ehrx_gym.traces.reading import container
 
 VALUES = [0.0, 1.5, 250.25, 1200.75, 3.0, 0.5]
 TIMES = [f"2024-05-01 1{hour}:00" for hour in range(6)]
@@ -218,6 +219,6 @@ def test_the_decimal_mark_settles_ambiguous_files(write):
 def test_an_oversized_file_is_refused_unread(write):
     path = write("1\n")
     with path.open("r+b") as file:
-        file.truncate(text.MAX_BYTES + 1)
+        file.truncate(container.MAX_BYTES + 1)
     with pytest.raises(ValueError, match="1,073,741,825 bytes and the limit"):
         read_trace(path)

@@ -9,8 +9,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from statistics import multimode
 
-from ehrx_gym.traces.cells import Kind, kind_of
-from ehrx_gym.traces.separators import SPACES
+from ehrx_gym.traces.reading.cells import Kind, kind_of
+from ehrx_gym.traces.reading.separators import SPACES
 
 _SAMPLE_LINES = 400
 _EMPTY = (Kind.BLANK, Kind.MISSING)

@@ -3,21 +3,13 @@
 import codecs
 import re
 from collections.abc import Iterator
-from pathlib import Path
 
 from ehrx_gym import files
 
-MAX_BYTES = 1 << 30
 _CODE_PAGES = (
     *("cp1252", "cp932", "gb18030", "cp949", "cp950", "euc_jp", "cp1250", "cp1251", "cp1253"),
     *("cp1254", "cp1255", "cp1256", "cp1257", "cp874", "koi8_r", "cp866", "cp850", "cp437", "mac_roman"),
 )
-_CONTAINERS = {
-    b"PK\x03\x04": "a zip archive or an Excel workbook",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook",
-    b"\x1f\x8b": "gzip-compressed",
-    b"\x89HDF": "an HDF5 or NetCDF file",
-}
 _CONTROL = re.compile("[\x00-\x08\x0e-\x19\x1c-\x1f]")
 _OPEN_CELL = re.compile(r'(?:^|[,;\t|])"[^"]*$')
 _CLOSED_CELL = re.compile(r'(?:[^"]*[^",;\t|])?"(?:[,;\t|]|$)')
@@ -25,25 +17,12 @@ _LONGEST_CELL = 10  # lines
 _SAMPLE = 1 << 16
 
 
-def read_lines(path: files.PathLike, encoding: str | None, name: str | None) -> list[str]:
+def lines_of(data: bytes, encoding: str | None, name: str | None) -> list[str]:
     """The lines of a text file.
 
     Digits and separators are the same in every legacy code page, so only the header depends on which
     one it is. The code page in which the column's `name` occurs is taken, or else the likeliest.
     """
-    size = Path(path).stat().st_size
-    if size > MAX_BYTES:
-        raise ValueError(
-            f"it has {size:,} bytes and the limit is {MAX_BYTES:,}; keep only the column that you need, "
-            "or a part of the rows"
-        )
-    with Path(path).open("rb") as file:
-        data = file.read(-1 if size else MAX_BYTES + 1)  # a pipe has no size to check first
-    if len(data) > MAX_BYTES:
-        raise ValueError(f"it has more than the limit of {MAX_BYTES:,} bytes")
-    for magic, kind in _CONTAINERS.items():
-        if data.startswith(magic):
-            raise ValueError(f"it is {kind}, not text; unpack it or save it as CSV")
     text = _decode(data, encoding, name).replace("\ufeff", "").rstrip("\x00\x1a")
     if len(_CONTROL.findall(text[:_SAMPLE])) > min(len(text), _SAMPLE) / 100:
         raise ValueError("it is a binary file, not text; export the readings as CSV")

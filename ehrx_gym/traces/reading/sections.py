@@ -7,8 +7,8 @@ table; otherwise the read stops.
 
 from dataclasses import dataclass
 
-from ehrx_gym.traces.cells import Kind, kind_of
-from ehrx_gym.traces.layout import Shape
+from ehrx_gym.traces.reading.cells import Kind, kind_of
+from ehrx_gym.traces.reading.layout import Shape
 
 
 @dataclass(frozen=True)

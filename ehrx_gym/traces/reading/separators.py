@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable
 from itertools import pairwise
 
-from ehrx_gym.traces.cells import Kind, kind_of
+from ehrx_gym.traces.reading.cells import Kind, kind_of
 
 SPACES = " "
 _QUOTED = re.compile(r'"[^"]*"')

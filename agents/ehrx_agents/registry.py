@@ -58,14 +58,15 @@ def train(
         agent: one of `AGENTS`.
         task: the default link at penalty 5 if left out.
         checkpoint: called with (slots so far, policy) about 30 times, the last with the result.
-        settings: overrides of the agent's settings, such as `slots`.
+        settings: overrides of the agent's settings, such as `slots`. The others follow `slots`.
     """
     task = Task() if task is None else task
     if not isinstance(task, Task):
         raise TypeError(f"task must be a Task, such as Task(link), got {type(task).__name__}")
     learner = prepare(agent, task)
     function = getattr(importlib.import_module(f"ehrx_agents.{learner.module}"), learner.function)
-    policy: Policy = function(task, learner.settings.override(settings), check_seed(seed), checkpoint)
+    defaults = learner.settings.for_slots(settings.get("slots", learner.settings.slots))
+    policy: Policy = function(task, defaults.override(settings), check_seed(seed), checkpoint)
     return policy
 
 

@@ -1,19 +1,19 @@
 """Every learner's settings. They are the same on all tasks, and were tuned on seeds from 1000 up."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 from ehrx_gym import checks
 
+_FEW = 10_000
 _SHARES = ("gamma", "gae_lambda", "exploration", "target_rate", "smoothing", "margin", "averaged")
 
 
 @dataclass(frozen=True)
-class Settings:
-    """`slots` is the experience, summed over the batch. Alone, it serves stable-baselines3's defaults."""
-
-    slots: int = 50_000
+class Checked:
+    """Numbers that are checked by their type and name."""
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -31,6 +31,31 @@ class Settings:
 
 
 @dataclass(frozen=True)
+class Settings(Checked):
+    """`slots` is the experience, summed over the batch. Alone, it serves stable-baselines3's defaults."""
+
+    slots: int = 50_000
+    for_few: ClassVar[Mapping[str, float]] = {}  # the settings that differ at `_FEW` slots
+
+    def for_slots(self, slots: int) -> Self:
+        """These settings, suited to a budget of `slots`. From their own budget up, only `slots` changes.
+
+        Below it, each moves geometrically towards its value in `for_few`.
+        """
+        resized = self.override({"slots": slots})
+        if resized.slots >= self.slots:
+            return resized
+        way = 1.0 if resized.slots <= _FEW else math.log(self.slots / resized.slots, self.slots / _FEW)
+        changes = {}
+        for name, few in self.for_few.items():
+            many = getattr(self, name)
+            value = many ** (1 - way) * few**way
+            # Sizes are powers of two, so that minibatches divide a rollout.
+            changes[name] = 2 ** round(math.log2(value)) if isinstance(many, int) else float(f"{value:.3g}")
+        return resized.override(changes)
+
+
+@dataclass(frozen=True)
 class PPOSettings(Settings):
     """The learning rate falls linearly to 0, and the entropy bonus quadratically."""
 
@@ -45,6 +70,12 @@ class PPOSettings(Settings):
     entropy: float = 0.05
     width: int = 64  # of the two hidden layers
     horizon: int = 1000  # slots per episode
+    for_few: ClassVar[Mapping[str, float]] = {
+        "envs": 8,
+        "epochs": 4,
+        "learning_rate": 1e-3,
+        "gae_lambda": 0.6,
+    }
 
 
 @dataclass(frozen=True)
@@ -74,6 +105,7 @@ class DQNSettings(Settings):
     exploration: float = 0.5  # ε, after falling from 1 over the first fifth
     width: int = 64
     horizon: int = 1000
+    for_few: ClassVar[Mapping[str, float]] = {"envs": 8, "batch_size": 512, "warm_up": 256}
 
 
 @dataclass(frozen=True)
@@ -85,6 +117,7 @@ class QLearningSettings(Settings):
     memory: float = 20.0
     exploration: float = 0.3
     horizon: int = 1000
+    for_few: ClassVar[Mapping[str, float]] = {"envs": 4, "memory": 5.0}
 
 
 @dataclass(frozen=True)
@@ -93,3 +126,4 @@ class ModelSettings(Settings):
 
     slots: int = 1_000_000
     envs: int = 256
+    for_few: ClassVar[Mapping[str, float]] = {"envs": 8}

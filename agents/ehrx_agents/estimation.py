@@ -1,0 +1,144 @@
+"""Estimating a link from a receiver's own slots."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from ehrx_gym import Action, Link, MarkovHarvest, optimal
+from ehrx_gym.arrays import Array, Floats, Ints
+
+_PRIOR = 1e-3  # a trace of a count on every change of state keeps an estimated chain irreducible
+_LONGEST_GAP = 256  # slots; two samples further apart tell next to nothing about one step
+_EM_STEPS, _EM_TOLERANCE = 500, 1e-6
+
+
+@dataclass(frozen=True)
+class Rules:
+    """What a receiver knows of itself: nothing of the harvest's law, and nothing of the channel's.
+
+    `components` has the name and size of each part of the state, which also tell `csi` and `memory`.
+    """
+
+    protocol: str
+    max_attempts: int
+    battery_capacity: int
+    sample_cost: int
+    decode_cost: int
+    feedback_cost: int
+    components: tuple[tuple[str, int], ...]
+
+
+_KNOWN = [field.name for field in fields(Rules) if field.name != "components"]
+
+
+def rules_of(link: Link) -> Rules:
+    """What the model-based learner is told about `link`."""
+    return Rules(
+        **{name: getattr(link, name) for name in _KNOWN},
+        components=tuple(zip(("battery", "attempt", "decoded", "regime"), link.state_shape, strict=False)),
+    )
+
+
+class Estimator:
+    """Counts what happened in the slots of one or more receivers, and fits a link to the counts."""
+
+    def __init__(self, rules: Rules) -> None:
+        self._rules, self._sizes = rules, dict(rules.components)
+        regimes = self._sizes.get("regime", 1)
+        # The component on which the decode probability depends, if any.
+        self._side = next((name for name in ("channel", "seen", "failures") if name in self._sizes), "")
+        sides = self._sizes.get(self._side, 1)
+        self._filling = rules.battery_capacity  # any larger harvest does the same
+        self._changes = np.full((regimes, regimes), _PRIOR)
+        self._arrivals = np.zeros((regimes, self._filling + 1))
+        self._samples, self._decodes = np.zeros((2, sides))
+        self._moves = np.zeros((_LONGEST_GAP + 1, sides, sides))  # of the channel, by the gap in slots
+        self._waited: Ints | int = 0  # each receiver's slots since its latest sample
+
+    def add(self, states: Ints, actions: Ints, decoded: Array, harvested: Ints) -> None:
+        """Take in the receivers' next slots, none with a masked action.
+
+        The arrays are indexed by slot and receiver. `states` holds "state" observations, and has one
+        more row: the states after the last slot.
+        """
+        parts = dict(zip(self._sizes, np.moveaxis(states, -1, 0), strict=True))
+        regime, side = (parts.get(name, np.zeros_like(parts["battery"])) for name in ("regime", self._side))
+        np.add.at(self._changes, (regime[:-1], regime[1:]), 1.0)
+        np.add.at(self._arrivals, (regime[1:], np.minimum(harvested, self._filling)), 1.0)
+        sampled, before, after = actions >= Action.SAMPLE, side[:-1], side[1:]
+        met = (after if self._side == "seen" else before)[sampled]
+        np.add.at(self._samples, met, 1.0)
+        np.add.at(self._decodes, met, decoded[sampled].astype(float))
+        if self._side == "channel":
+            np.add.at(self._moves[1], (before, after), 1.0)
+        elif self._side == "seen":
+            gaps = self._gaps(sampled)
+            near = sampled & (gaps <= _LONGEST_GAP)
+            np.add.at(self._moves, (gaps[near], before[near], after[near]), 1.0)
+
+    def link(self, optimism: float = 0.0) -> Link:
+        """The estimated link. `optimism` adds that many imagined decodes to each decode probability."""
+        known = {name: getattr(self._rules, name) for name in _KNOWN}
+        return Link(**known, harvest=self._harvest(), **self._channel(optimism))
+
+    def _gaps(self, sampled: Array) -> Ints:
+        """How long before each slot the latest sample was. `skipped` would not do, since it has a cap."""
+        slots = np.arange(len(sampled))[:, None]
+        start = np.broadcast_to(-1 - self._waited, sampled.shape[1:])
+        latest = np.maximum.accumulate(np.vstack([start, np.where(sampled, slots, start)]))
+        self._waited = len(sampled) - 1 - latest[-1]
+        return np.asarray(slots - latest[:-1])
+
+    def _harvest(self) -> Any:
+        laws = [
+            {int(amount): row[amount] / row.sum() for amount in np.flatnonzero(row)} or {0: 1.0}
+            for row in self._arrivals
+        ]
+        return (
+            MarkovHarvest(_normalised(self._changes).tolist(), laws) if "regime" in self._sizes else laws[0]
+        )
+
+    def _channel(self, optimism: float) -> dict[str, Any]:
+        decodes, samples = self._decodes + optimism, self._samples + optimism
+        chances = ((decodes + 0.5) / (samples + 1)).tolist()
+        return {"channel": chances[0]}
+
+
+def fit_chain(moves: Floats) -> Floats:
+    """The likeliest transition matrix P, where `moves[g, i, j]` counts state j seen g slots after state i.
+
+    When to look depends only on the past, so the likelihood is the product of the (P^g)[i, j]. A step of
+    expectation-maximisation sets P to the expected counts of single steps, which are P times the gradient
+    of the log-likelihood. It starts from a chain that tends to stay, as even gaps alone cannot tell that
+    from one that alternates.
+    """
+    longest, identity = int(np.flatnonzero(moves.any(axis=(1, 2))).max(initial=1)), np.eye(moves.shape[1])
+    chain = _normalised(moves[1] + 1 + len(identity) * identity)
+    for _ in range(_EM_STEPS):
+        powers = [identity]
+        for _ in range(longest):
+            powers.append(powers[-1] @ chain)
+        gradient, carried = np.zeros((2, *chain.shape))
+        for gap in range(longest, 0, -1):
+            carried = moves[gap] / powers[gap] + carried @ chain.T
+            gradient += powers[gap - 1].T @ carried
+        chain, previous = _normalised(chain * gradient + _PRIOR), chain
+        if np.abs(chain - previous).max() < _EM_TOLERANCE:
+            break
+    return chain
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """For planning on an estimate, whose certificate would say nothing about the true link."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", optimal.UncertifiedWarning)
+        yield
+
+
+def _normalised(counts: Floats) -> Floats:
+    return np.asarray(counts / counts.sum(axis=1, keepdims=True))

@@ -1,0 +1,99 @@
+"""A receiver and all that it has lived through, with equal observations stored once."""
+
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from ehrx_agents.online.trial import Trial
+from ehrx_gym.arrays import Array, Bools, Floats, Ints
+
+
+class Memory:
+    """Steps a trial's environment, and numbers the observations as they first come.
+
+    Thousands of slots hold only hundreds of distinct observations. So a network can be run on all of
+    them at once, and an update can replay every slot for the price of a small batch.
+    """
+
+    def __init__(self, trial: Trial, observation: str, seed: int) -> None:
+        self._env = trial.env(observation=observation)
+        first, info = self._env.reset(seed=seed)
+        self._numbers: dict[bytes, int] = {}
+        self._observations = np.zeros((trial.slots + 1, *np.shape(first)), dtype=np.asarray(first).dtype)
+        self._masks = np.zeros((trial.slots + 1, len(info["action_mask"])), dtype=bool)
+        self._draws = np.random.default_rng([seed, 1]).gumbel(size=self._masks.shape)
+        self._visited: Ints = np.zeros(trial.slots + 1, dtype=np.int64)
+        self._actions: Ints = np.zeros(trial.slots, dtype=np.int64)
+        self._rewards = np.zeros(trial.slots)
+        self._visited[0] = self._number(first, info["action_mask"])
+        self.slots = 0
+
+    @property
+    def observations(self) -> Array:
+        """The distinct observations, by number."""
+        return self._observations[: len(self._numbers)]
+
+    @property
+    def masks(self) -> Bools:
+        """The mask of each distinct observation."""
+        return self._masks[: len(self._numbers)]
+
+    def number_of(self, observation: Array) -> int | None:
+        """The number of an observation, if it has come."""
+        return self._numbers.get(np.asarray(observation, dtype=self._observations.dtype).tobytes())
+
+    def transitions(self, start: int = 0) -> tuple[Ints, Ints, Floats, Ints]:
+        """The observation's number, the action, the reward and the next number of each slot from `start`."""
+        span = slice(start, self.slots)
+        return self._visited[span], self._actions[span], self._rewards[span], self._visited[1:][span]
+
+    def backups(self, values: Floats, gamma: float) -> tuple[Floats, Floats]:
+        """The visits and the sum of the targets r + γ·values[next] of each observation and action.
+
+        The mean target is subtracted, as in relative value iteration, so γ may be 1.
+        """
+        states, actions, rewards, following = self.transitions()
+        pairs, shape = states * self.masks.shape[1] + actions, self.masks.shape
+        visits = np.bincount(pairs, minlength=self.masks.size).reshape(shape).astype(float)
+        sums = np.bincount(pairs, rewards + (gamma * values).take(following), self.masks.size).reshape(shape)
+        return visits, sums - visits * sums.sum() / self.slots
+
+    def act(
+        self, until: int, logits: Array, unseen: Callable[[Array], Array], sharpness: float = 1.0
+    ) -> None:
+        """Step up to slot `until`, drawing feasible actions from the softmax of each observation's `logits`.
+
+        `unseen(observation)` gives the logits of an observation that has no row. `sharpness` multiplies both.
+        """
+        logits = np.where(self._masks[: len(logits)], logits, -np.inf)
+        state = int(self._visited[self.slots])
+        for slot in range(self.slots, until):
+            if state < len(logits):
+                row = logits[state]
+            else:
+                row = np.where(self._masks[state], unseen(self._observations[state]), -np.inf)
+            self._actions[slot] = action = int((sharpness * row + self._draws[slot]).argmax())
+            observation, self._rewards[slot], _, _, info = self._env.step(action)
+            self._visited[slot + 1] = state = self._number(observation, info["action_mask"])
+        self.slots = until
+
+    def _number(self, observation: Array, mask: Array) -> int:
+        count = len(self._numbers)
+        number = self._numbers.setdefault(np.asarray(observation).tobytes(), count)
+        if number == count:
+            self._observations[number], self._masks[number] = observation, mask
+        return number
+
+
+def pauses(slots: int, interval: float) -> Iterator[int]:
+    """The slots at which to stop and learn: `interval`·√t apart, since early slots teach the most."""
+    slot = 0
+    while slot < slots:
+        slot = min(slot + max(round(interval * math.sqrt(slot)), 2), slots)
+        yield slot
+
+
+def greedy(values: Array, masks: Array) -> Ints:
+    """The feasible action of highest value, for one row or many."""
+    return np.asarray(np.where(masks, values, -np.inf).argmax(axis=-1))

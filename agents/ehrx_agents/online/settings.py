@@ -1,0 +1,56 @@
+"""The settings for few slots. They are the same on all links, and were tuned on seeds from 1000 up."""
+
+from dataclasses import dataclass
+
+from ehrx_agents.settings import Checked
+
+
+@dataclass(frozen=True)
+class DQNSettings(Checked):
+    """In slot t, updates come every `interval`·√t slots and the temperature is `temperature`/√t."""
+
+    interval: float = 0.125
+    learning_rate: float = 3e-3
+    prior: float = 3.0  # the weight of the squared weights, beside the squared errors of all slots
+    target_rate: float = 0.5
+    temperature: float = 3.0
+    optimism: float = 0.0
+    gamma: float = 1.0
+    averaged: float = 0.1  # the result has the mean weights of this last share of the slots
+    width: int = 64
+
+
+@dataclass(frozen=True)
+class PPOSettings(Checked):
+    """The learning rate falls linearly to 0, and the entropy bonus quadratically."""
+
+    rollout: int = 64  # slots between updates
+    window: int = 1024  # the latest slots, from which an update learns
+    epochs: int = 4
+    clip: float = 0.2
+    gamma: float = 1.0
+    gae_lambda: float = 0.5
+    learning_rate: float = 2e-3
+    entropy: float = 0.03
+    width: int = 64
+    critic_rate: float = 2e-3
+    decay: float = 0.0
+
+
+@dataclass(frozen=True)
+class QLearningSettings(Checked):
+    """In slot t, the table is swept every `interval`·√t slots."""
+
+    interval: float = 0.125
+    prior: float = 3.0  # in visits: how firmly an action is first taken to be as good as in other states
+    optimism: float = 0.5  # an action tried n times is chosen as if worth optimism/√(n + 1) more
+    gamma: float = 1.0
+
+
+@dataclass(frozen=True)
+class ModelSettings(Checked):
+    """The learner is myopic for `warm_up` slots, and plans whenever its slots have grown by `growth`."""
+
+    warm_up: int = 32
+    growth: float = 0.3
+    optimism: float = 1.0  # decodes imagined in each state of the channel, so that none is given up early

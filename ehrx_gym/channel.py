@@ -1,4 +1,4 @@
-"""Fading laws. The model needs one number from each: p = P(|h|² ≥ (2^R − 1) / p_tx)."""
+"""Fading laws. A sample decodes with probability p = P(|h|² ≥ (2^R − 1) / p_tx)."""
 
 import math
 from collections.abc import Mapping
@@ -6,7 +6,10 @@ from dataclasses import asdict, dataclass, fields
 from numbers import Real
 from typing import Any, TypeAlias
 
-from ehrx_gym import checks
+import numpy as np
+
+from ehrx_gym import checks, gains
+from ehrx_gym.arrays import Floats
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,9 +49,7 @@ class Rician(_Transmission):
     @property
     def decode_probability(self) -> float:
         """The chance p of a good channel."""
-        from scipy.stats import ncx2
-
-        return float(ncx2.sf(2 * (self.k_factor + 1) * self._threshold, 2, 2 * self.k_factor))
+        return float(tails(self, self._threshold)[1])
 
 
 @dataclass(frozen=True)
@@ -64,9 +65,7 @@ class Nakagami(_Transmission):
     @property
     def decode_probability(self) -> float:
         """The chance p of a good channel."""
-        from scipy.special import gammaincc
-
-        return float(gammaincc(self.m, self.m * self._threshold))
+        return float(tails(self, self._threshold)[1])
 
 
 @dataclass(frozen=True)
@@ -77,16 +76,14 @@ class Fading(_Transmission):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not _is_law(self.gain):
+        if not gains.is_law(self.gain):
             raise ValueError(f"gain must be a scipy.stats law such as gamma(2), got {self.gain!r}")
 
     @property
     def decode_probability(self) -> float:
         """The chance p of a good channel."""
-        tail = self.gain.sf if hasattr(self.gain, "sf") else self.gain.ccdf
         try:
-            # Just below the threshold, since a discrete gain that equals it decodes.
-            return float(tail(math.nextafter(self._threshold, -math.inf)))
+            return float(tails(self, self._threshold)[1])
         except TypeError:
             raise ValueError("give the scipy.stats law one set of parameters, as in gamma(2)") from None
 
@@ -99,13 +96,34 @@ FADING_LAWS: dict[str, type[Rayleigh | Rician | Nakagami]] = {
 }
 
 
+def tails(law: Rayleigh | Rician | Nakagami | Fading, levels: Any, copies: int = 1) -> tuple[Floats, Floats]:
+    """The chances that the sum of `copies` gains is under each level, and that it is not.
+
+    `Fading` has no closed form for a sum, and takes only one copy.
+    """
+    if isinstance(law, Fading):
+        return gains.tails(law.gain, levels)
+    if isinstance(law, Rician):
+        from scipy.stats import ncx2
+
+        scaled, shape = 2 * (law.k_factor + 1) * np.asarray(levels), (2 * copies, 2 * copies * law.k_factor)
+        below = np.asarray(ncx2.cdf(scaled, *shape))
+        above = np.array(1 - below)
+        above[below > 1e-6] = ncx2.sf(scaled[below > 1e-6], *shape)  # sf overflows far into the lower tail
+        return below, above
+    from scipy.special import gammainc, gammaincc
+
+    m = law.m if isinstance(law, Nakagami) else 1.0
+    return gammainc(copies * m, m * levels), gammaincc(copies * m, m * levels)
+
+
 def as_channel(value: Any) -> Channel:
     """A channel from a law, a scipy.stats law, a probability, or the plain form of `describe`."""
     if isinstance(value, Rayleigh | Rician | Nakagami | Fading):
         return value
     if isinstance(value, Real):
         return checks.probability("the decode probability (channel)", value)
-    if _is_law(value):
+    if gains.is_law(value):
         return Fading(value)
     if not isinstance(value, Mapping):
         raise ValueError(
@@ -131,7 +149,3 @@ def decode_probability(channel: Channel) -> float:
     if isinstance(channel, int | float):
         return channel
     return checks.probability("the fading law's decode probability", channel.decode_probability)
-
-
-def _is_law(value: Any) -> bool:
-    return hasattr(value, "sf") or hasattr(value, "ccdf")

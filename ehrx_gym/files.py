@@ -3,6 +3,7 @@
 import codecs
 import json
 import os
+import shutil
 import uuid
 from collections.abc import Mapping
 from pathlib import Path
@@ -20,11 +21,13 @@ _MARKS = (  # UTF-32 comes first: its little-endian mark begins with that of UTF
 
 
 def write_atomically(path: PathLike, content: str | bytes) -> None:
-    """Replace `path` with `content`; a failure or a kill leaves the old file as it was."""
+    """Replace `path` with `content`, keeping its permissions; a failure or a kill leaves it as it was."""
     target = Path(os.path.realpath(path))
     draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         with draft.open("xb") as file:
+            if target.exists():  # before the content is written, which may be private
+                shutil.copymode(target, draft)
             file.write(content.encode() if isinstance(content, str) else content)
             file.flush()
             os.fsync(file.fileno())

@@ -43,8 +43,53 @@ def test_laws_reduce_to_rayleigh(channel):
     assert Link(channel=channel).decode_probability == pytest.approx(Link().decode_probability, rel=1e-12)
 
 
-def test_a_discrete_gain_at_the_threshold_decodes():
-    assert Link(channel=Fading(stats.bernoulli(0.3), rate=1)).decode_probability == pytest.approx(0.3)
+LISTED = stats.rv_discrete(values=([0.25, 1.0, 2.5], [0.2, 0.3, 0.5]))
+
+
+@pytest.mark.parametrize(
+    ("gain", "threshold", "p"),
+    [
+        (stats.bernoulli(0.3), 1, 0.3),
+        (stats.Binomial(n=3, p=0.5), 1, 0.875),
+        (stats.Binomial(n=3, p=0.5), 1.5, 0.5),
+        (stats.binom(3, 0.5), 3, 0.125),
+        (stats.binom(3, 0.5), 3.5, 0),
+        (stats.binom(3, 0.5, 0.1), 2.1, 0.5),
+        (stats.binom(n=3, p=0.5, loc=-1), 1, 0.5),
+        (stats.geom(0.25), 2.5, 0.5625),
+        (stats.geom(0.25), 0.5, 1),
+        (stats.hypergeom(4, 2, 2), 0.5, 5 / 6),
+        (stats.randint(0, 10), 7, 0.3),
+        (stats.make_distribution(stats.poisson)(mu=2), 1, 1 - math.exp(-2)),
+        (LISTED, 1, 0.8),
+        (LISTED, 0.1, 1),
+        (LISTED(loc=0.2), 1.3, 0.5),
+    ],
+)
+def test_a_discrete_gain_decodes_from_the_threshold_up(gain, threshold, p):
+    for channel in (
+        Fading(gain, rate=1, tx_power=1 / threshold),
+        Fading(gain, rate=math.log2(1 + threshold)),
+    ):
+        assert channel.decode_probability == pytest.approx(p, rel=1e-12)
+
+
+@pytest.mark.parametrize("law", [Rician, Nakagami])
+@pytest.mark.parametrize("shape", [0.5, 200, 1e5, 1e9])
+def test_extreme_powers_give_a_certain_channel(law, shape):
+    powers = (1e-200, 1e-11, 1e11, 1e200)
+    assert [law(shape, tx_power=each).decode_probability for each in powers] == pytest.approx(
+        [0, 0, 1, 1], abs=1e-5
+    )
+
+
+def test_saving_over_a_file_keeps_its_permissions(tmp_path):
+    path = tmp_path / "link.toml"
+    path.touch()
+    for mode in (0o600, 0o664):
+        path.chmod(mode)
+        Link().save(path)
+        assert path.stat().st_mode & 0o777 == mode and Link.load(path) == Link()
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 import gymnasium
 
+from ehrx_gym import pickles
 from ehrx_gym.channel import Fading, Nakagami, Rayleigh, Rician
 from ehrx_gym.evaluation import Evaluation, evaluate
 from ehrx_gym.harvest import Bernoulli, MarkovHarvest
@@ -45,6 +46,8 @@ __all__ = [
 ]
 
 ENV_ID = "EHReceiverARQ-v0"
+
+pickles.register()
 
 if ENV_ID not in gymnasium.registry:
     gymnasium.register(

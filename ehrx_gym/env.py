@@ -1,14 +1,14 @@
 """The Gymnasium environment."""
 
 import operator
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import gymnasium as gym
 import numpy as np
 
-from ehrx_gym import checks
-from ehrx_gym.arrays import Array, Bools
-from ehrx_gym.chains.tables import EVENTS
+from ehrx_gym import checks, pickles
+from ehrx_gym.arrays import Array, Bools, Floats, Ints
+from ehrx_gym.chains.tables import EVENTS, MOVE
 from ehrx_gym.link import Link
 from ehrx_gym.stepping.options import FLAGS, ActionError, Setup, reset_needed
 
@@ -17,6 +17,11 @@ if TYPE_CHECKING:
 
 _BLOCK = 512  # slots whose conditions are drawn at once
 _LARGEST_MEMO = 1 << 16
+
+# The battery before the harvest, the rest of the next state's number, the event code, reward and info.
+_Slot: TypeAlias = tuple[int, int, int, float, dict[str, Any]]
+# A state's observation, its mask, its decode probability by hidden state, and the slots played from it.
+_View: TypeAlias = tuple[Any, Array, list[float], dict[int, _Slot]]
 
 
 class ReceiverEnv(gym.Env[Any, Any]):
@@ -64,17 +69,28 @@ class ReceiverEnv(gym.Env[Any, Any]):
 
             checks.choice("render_mode", render_mode, self.metadata["render_modes"])
             self._renderer = rendering.Renderer(setup.link, render_mode, self.metadata["render_fps"])
-        tables = setup.tables
-        self._capacity, self._phases, self._regimes = tables.capacity, tables.phases, tables.regimes
-        self._receiver, self._regime = -1, 0
-        # Indexing NumPy arrays one item at a time is slow, so the entries in use are kept as objects.
-        self._slots: dict[int, tuple[int, int, float, dict[str, Any]]] = {}
-        self._views: dict[int, tuple[Any, Array]] = {}
-        # Conditions are drawn ahead, as (channel is good, regime, amount) with the next slot last.
-        self._ahead: list[tuple[int, int, int]] = []
-        self._draws = np.empty((0, 2))
+        self._state, self._hidden = -1, 0
+        # Conditions are drawn ahead, with the next slot last; see `_plan`.
+        self._ahead: list[tuple[float, int, int, int, int]] = []
+        self._draws = np.empty((0, setup.conditions.width))
         self._drawn_from: np.random.Generator | None = None
         self._position = 0  # in a replayed trace, just past `_ahead`
+        self._forget()
+
+    def _forget(self) -> None:
+        """Indexing NumPy arrays one item at a time is slow, so the entries in use are kept as objects."""
+        self._views: dict[int, _View] = {}
+        layout = self._setup.tables.layout
+        self._capacity = self._setup.tables.capacity
+        self._per_quantum = int(layout.join(layout.receiver(1, 0), 0, 0))
+        self._now = self._view(self._state) if self._state >= 0 else None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name not in ("_views", "_now")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(pickles.single_environment(state))
+        self._forget()
 
     @property
     def link(self) -> Link:
@@ -95,56 +111,58 @@ class ReceiverEnv(gym.Env[Any, Any]):
         if self._drawn_from is not self.np_random:
             self._drawn_from, self._position, unused = self.np_random, 0, 0
         self._position = self._position - unused if start is None else int(start)
-        draws = self._draws[len(self._draws) - unused :] if unused else self.np_random.random((_BLOCK, 2))
-        self._plan(self._setup.sampler.first, draws)
-        _, self._regime, amount = self._ahead.pop()
-        self._receiver = min(amount, self._capacity) * self._phases
+        setup, layout = self._setup, self._setup.tables.layout
+        draws = self._draws[len(self._draws) - unused :] if unused else self._draw()
+        first = draws[:1].T
+        regime, amount = self._arrivals(setup.conditions.harvest.first, first)
+        receiver, side = setup.tables.charge(0, 0, setup.conditions.net(amount, first)), None
         if state is not None:
-            self._receiver, self._regime = divmod(int(state), self._regimes)
-            self._position -= len(self._ahead)
-            self._plan(self._regime, draws[1:])
-        observation, mask = self._view(self._receiver * self._regimes + self._regime)
+            receiver, regime, side = layout.split(state.reshape(1))
+        side, hidden = setup.conditions.start(first, side)
+        self._state, self._hidden = layout.join(receiver, regime, side).item(), hidden.item()
+        self._plan(draws[1:])
+        observation, mask, _, _ = self._now = self._view(self._state)
         if self._renderer is not None:
-            self._renderer.start(self._receiver, self._regime)
+            self._renderer.start(self._state)
         return observation.copy(), self._info(0) | {"action_mask": mask.copy()}
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         if type(action) is not int or not 0 <= action <= 3:
             action = _as_action(action)
-        receiver = self._receiver
-        if receiver < 0:
+        if self._now is None:
             raise reset_needed("step()")
         if not self._ahead:
-            self._plan(self._regime, self.np_random.random((_BLOCK, 2)))
-        good, regime, amount = self._ahead[-1]
-        entry = receiver * 8 + action * 2 + good
-        battery, phase, reward, template = self._slots.get(entry) or self._slot(entry)
+            self._plan(self._draw())
+        draw, hidden, regime, amount, gained = self._ahead[-1]
+        _, _, decode, slots = self._now
+        case = hidden * 8 + action * 2 + (draw < decode[hidden])
+        battery, rest, code, reward, template = slots.get(case) or self._slot(case, slots)
         del self._ahead[-1]  # only now, since a masked action may have raised
-        battery += amount
+        battery += gained
         if battery > self._capacity:
             battery = self._capacity
-        self._receiver = receiver = battery * self._phases + phase
-        self._regime = regime
-        state = receiver * self._regimes + regime
-        observation, mask = self._views.get(state) or self._view(state)
+        elif battery < 0:
+            battery = 0
+        self._state = state = battery * self._per_quantum + rest + regime
+        observation, mask, _, _ = self._now = self._views.get(state) or self._view(state)
         info = template.copy()
         info["energy_harvested"] = amount
         info["action_mask"] = mask.copy()
         if self._renderer is not None:
-            self._renderer.add(entry, amount, receiver, regime)
+            self._renderer.add(code, amount, state)
         return observation.copy(), reward, False, False, info
 
     def action_masks(self) -> Bools:
         """Which actions are feasible now, as sb3-contrib asks for it."""
-        if self._receiver < 0:
+        if self._now is None:
             raise reset_needed("action_masks()")
-        return np.array(self._setup.tables.allowed[self._receiver])
+        return self._now[1].astype(bool)
 
     def render(self) -> Any:
         if self._renderer is None:
             gym.logger.warn('render() needs a render_mode, as in gym.make(..., render_mode="ansi")')
             return None
-        if self._receiver < 0:
+        if self._now is None:
             raise reset_needed("render()")
         return self._renderer.render()
 
@@ -152,39 +170,58 @@ class ReceiverEnv(gym.Env[Any, Any]):
         if self._renderer is not None:
             self._renderer.close()
 
-    def _plan(self, regime: int, draws: Array) -> None:
-        """Turn uniform draws into the conditions of the slots that follow `regime`."""
-        setup = self._setup
-        if setup.recording is None:
-            regimes, amounts = setup.sampler.along(regime, draws[:, 1])
-        else:
-            regimes, amounts = setup.recording.at(self._position + np.arange(len(draws)))
-        good = (draws[:, 0] < setup.tables.decode_probability).astype(int)
-        self._ahead = list(zip(good.tolist(), regimes.tolist(), amounts.tolist(), strict=True))[::-1]
-        self._draws = draws
-        self._position += len(draws)
+    def _draw(self) -> Floats:
+        return self.np_random.random((_BLOCK, self._setup.conditions.width))
 
-    def _slot(self, entry: int) -> tuple[int, int, float, dict[str, Any]]:
+    def _arrivals(self, regime: int, draws: Floats) -> tuple[Ints, Ints]:
+        """The regimes and amounts that follow `regime`, one for each column of `draws`."""
+        setup, count = self._setup, draws.shape[1]
+        self._position += count
+        if setup.recording is None:
+            return setup.conditions.arrivals(setup.conditions.harvest.along(regime, draws[1]))
+        return setup.recording.at(np.arange(self._position - count, self._position))
+
+    def _plan(self, draws: Floats) -> None:
+        """Turn uniform draws into the conditions of the slots that follow the present state.
+
+        Each has the draw for decoding, the hidden chain's state, the regime's part of the next state's
+        number, the harvest, and what the battery gains from it.
+        """
+        conditions, layout = self._setup.conditions, self._setup.tables.layout
+        regimes, amounts = self._arrivals(int(layout.split(self._state)[1]), draws.T)
+        hidden = np.zeros_like(amounts)
+        if conditions.has_chain and len(draws):
+            hidden = conditions.channel.along(self._hidden, draws[:, 2])
+            self._hidden = hidden.item(-1)
+        offsets = layout.join(np.zeros_like(regimes), regimes, 0)
+        columns = (draws[:, 0], hidden, offsets, amounts, conditions.net(amounts, draws.T))
+        self._ahead = list(zip(*(column[::-1].tolist() for column in columns), strict=True))
+        self._draws = draws
+
+    def _slot(self, case: int, slots: dict[int, _Slot]) -> _Slot:
         setup, tables = self._setup, self._setup.tables
-        code = tables.event.item(entry)
+        hidden, action, good = np.unravel_index(case, (len(tables.side.start), 4, 2))
+        receiver, _, side = tables.layout.split(self._state)
+        entry = receiver, action, good
+        code = int(tables.event[entry])
         info = self._info(code)
         if setup.raises and info["invalid_action"]:
-            raise setup.masked_error(entry // 8, entry // 2 % 4)
-        if len(self._slots) >= _LARGEST_MEMO:
-            self._slots.clear()
-        slot = (
-            tables.battery_after.item(entry),
-            tables.phase_after.item(entry),
-            setup.rewards.item(code),
-            info,
-        )
-        return self._slots.setdefault(entry, slot)
+            raise setup.masked_error(self._state, int(action))
+        moved = tables.side.following[side, hidden, MOVE[code]]
+        rest = tables.layout.join(tables.layout.receiver(0, tables.phase_after[entry]), 0, moved)
+        slot = int(tables.battery_after[entry]), int(rest), code, setup.rewards.item(code), info
+        return slots.setdefault(case, slot)
 
-    def _view(self, state: int) -> tuple[Any, Array]:
+    def _view(self, state: int) -> _View:
         if len(self._views) >= _LARGEST_MEMO:
             self._views.clear()
-        mask = self._setup.tables.allowed[state // self._regimes].astype(np.int8)
-        return self._views.setdefault(state, (self._setup.observe(np.array([state]))[0], mask))
+        tables = self._setup.tables
+        receiver, _, side = tables.layout.split(state)
+        observation, mask = (
+            self._setup.observe(np.array([state]))[0],
+            tables.allowed[receiver].astype(np.int8),
+        )
+        return self._views.setdefault(state, (observation, mask, tables.side.decode[side].tolist(), {}))
 
     def _info(self, code: int) -> dict[str, Any]:
         """The `info` of an event code. Code 0, in which nothing happens, describes a reset."""

@@ -4,13 +4,14 @@ The figures are limits of time averages, so they exist for periodic chains too. 
 several closed classes, each counts with the probability of ending in it.
 """
 
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from ehrx_gym import checks
-from ehrx_gym.arrays import Floats
-from ehrx_gym.chains.tables import EVENTS, compile_link
+from ehrx_gym.arrays import Floats, Ints
+from ehrx_gym.chains.tables import EVENTS, Tables, compile_link
 from ehrx_gym.policy import Policy, require_policy
 
 
@@ -57,8 +58,9 @@ def evaluate(policy: Policy) -> Evaluation:
     tables = compile_link(require_policy(policy).link)
     process = reachable_process(tables)
     probabilities = policy.probabilities.reshape(-1, 4)[process.states]
-    start = tables.first_slot()[process.states[: process.starts]]
-    pairs = PacketChain(process, process.chain(probabilities)).occupation(start)[:, None] * probabilities
+    choices = process.choosing(probabilities)
+    shares = PacketChain(process, choices).occupation(process.first_slot)
+    pairs = shares[:, None] * probabilities
     occupation = np.zeros(policy.probabilities.shape)
     occupation.reshape(-1, 4)[process.states] = pairs
 
@@ -71,7 +73,17 @@ def evaluate(policy: Policy) -> Evaluation:
         ack_rate=mean(tables.expected(EVENTS.acked, process.states)),
         energy_spent=mean(tables.expected(tables.spent, process.states)),
         energy_harvested=float(tables.arrivals.chance[-1] @ tables.arrivals.amount),
-        energy_overflow=mean(process.over_channel(process.overflow)),
-        mean_battery=mean((process.states // (tables.phases * tables.regimes))[:, None].astype(float)),
+        energy_overflow=_overflow(tables, process.post_states, choices.T @ shares),
+        mean_battery=float(shares @ tables.layout.components(process.states)["battery"]),
         occupation=occupation,
     )
+
+
+def _overflow(tables: Tables, post_states: Ints, shares: Floats) -> float:
+    """The mean energy that a full battery turns away, given the law of the state before the harvest."""
+    arrivals, parts = tables.arrivals, tables.layout.components(post_states)
+    levels = (tables.capacity + 1, tables.layout.regimes)
+    places = np.ravel_multi_index((parts["battery"], parts.get("regime", 0)), levels)
+    chances = np.bincount(places, shares, math.prod(levels)).reshape(levels) @ arrivals.chance[:-1]
+    charged = np.arange(levels[0])[:, None] + arrivals.amount
+    return float((chances * np.maximum(charged - tables.capacity, 0)).sum())

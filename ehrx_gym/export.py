@@ -11,8 +11,10 @@ import numpy as np
 
 from ehrx_gym import checks
 from ehrx_gym.arrays import Bools, Floats
+from ehrx_gym.chains.layout import SYMBOLS
 from ehrx_gym.chains.process import whole_process
-from ehrx_gym.chains.tables import EVENTS, Tables, compile_link
+from ehrx_gym.chains.sides import DROP
+from ehrx_gym.chains.tables import EVENTS, MOVE, Tables, compile_link
 from ehrx_gym.link import Link
 from ehrx_gym.slot import Action
 
@@ -38,11 +40,12 @@ def arrays(link: Link, drop_penalty: float = 5.0, *, sparse: bool = False) -> Ar
     """The MDP as arrays. `transitions` has shape (4, S, S), or with `sparse` is a list of four CSR arrays."""
     penalty = checks.number("drop_penalty", drop_penalty)
     tables = compile_link(link)
-    if not sparse and tables.size > _MOST_DENSE_STATES:
+    if not sparse and tables.layout.size > _MOST_DENSE_STATES:
         raise ValueError(f"dense arrays are limited to {_MOST_DENSE_STATES:,} states; pass sparse=True")
     process = whole_process(tables)
     order = np.argsort(process.states)
-    matrices = [process.transitions(order, np.full(tables.size, action))[:, order] for action in range(4)]
+    taken = tables.masks() * np.arange(4)
+    matrices = [(process.taking(actions, order) @ process.arrivals)[:, order] for actions in taken.T]
     decodes, drops = process.decodes[order], process.drops[order]
     transitions = matrices if sparse else np.array([matrix.toarray() for matrix in matrices])
     return Arrays(transitions, decodes - penalty * drops, decodes, drops, tables.masks(), tables.first_slot())
@@ -62,7 +65,7 @@ def toy_text(
             ]
             for action in range(4)
         }
-        for state in range(tables.size)
+        for state in range(tables.layout.size)
     }
 
 
@@ -73,8 +76,8 @@ def prism(link: Link) -> str:
     first slot.
     """
     tables = _listable(link)
-    names = ["b", "k", "i", "m"][: len(tables.shape)]
-    values = np.indices(tables.shape).reshape(len(names), -1).T.tolist()
+    names = [SYMBOLS[name] for name in tables.layout.names]
+    values = np.indices(tables.layout.shape).reshape(len(names), -1).T.tolist()
 
     def guard(state: int) -> str:
         return " & ".join(
@@ -91,7 +94,8 @@ def prism(link: Link) -> str:
     first = {state: chance for state, chance in enumerate(tables.first_slot().tolist()) if chance}
     lines = [f"// {link!r}".replace("\n", " "), "mdp", "", "module receiver", "  on : bool init false;"]
     lines += [
-        f"  {name} : [0..{max(size - 1, 1)}] init 0;" for name, size in zip(names, tables.shape, strict=True)
+        f"  {name} : [0..{max(size - 1, 1)}] init 0;"
+        for name, size in zip(names, tables.layout.shape, strict=True)
     ]
     lines.append(f"  [begin] !on -> {branches(first)};")
     pairs = np.argwhere(tables.masks()).tolist()
@@ -102,7 +106,7 @@ def prism(link: Link) -> str:
         lines.append(f"  [{Action(action).name.lower()}] {guard(state)} -> {branches(law)};")
     lines.append("endmodule")
     for name in ("decoded", "dropped"):
-        means = tables.expected(getattr(EVENTS, name), np.arange(tables.size))
+        means = tables.expected(getattr(EVENTS, name), np.arange(tables.layout.size))
         lines += ["", f'rewards "{name}"', "  [begin] true : 0;"]
         lines += [
             f"  [{Action(action).name.lower()}] {guard(state)} : {_decimal(means[state, action])};"
@@ -115,22 +119,26 @@ def prism(link: Link) -> str:
 
 def _outcomes(tables: Tables, state: int, action: int) -> dict[tuple[int, int], float]:
     """The probability of each (next state, event code)."""
-    receiver, regime = divmod(state, tables.regimes)
-    arrivals, outcomes = tables.arrivals, dict[tuple[int, int], float]()
-    for good, share in enumerate((1 - tables.decode_probability, tables.decode_probability)):
+    layout, arrivals, side = tables.layout, tables.arrivals, tables.side
+    receiver, regime, before = layout.split(state)
+    outcomes: dict[tuple[int, int], float] = {}
+    for good in range(1 + int(EVENTS.sampled[tables.event[receiver, action, 0]])):
         entry = receiver, action, good
+        code = int(tables.event[entry])
         charged = tables.charge(tables.battery_after[entry], tables.phase_after[entry], arrivals.amount)
-        following = (charged * tables.regimes + arrivals.regime).tolist()
-        for target, chance in zip(following, (share * arrivals.chance[regime]).tolist(), strict=True):
-            if chance:
-                key = target, int(tables.event[entry])
-                outcomes[key] = outcomes.get(key, 0.0) + chance
+        shares = side.chance[before, :, MOVE[code] % DROP]
+        for hidden in np.flatnonzero(shares):
+            following = layout.join(charged, arrivals.regime, side.following[before, hidden, MOVE[code]])
+            chances = shares[hidden] * arrivals.chance[regime]
+            for target, chance in zip(following.tolist(), chances.tolist(), strict=True):
+                if chance:
+                    outcomes[target, code] = outcomes.get((target, code), 0.0) + chance
     return outcomes
 
 
 def _listable(link: Link) -> Tables:
     tables = compile_link(link)
-    if 8 * tables.size * len(tables.arrivals.amount) > _MOST_LISTED_OUTCOMES:
+    if 8 * tables.layout.size * len(tables.arrivals.amount) * len(tables.side.start) > _MOST_LISTED_OUTCOMES:
         raise ValueError(
             f"this link has over {_MOST_LISTED_OUTCOMES:,} outcomes to list; use arrays(sparse=True)"
         )

@@ -77,8 +77,7 @@ class Link:
     @property
     def state_shape(self) -> tuple[int, ...]:
         """(B+1, K, 2), followed by the number of regimes under a `MarkovHarvest`."""
-        regimes = (len(self.harvest.regimes),) if isinstance(self.harvest, MarkovHarvest) else ()
-        return (self.battery_capacity + 1, self.max_attempts, 2, *regimes)
+        return tuple(components(self).values())
 
     def save(self, path: files.PathLike) -> None:
         """Write the link atomically as a TOML file."""
@@ -96,6 +95,9 @@ class Link:
         except (ValueError, RecursionError) as error:
             raise ValueError(f"{path} is not a valid TOML link file: {error}") from None
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({name: state[name] for name in LINK_FIELDS if name in state})  # without the caches
+
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Link) and self._identity == other._identity
 
@@ -108,6 +110,14 @@ class Link:
 
 
 LINK_FIELDS = tuple(field.name for field in fields(Link))
+
+
+def components(link: Link) -> dict[str, int]:
+    """The name and the size of each component of the state, in order."""
+    sizes = {"battery": link.battery_capacity + 1, "attempt": link.max_attempts, "decoded": 2}
+    if isinstance(link.harvest, MarkovHarvest):
+        sizes["regime"] = len(link.harvest.regimes)
+    return sizes
 
 
 def describe(link: Link) -> dict[str, Any]:
@@ -152,7 +162,7 @@ def differences(first: Link, second: Link) -> list[str]:
 
 def _compared_fields(link: Link) -> dict[str, Any]:
     return {name: getattr(link, name) for name in LINK_FIELDS} | {
-        "harvest": (link.state_shape[3:], _rounded(harvests.as_chain(link.harvest))),
+        "harvest": (components(link).get("regime"), _rounded(harvests.as_chain(link.harvest))),
         "channel": _rounded(link.decode_probability),
     }
 

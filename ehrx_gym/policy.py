@@ -10,12 +10,13 @@ from numpy.typing import ArrayLike
 from ehrx_gym import checks, files
 from ehrx_gym import link as links
 from ehrx_gym.arrays import Array, Bools, Floats, Ints
+from ehrx_gym.chains.layout import layout_of
 from ehrx_gym.chains.tables import compile_link
 from ehrx_gym.link import Link
-from ehrx_gym.slot import Action, highest_feasible
+from ehrx_gym.slot import ON_INVALID, Action, highest_feasible
+from ehrx_gym.stepping.arrivals import cumulative, pick
 from ehrx_gym.stepping.observations import Observer, states_of
 
-ON_INVALID = ("idle", "raise")
 _FORMAT, _VERSION = "ehrx-policy", 1
 _SUM_TOLERANCE = 1e-5  # admits a float32 softmax
 
@@ -75,10 +76,10 @@ class Policy:
         if isinstance(observation, Mapping):
             keys = [key for key in ("observation", "observations", "obs") if key in observation]
             observation = observation[keys[0]] if keys else observation
-        rows = self._probabilities.reshape(-1, 4)[states_of(self._link.state_shape, observation, mode)]
+        rows = self._probabilities.reshape(-1, 4)[states_of(layout_of(self._link), observation, mode)]
         if deterministic:
             return np.asarray(rows.argmax(axis=-1)), None
-        return draw_actions(cumulative(rows), self._rng.random(rows.shape[:-1])), None
+        return pick(cumulative(rows), self._rng.random(rows.shape[:-1])), None
 
     @classmethod
     def from_callable(
@@ -96,8 +97,8 @@ class Policy:
         stable-baselines3's (action, state). An agent that samples must return its probabilities:
         one draw per state would be another policy.
         """
-        masks = compile_link(link).masks()
-        observe = Observer(link.state_shape, observation)
+        masks = feasible(link)
+        observe = Observer(layout_of(link), observation)
         table = np.zeros(masks.shape)
         for state, mask in enumerate(masks):
             obs = observe(np.array([state]))[0]
@@ -137,12 +138,12 @@ class Policy:
 
 def myopic(link: Link) -> Policy:
     """The policy that takes the highest-numbered feasible action."""
-    return from_actions(link, highest_feasible(compile_link(link).masks()))
+    return from_actions(link, highest_feasible(feasible(link)))
 
 
 def uniform(link: Link) -> Policy:
     """The random policy: every feasible action is equally likely."""
-    masks = compile_link(link).masks()
+    masks = feasible(link)
     return Policy(link, (masks / masks.sum(axis=1, keepdims=True)).reshape(*link.state_shape, 4))
 
 
@@ -151,9 +152,18 @@ def feasible(link: Link) -> Bools:
     return compile_link(link).masks()
 
 
+def reachable(link: Link) -> Bools:
+    """Whether some policy reaches each state from the first slot, in the order of the state numbers."""
+    from ehrx_gym.chains.process import reachable_process  # loads SciPy
+
+    tables = compile_link(link)
+    return np.isin(np.arange(tables.layout.size), reachable_process(tables).states)
+
+
 def observations(link: Link, mode: str) -> Array:
     """The observation of every state, in the order of the state numbers."""
-    return Observer(link.state_shape, mode)(np.arange(compile_link(link).size))
+    layout = layout_of(link)
+    return Observer(layout, mode)(np.arange(layout.size))
 
 
 def from_actions(link: Link, actions: Ints, on_invalid: str = "raise") -> Policy:
@@ -179,17 +189,6 @@ def require_made_for(link: Link, policy: Policy, path: files.PathLike) -> None:
             f"{', '.join(links.differences(link, policy.link))}); use it on its own link, "
             "or solve or train for this one"
         )
-
-
-def cumulative(rows: Floats) -> Floats:
-    """Running sums that end at exactly 1, so that an action of probability 0 is never drawn."""
-    sums = rows.cumsum(axis=-1)
-    return np.asarray(sums / sums[..., -1:])
-
-
-def draw_actions(sums: Floats, draws: Floats) -> Ints:
-    """The action that each uniform draw selects from rows of `cumulative`."""
-    return np.asarray((sums > draws[..., None]).argmax(axis=-1))
 
 
 def describe(policy: Policy) -> dict[str, Any]:
@@ -224,7 +223,7 @@ def _validated(link: Link, probabilities: ArrayLike, on_invalid: str) -> Floats:
         raise ValueError(
             f"the probabilities in state {state} must be at least 0 and sum to 1, got {table[state].tolist()}"
         )
-    masked = np.where(compile_link(link).masks().reshape(shape), 0.0, table)
+    masked = np.where(feasible(link).reshape(shape), 0.0, table)
     if masked.any():
         if on_invalid == "raise":
             *where, action = np.argwhere(masked)[0].tolist()

@@ -11,14 +11,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ehrx_gym import checks
+from ehrx_gym import checks, progress
 from ehrx_gym.arrays import Floats, Ints
-from ehrx_gym.chains.tables import EVENTS, Tables, compile_link
+from ehrx_gym.chains.tables import EVENTS, compile_link
 from ehrx_gym.evaluation import evaluate
-from ehrx_gym.policy import Policy, cumulative, draw_actions
-from ehrx_gym.stepping.arrivals import HarvestSampler
+from ehrx_gym.policy import Policy
+from ehrx_gym.stepping.arrivals import Conditions, cumulative, pick
+from ehrx_gym.stepping.batch import Batch
 
 _FEWEST_CHAINS, _MOST_CHAINS = 64, 4096
+_REPORT_EVERY = 4096  # slots
 
 
 @dataclass(frozen=True)
@@ -54,15 +56,15 @@ def simulate(
     tables = compile_link(policy.link)
     chains = min(max(slots // 1000, _FEWEST_CHAINS), _MOST_CHAINS)
     length = -(-slots // chains)
-    receiver, regime = np.divmod(rng.choice(tables.size, chains, p=occupation), tables.regimes)
-    sampler = HarvestSampler(tables)
-
-    def arrivals(regime: Ints) -> Iterable[tuple[Ints, Ints]]:
-        for _ in range(length):
-            regime, amount = sampler.across(regime, rng.random(chains))
-            yield regime, amount
-
-    counts = run_chains(tables, policy, receiver, regime, arrivals(regime), rng)
+    batch, conditions = Batch(tables, chains), Conditions(tables)
+    batch.receiver, batch.regime, batch.side = tables.layout.split(
+        rng.choice(len(occupation), chains, p=occupation)
+    )
+    arrivals = (
+        conditions.arrivals(conditions.harvest.across(batch.regime, rng.random(chains)))
+        for _ in range(length)
+    )
+    counts = run_chains(policy, batch, arrivals, length, rng)
     return summarise(*counts, length, confidence)
 
 
@@ -72,25 +74,21 @@ def generator(seed: int | None) -> np.random.Generator:
 
 
 def run_chains(
-    tables: Tables,
-    policy: Policy,
-    receiver: Ints,
-    regime: Ints,
-    arrivals: Iterable[tuple[Ints, Ints]],
-    rng: np.random.Generator,
+    policy: Policy, batch: Batch, arrivals: Iterable[tuple[Ints, Ints]], length: int, rng: np.random.Generator
 ) -> tuple[Ints, Ints]:
     """The decodes and the drops of each chain; a slot is played for each (regime, amount) to arrive."""
     sums = cumulative(policy.probabilities.reshape(-1, 4))
     # One counter serves both: drops are counted in its upper half.
     tally = EVENTS.decoded + (EVENTS.dropped.astype(np.int64) << 32)
-    counts = np.zeros(len(receiver), dtype=np.int64)
-    for following, amount in arrivals:
-        draws = rng.random((2, len(receiver)))
-        action = draw_actions(sums.take(receiver * tables.regimes + regime, axis=0), draws[0])
-        entry = receiver * 8 + action * 2 + (draws[1] < tables.decode_probability)
-        counts += tally.take(tables.event.take(entry))
-        receiver = tables.charge(tables.battery_after.take(entry), tables.phase_after.take(entry), amount)
-        regime = following
+    counts = np.zeros(len(batch.receiver), dtype=np.int64)
+    shape = (Conditions(compile_link(policy.link)).width, len(counts))
+    for done, (regimes, amounts) in enumerate(arrivals):
+        if not done % _REPORT_EVERY:
+            progress.report("simulating", done, length)
+        draws = rng.random(shape)
+        actions = pick(sums.take(batch.states(), axis=0), draws[0])
+        draws[0] = draws[1]  # the harvest is given, so its draw serves for decoding
+        counts += tally.take(batch.play(actions, draws, regimes, amounts))
     return counts & 0xFFFFFFFF, counts >> 32
 
 

@@ -8,6 +8,8 @@ import numpy as np
 from ehrx_gym.arrays import Array, Bools, Ints
 from ehrx_gym.link import Link
 
+ON_INVALID = ("idle", "raise")  # what a masked action can do
+
 
 class Action(IntEnum):
     """What the receiver does in a slot: 2·sample + feedback."""

@@ -8,11 +8,12 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from ehrx_gym import checks
+from ehrx_gym import checks, pickles
 from ehrx_gym.arrays import Array, Bools, Floats, Ints
 from ehrx_gym.chains.tables import EVENTS
 from ehrx_gym.env import ReceiverEnv
 from ehrx_gym.link import Link
+from ehrx_gym.stepping.batch import Batch
 from ehrx_gym.stepping.draws import Streams
 from ehrx_gym.stepping.options import FLAGS, ActionError, Setup, reset_needed
 
@@ -69,13 +70,21 @@ class ReceiverVectorEnv(VectorEnv[Array, Any, Array]):
             checks.choice("render_mode", render_mode, self.metadata["render_modes"])
             self._renderers = [rendering.Renderer(setup.link, render_mode) for _ in range(count)]
         self._streams = Streams(count)
-        self._packed_masks = setup.tables.allowed.view(np.uint32).ravel()  # a mask is one lookup
-        self._receiver: Ints = np.zeros(count, dtype=np.int64)
-        self._regime: Ints = np.zeros(count, dtype=np.int64)
+        self._batch = Batch(setup.tables, count)
         self._position = np.zeros(count, dtype=np.int64)  # in a replayed trace
         self._clock = -1  # steps taken; negative before the first reset
         self._deadline = np.zeros(count, dtype=np.int64)  # the clock at which each episode is truncated
         self._first_deadline = 0
+
+    def __getstate__(self) -> dict[str, Any]:
+        batch = self._batch
+        return vars(self) | {"_batch": (batch.receiver, batch.regime, batch.side, batch.hidden)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = pickles.vector_environment(state)
+        batch = Batch(state["_setup"].tables, state["num_envs"])
+        batch.receiver, batch.regime, batch.side, batch.hidden = state["_batch"]
+        vars(self).update(state, _batch=batch)
 
     @property
     def link(self) -> Link:
@@ -98,32 +107,27 @@ class ReceiverVectorEnv(VectorEnv[Array, Any, Array]):
         if start is not None:
             self._position[chosen] = start[chosen]
         self._clock = max(self._clock, 0)
-        self._restart(chosen, self._streams.draw(self.np_random, chosen), state)
+        self._restart(chosen, self._draw(chosen), state)
         nothing = np.zeros(self.num_envs, dtype=np.int64)
         info = self._info(nothing, nothing.copy())
         return self._observe(), info if chosen.all() else _only(info, chosen)
 
     def step(self, actions: Any) -> tuple[Array, Floats, Bools, Bools, dict[str, Any]]:
-        setup, tables = self._setup, self._setup.tables
+        setup, batch = self._setup, self._batch
         actions = self._checked(actions)
         ended = self._deadline <= self._clock if self._first_deadline <= self._clock else None
         if ended is not None and self.autoreset_mode is AutoresetMode.DISABLED:
             raise reset_needed('stepping a truncated environment; pass options={"reset_mask": truncated}')
-        entry = self._receiver * 4
-        entry += actions
-        entry *= 2
         if setup.raises:
-            self._refuse_masked(entry, ended)
-        draws = self._streams.draw(self.np_random)
-        entry += draws[0] < tables.decode_probability
-        codes = tables.event.take(entry).astype(np.intp)
-        self._regime, amounts = self._arrive(self._regime, draws, ended, restart=False)
-        self._receiver = tables.charge(
-            tables.battery_after.take(entry), tables.phase_after.take(entry), amounts
-        )
+            self._refuse_masked(actions, ended)
+        draws = self._draw()
+        regimes, amounts = self._arrive(batch.regime, draws, ended, restart=False)
+        codes = batch.play(actions, draws, regimes, amounts)
         self._clock += 1
-        for index, renderer in enumerate(self._renderers):
-            renderer.add(*(part.item(index) for part in (entry, amounts, self._receiver, self._regime)))
+        if self._renderers:
+            slots = zip(codes.tolist(), amounts.tolist(), batch.states().tolist(), strict=True)
+            for renderer, slot in zip(self._renderers, slots, strict=True):
+                renderer.add(*slot)
         if ended is not None:  # for these, this step is the reset
             self._restart(ended, draws)
             codes[ended] = amounts[ended] = 0
@@ -133,7 +137,7 @@ class ReceiverVectorEnv(VectorEnv[Array, Any, Array]):
             truncated = self._deadline <= self._clock
             if self.autoreset_mode is AutoresetMode.SAME_STEP:
                 final = _final(observations, info, truncated)
-                self._restart(truncated, self._streams.draw(self.np_random, truncated))
+                self._restart(truncated, self._draw(truncated))
                 observations, info = self._observe(), self._info(codes * ~truncated, amounts * ~truncated)
                 info |= final
         return observations, setup.rewards.take(codes), terminated, truncated, info
@@ -142,42 +146,39 @@ class ReceiverVectorEnv(VectorEnv[Array, Any, Array]):
         """Which actions are feasible now, with shape (num_envs, 4)."""
         if self._clock < 0:
             raise reset_needed("action_masks()")
-        return self._packed_masks.take(self._receiver).view(bool).reshape(-1, 4)
+        packed = self._setup.tables.allowed.view(np.uint32)  # a mask is one lookup
+        return packed.take(self._batch.receiver).view(bool).reshape(-1, 4)
 
     def render(self) -> tuple[Any, ...] | None:
         if self._renderers and self._clock < 0:
             raise reset_needed("render()")
         return tuple(renderer.render() for renderer in self._renderers) or None
 
+    def _draw(self, chosen: Bools | None = None) -> Floats:
+        return self._streams.draw(self.np_random, self._setup.conditions.width, chosen)
+
     def _arrive(self, regimes: Ints, draws: Floats, marked: Bools | None, restart: bool) -> tuple[Ints, Ints]:
         """The next regimes and amounts. A restart uses the `marked` ones, and a step the others."""
-        recording = self._setup.recording
+        recording, conditions = self._setup.recording, self._setup.conditions
         if recording is None:
-            return self._setup.sampler.across(regimes, draws[1])
+            return conditions.arrivals(conditions.harvest.across(regimes, draws[1]))
         arrivals = recording.at(self._position)
         self._position += 1 if marked is None else marked == restart
         return arrivals
 
     def _restart(self, chosen: Bools, draws: Floats, state: Ints | None = None) -> None:
-        tables = self._setup.tables
-        before = np.full(self.num_envs, self._setup.sampler.first)
-        regime, amounts = self._arrive(before, draws, chosen, restart=True)
-        receiver = tables.charge(0, 0, amounts)
-        if state is not None:
-            receiver, regime = np.divmod(state, tables.regimes)
-        self._receiver = np.where(chosen, receiver, self._receiver)
-        self._regime = np.where(chosen, regime, self._regime)
+        before = np.full(self.num_envs, self._setup.conditions.harvest.first)
+        self._batch.start(chosen, draws, *self._arrive(before, draws, chosen, restart=True), state)
         self._deadline[chosen] = self._clock + self._horizon
         self._first_deadline = int(self._deadline.min())
-        for index, renderer in enumerate(self._renderers):
-            if chosen[index]:
-                renderer.start(receiver.item(index), regime.item(index))
+        if self._renderers:
+            for index, number in zip(
+                np.flatnonzero(chosen), self._batch.states()[chosen].tolist(), strict=True
+            ):
+                self._renderers[index].start(number)
 
     def _observe(self) -> Array:
-        regimes = self._setup.tables.regimes
-        return self._setup.observe(
-            self._receiver if regimes == 1 else self._receiver * regimes + self._regime
-        )
+        return self._setup.observe(self._batch.states())
 
     def _info(self, codes: Ints, amounts: Ints) -> dict[str, Any]:
         # Unpacking all the bits at once is several times faster than a lookup for each.
@@ -203,11 +204,11 @@ class ReceiverVectorEnv(VectorEnv[Array, Any, Array]):
             raise ActionError(f"actions must be from 0 to 3, got {values[index]} for environment {index}")
         return whole
 
-    def _refuse_masked(self, entry: Ints, ended: Bools | None) -> None:
-        masked = EVENTS.invalid_action[self._setup.tables.event.take(entry)]
+    def _refuse_masked(self, actions: Ints, ended: Bools | None) -> None:
+        masked = ~self._setup.tables.allowed.take(self._batch.receiver * 4 + actions)
         for index in np.flatnonzero(masked if ended is None else masked & ~ended):
-            receiver, action = divmod(int(entry[index]) // 2, 4)
-            raise self._setup.masked_error(receiver, action, f" of environment {index}")
+            state = int(self._batch.states()[index])
+            raise self._setup.masked_error(state, int(actions[index]), f" of environment {index}")
 
     def _reset_mask(self, mask: Any) -> Bools:
         if mask is None:

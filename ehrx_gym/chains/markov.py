@@ -23,12 +23,17 @@ _LEAK = 1e-10  # a chance per step of stopping, which makes any I − P invertib
 _RARE_ANCHOR = 20.0  # an anchor is replaced by a state that is this many times likelier
 
 
-def reachable(graph: Sparse, sources: Ints) -> Bools:
+def graph(indices: Ints, indptr: Ints) -> Sparse:
+    """The square CSR matrix with these entries, for algorithms that read no weight."""
+    size = len(indptr) - 1
+    return sparse.csr_array((np.broadcast_to(1.0, len(indices)), indices, indptr), shape=(size, size))
+
+
+def reachable(edges: Sparse, sources: Ints) -> Bools:
     """The nodes that the stored entries of a CSR matrix lead to from `sources`, those included."""
-    size = graph.shape[0]
-    indices = np.concatenate([graph.indices, sources]).astype(np.int32)
-    indptr = np.append(graph.indptr, len(indices)).astype(np.int32)
-    rooted = sparse.csr_array((np.ones(len(indices)), indices, indptr), shape=(size + 1, size + 1))
+    size = edges.shape[0]
+    indices = np.concatenate([edges.indices, sources], dtype=np.int32)
+    rooted = graph(indices, np.append(edges.indptr, len(indices)).astype(np.int32))
     found = np.zeros(size + 1, dtype=bool)
     found[csgraph.breadth_first_order(rooted, size, return_predecessors=False)] = True
     return found[:size]

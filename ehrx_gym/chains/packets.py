@@ -9,14 +9,15 @@ from scipy import sparse
 
 from ehrx_gym.arrays import Floats, Ints, Sparse
 from ehrx_gym.chains import markov
-from ehrx_gym.chains.process import Process
+from ehrx_gym.chains.process import Process, row_block
 
 
 class PacketChain:
     """`matrix` is the law of the next packet's first state, given this packet's."""
 
-    def __init__(self, process: Process, steps: Sparse) -> None:
+    def __init__(self, process: Process, choices: Sparse) -> None:
         self._process = process
+        steps = choices @ process.arrivals
         self._blocks = [row_block(steps, layer) for layer in process.layers]
         starts, size = process.starts, process.size
         # With the packet starts made absorbing, K steps finish every packet.
@@ -63,13 +64,4 @@ def per_slot(shares: Floats, classes: Ints, lengths: Floats) -> Floats:
     weight, slots = np.bincount(classes + 1, shares), np.bincount(classes + 1, shares * lengths)
     return np.asarray(
         shares * np.divide(weight, slots, out=np.zeros(len(slots)), where=slots > 0)[classes + 1]
-    )
-
-
-def row_block(matrix: Sparse, rows: slice) -> Sparse:
-    """`matrix[rows]`, without the cost of general indexing."""
-    entries = slice(matrix.indptr[rows.start], matrix.indptr[rows.stop])
-    indptr = matrix.indptr[rows.start : rows.stop + 1] - entries.start
-    return sparse.csr_array(
-        (matrix.data[entries], matrix.indices[entries], indptr), (rows.stop - rows.start, matrix.shape[1])
     )

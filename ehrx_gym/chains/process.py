@@ -1,4 +1,4 @@
-"""The decision process on a closed set of states, in sparse form.
+"""The decision process on a closed set of states, as two sparse matrices.
 
 A step is split at the post-decision state: the action and the channel lead to it, and the harvest
 leads on from it. States are ordered by attempt k. A step goes to the next layer of k or back to
@@ -13,10 +13,13 @@ import numpy as np
 from scipy import sparse
 
 from ehrx_gym.arrays import Bools, Floats, Ints, Sparse
-from ehrx_gym.chains import markov
-from ehrx_gym.chains.tables import EVENTS, Tables
+from ehrx_gym.chains import markov, sides
+from ehrx_gym.chains.tables import EVENTS, MOVE, Tables
 
 MAX_TRANSITIONS = 50_000_000
+# The (action, channel is good) pairs that differ; the channel does not matter without a sample.
+_ACTION, _GOOD = np.array([0, 1, 2, 2, 3, 3]), np.array([0, 0, 0, 1, 0, 1])
+_RESULT = np.array([sides.SKIP] * 2 + [sides.FAIL, sides.DECODE] * 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,10 +30,10 @@ class Process:
     states: Ints
     layers: list[slice]
     allowed: Bools
-    after: Ints  # [state, action, channel is good]: a row of `harvest`
-    after_layers: list[slice]
-    harvest: Sparse  # post-decision states × states
-    overflow: Floats  # the mean energy lost to a full battery, by post-decision state
+    post_states: Ints
+    post_layers: list[slice]
+    decisions: Sparse  # (state, action) × post-decision state; a masked action has an empty row
+    arrivals: Sparse  # post-decision state × state
 
     @property
     def size(self) -> int:
@@ -52,113 +55,142 @@ class Process:
         """The chance of a drop, by state and action."""
         return self.tables.expected(EVENTS.dropped, self.states)
 
-    def over_channel(self, by_post_state: Floats) -> Floats:
-        """The mean of a quantity over the post-decision states of each state and action."""
-        p = self.tables.decode_probability
-        return (1 - p) * by_post_state[self.after[..., 0]] + p * by_post_state[self.after[..., 1]]
+    @cached_property
+    def first_slot(self) -> Floats:
+        """The probability of each packet start in the first slot."""
+        return self.tables.first_slot()[self.states[: self.starts]]
 
-    def transitions(self, states: Ints, actions: Ints, weights: Floats | float = 1.0) -> Sparse:
-        """The law of the next state for each listed pair, times its weight."""
-        p = self.tables.decode_probability
-        chances = np.broadcast_to(np.multiply.outer(weights, [1 - p, p]), (len(states), 2))
-        rows = np.arange(0, 2 * len(states) + 1, 2, dtype=np.int32)
-        decisions = sparse.csr_array(
-            (chances.ravel(), self.after[states, actions].ravel(), rows),
-            shape=(len(states), self.harvest.shape[0]),
+    @cached_property
+    def arrival_blocks(self) -> list[Sparse]:
+        """The rows of `arrivals`, layer by layer."""
+        return [row_block(self.arrivals, layer) for layer in self.post_layers]
+
+    def expected_next(self, values: Floats) -> Floats:
+        """The mean of `values` in the next state, by state and action."""
+        return np.asarray(self.decisions @ (self.arrivals @ values)).reshape(-1, 4)
+
+    def taking(self, actions: Ints, states: Ints | None = None) -> Sparse:
+        """The law of the post-decision state for these actions, in `states` or in every state."""
+        return self.decisions[4 * (np.arange(self.size) if states is None else states) + actions]
+
+    def choosing(self, probabilities: Floats | Bools) -> Sparse:
+        """The law of the post-decision state under action probabilities of shape (size, 4)."""
+        pairs = np.flatnonzero(probabilities)
+        rows = np.searchsorted(pairs, np.arange(0, 4 * self.size + 1, 4))
+        weights = probabilities.ravel()[pairs].astype(float)
+        return sparse.csr_array((weights, pairs, rows), (self.size, 4 * self.size)) @ self.decisions
+
+    def graph(self, choices: Sparse) -> Sparse:
+        """One graph of the states and, after them, the post-decision states, linked by `choices`."""
+        indices = np.concatenate([choices.indices + self.size, self.arrivals.indices], dtype=np.int32)
+        indptr = np.concatenate([choices.indptr[:-1], choices.nnz + self.arrivals.indptr], dtype=np.int32)
+        return markov.graph(indices, indptr)
+
+    def reaching(self, target: Bools, choices: Sparse) -> Bools:
+        """The states from which `choices` can lead to `target`."""
+        return markov.reachable(self.graph(choices).T.tocsr(), np.flatnonzero(target))[: self.size]
+
+    def following(self, sources: Ints) -> "Process":
+        """The process on the states that some policy reaches from the positions `sources`."""
+        decisions = self.decisions
+        anything = sparse.csr_array((decisions.data, decisions.indices, decisions.indptr[::4].copy()))
+        kept, kept_posts = np.split(markov.reachable(self.graph(anything), sources), [self.size])
+        if kept.all():
+            return self
+        return Process(
+            tables=self.tables,
+            states=self.states[kept],
+            layers=_kept_layers(self.layers, kept),
+            allowed=self.allowed.compress(kept, axis=0),
+            post_states=self.post_states[kept_posts],
+            post_layers=_kept_layers(self.post_layers, kept_posts),
+            decisions=_restricted(decisions, np.repeat(kept, 4), kept_posts),
+            arrivals=_restricted(self.arrivals, kept_posts, kept),
         )
-        return decisions @ self.harvest
-
-    def chain(self, probabilities: Floats) -> Sparse:
-        """The transition matrix under action probabilities of shape (size, 4)."""
-        states, actions = np.nonzero(probabilities)
-        pairs = self.transitions(states, actions, probabilities[states, actions])
-        rows = pairs.indptr[np.searchsorted(states, np.arange(self.size + 1))]
-        merged = sparse.csr_array((pairs.data, pairs.indices, rows), shape=(self.size, self.size))
-        merged.sum_duplicates()
-        return merged
 
 
 @lru_cache(maxsize=2)
 def reachable_process(tables: Tables) -> Process:
     """The process on the states that some policy reaches from the first slot."""
-    return process_on(tables, closure(tables, np.flatnonzero(tables.first_slot())))
+    whole = whole_process(tables)
+    return whole.following(np.flatnonzero(whole.first_slot))
 
 
-@lru_cache(maxsize=1)
+@lru_cache(maxsize=2)
 def whole_process(tables: Tables) -> Process:
     """The process on every state."""
-    return process_on(tables, np.ones(tables.size, dtype=bool))
-
-
-def process_on(tables: Tables, members: Bools) -> Process:
-    """The process on the states marked in `members`, which no action may lead out of."""
-    states, layers = _by_attempt(tables, np.flatnonzero(members))
-    after = _post_states(tables, states)
-    used = np.zeros(tables.size, dtype=bool)
-    used[after] = True
-    post_states, after_layers = _by_attempt(tables, np.flatnonzero(used))
-    harvest, overflow = _harvest(tables, post_states)
-    columns = _positions(states, tables.size)[harvest.indices]
-    return Process(
-        tables=tables,
-        states=states,
-        layers=layers,
-        allowed=tables.allowed[states // tables.regimes],
-        after=_positions(post_states, tables.size)[after],
-        after_layers=after_layers,
-        harvest=sparse.csr_array((harvest.data, columns, harvest.indptr), (len(post_states), len(states))),
-        overflow=overflow,
-    )
-
-
-def closure(tables: Tables, sources: Ints) -> Bools:
-    """The states that some policy reaches from `sources`."""
-    size, everything = tables.size, np.arange(tables.size)
-    harvest, _ = _harvest(tables, everything)
-    # One graph holds the states and, after them, the post-decision states.
-    indices = np.concatenate([_post_states(tables, everything).ravel() + size, harvest.indices])
-    indptr = np.concatenate([8 * everything, 8 * size + harvest.indptr])
-    graph = sparse.csr_array((np.ones(len(indices), dtype=bool), indices, indptr), (2 * size, 2 * size))
-    return markov.reachable(graph, sources)[:size]
-
-
-def _post_states(tables: Tables, states: Ints) -> Ints:
-    receiver, regime = np.divmod(states.astype(np.int32), tables.regimes)
-    after = tables.battery_after[receiver] * tables.phases + tables.phase_after[receiver]
-    if tables.decode_probability in (0.0, 1.0):  # the other channel never occurs
-        after[...] = after[..., int(tables.decode_probability), None]
-    return np.asarray(after * tables.regimes + regime[:, None, None])
-
-
-def _harvest(tables: Tables, post_states: Ints) -> tuple[Sparse, Floats]:
-    """Where the harvest takes each post-decision state, and the mean energy that overflows."""
-    arrivals, count = tables.arrivals, len(tables.arrivals.amount)
-    if tables.size * count > MAX_TRANSITIONS:
+    layout, amounts = tables.layout, len(tables.arrivals.amount)
+    if layout.size * amounts > MAX_TRANSITIONS:
         raise ValueError(
-            f"{tables.size:,} states times {count:,} harvest amounts pass the limit of {MAX_TRANSITIONS:,} "
+            f"{layout.size:,} states times {amounts:,} harvest amounts pass the limit of {MAX_TRANSITIONS:,} "
             "for exact work; use a coarser energy quantum or fewer distinct amounts"
         )
-    receiver, regime = np.divmod(post_states, tables.regimes)
-    battery, phase = np.divmod(receiver[:, None], tables.phases)
-    chances = arrivals.chance[regime]
-    overflow = (chances * np.maximum(battery + arrivals.amount - tables.capacity, 0)).sum(axis=1)
-    targets = tables.charge(battery, phase, arrivals.amount) * tables.regimes + arrivals.regime
-    rows = np.arange(0, targets.size + 1, count, dtype=np.int32)
-    matrix = sparse.csr_array(
-        (chances.ravel(), targets.ravel().astype(np.int32), rows), (len(post_states), tables.size)
+    by_attempt = layout.by_attempt()
+    states, layers = by_attempt.ravel(), _slices([len(layer) for layer in by_attempt])
+    position = np.empty_like(states)
+    position[states] = np.arange(len(states))
+    receiver, regime, side = layout.split(states)
+    allowed = tables.allowed.take(receiver, axis=0)
+    decisions = _decisions(tables, receiver, regime, side, allowed)
+    arrivals = _arrivals(tables, receiver, regime, side)
+    for matrix in (decisions, arrivals):
+        matrix.indices = position.take(matrix.indices).astype(matrix.indptr.dtype, copy=False)
+    return Process(tables, states, layers, allowed, states, layers, decisions, arrivals)
+
+
+def row_block(matrix: Sparse, rows: slice) -> Sparse:
+    """`matrix[rows]`, without the cost of general indexing."""
+    entries = slice(matrix.indptr[rows.start], matrix.indptr[rows.stop])
+    indptr = matrix.indptr[rows.start : rows.stop + 1] - entries.start
+    return sparse.csr_array(
+        (matrix.data[entries], matrix.indices[entries], indptr), (rows.stop - rows.start, matrix.shape[1])
     )
+
+
+def _decisions(tables: Tables, receiver: Ints, regime: Ints, side: Ints, allowed: Bools) -> Sparse:
+    """Where each action takes each listed state, before the harvest."""
+    layout, chances = tables.layout, tables.side.chance[..., _RESULT].swapaxes(1, 2)
+    happens = allowed[:, _ACTION, None] & (chances > 0).take(side, axis=0)
+    row, case, hidden = np.unravel_index(np.flatnonzero(happens), happens.shape)
+    action, side = _ACTION.take(case), side.take(row)
+    entry = np.ravel_multi_index((receiver.take(row), action, _GOOD.take(case)), tables.event.shape)
+    after = layout.receiver(tables.battery_after.take(entry), tables.phase_after.take(entry))
+    moved = tables.side.following[side, hidden, MOVE.take(tables.event.take(entry))]
+    targets = layout.join(after, regime.take(row), moved).astype(np.int32)
+    indptr = np.append(0, np.bincount(4 * row + action, minlength=allowed.size).cumsum()).astype(np.int32)
+    matrix = sparse.csr_array((chances[side, case, hidden], targets, indptr), (allowed.size, layout.size))
     matrix.sum_duplicates()
-    matrix.eliminate_zeros()
-    return matrix, overflow
+    return sparse.csr_array((matrix.data, matrix.indices, matrix.indptr), matrix.shape)
 
 
-def _by_attempt(tables: Tables, states: Ints) -> tuple[Ints, list[slice]]:
-    attempt = states // (2 * tables.regimes) % tables.shape[1]
-    edges = [0, *np.cumsum(np.bincount(attempt, minlength=tables.shape[1])).tolist()]
-    return states[np.argsort(attempt, kind="stable")], [slice(*pair) for pair in pairwise(edges)]
+def _arrivals(tables: Tables, receiver: Ints, regime: Ints, side: Ints) -> Sparse:
+    """Where the harvest takes each listed state. It is worked out once for each battery and regime."""
+    layout, arrivals = tables.layout, tables.arrivals
+    levels = (tables.capacity + 1, layout.regimes)
+    level, before = np.indices(levels).reshape(2, -1)
+    targets = layout.join(tables.charge(level[:, None], 0, arrivals.amount), arrivals.regime, 0)
+    rows = np.arange(0, targets.size + 1, targets.shape[1], dtype=np.int32)
+    once = sparse.csr_array(
+        (arrivals.chance[before].ravel(), targets.ravel().astype(np.int32), rows), (len(level), layout.size)
+    )
+    once.sum_duplicates()
+    once.eliminate_zeros()
+    battery, phase = layout.split_receiver(receiver)
+    matrix = once[np.ravel_multi_index((battery, regime), levels)]
+    unchanged = layout.join(layout.receiver(0, phase), 0, side)
+    indices = matrix.indices + np.repeat(unchanged.astype(np.int32), np.diff(matrix.indptr))
+    return sparse.csr_array((matrix.data, indices, matrix.indptr), matrix.shape)
 
 
-def _positions(states: Ints, size: int) -> Ints:
-    positions = np.full(size, -1, dtype=np.int32)
-    positions[states] = np.arange(len(states))
-    return positions
+def _restricted(matrix: Sparse, rows: Bools, columns: Bools) -> Sparse:
+    part = matrix[np.flatnonzero(rows)]
+    indices = (np.cumsum(columns, dtype=np.int32) - 1).take(part.indices)
+    return sparse.csr_array((part.data, indices, part.indptr), (part.shape[0], int(columns.sum())))
+
+
+def _kept_layers(layers: list[slice], kept: Bools) -> list[slice]:
+    return _slices([int(np.count_nonzero(kept[layer])) for layer in layers])
+
+
+def _slices(lengths: list[int]) -> list[slice]:
+    return [slice(*pair) for pair in pairwise([0, *np.cumsum(lengths).tolist()])]

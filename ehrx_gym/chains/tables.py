@@ -1,8 +1,7 @@
 """The compiled tables that the environments, the evaluator and the solvers all read.
 
-A *receiver state* is (b, k, i), numbered b·2K + 2k + i; 2k + i is its *phase*. A *state* adds the
-regime m and is numbered receiver·M + m, which is the C order of `Link.state_shape`. The slot tables
-stop before the harvest, so their size does not depend on the harvest law.
+The slot tables cover the receiver alone, and stop before the harvest. `arrivals` and `side` hold the
+rest of a step, so no table grows with the product of the two.
 """
 
 from dataclasses import dataclass
@@ -13,12 +12,16 @@ import numpy as np
 
 from ehrx_gym import slot
 from ehrx_gym.arrays import Array, Bools, Floats, Ints
+from ehrx_gym.chains import sides
+from ehrx_gym.chains.layout import Layout, layout_of
+from ehrx_gym.chains.sides import Side
 from ehrx_gym.harvest import Chain, as_chain
 from ehrx_gym.link import Link, require_link
 from ehrx_gym.slot import Action, Event
 
 # Indexed by an event code, each field says whether that event is part of the code.
 EVENTS = Event(*((np.arange(1 << len(Event._fields)) >> bit) % 2 == 1 for bit in range(len(Event._fields))))
+MOVE = EVENTS.sampled * sides.FAIL + EVENTS.decoded + EVENTS.dropped * sides.DROP
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,48 +35,43 @@ class Arrivals:
 
 @dataclass(frozen=True, eq=False)
 class Tables:
-    """A link as arrays. The slot tables are indexed [receiver state, action, channel is good]."""
+    """A link as arrays. The slot tables are indexed [receiver, action, channel is good]."""
 
-    shape: tuple[int, ...]
+    layout: Layout
     capacity: int
-    phases: int
-    regimes: int
-    decode_probability: float
-    allowed: Bools  # [receiver state, action]
+    allowed: Bools  # [receiver, action]
     event: Ints
     battery_after: Ints
     phase_after: Ints
     spent: Ints  # [event code]
     arrivals: Arrivals
-
-    @property
-    def size(self) -> int:
-        """The number of states."""
-        return len(self.allowed) * self.regimes
+    side: Side
 
     def charge(self, battery: Any, phase: Any, amount: Any) -> Ints:
-        """The receiver states after `amount` has arrived."""
-        receiver: Ints = np.minimum(battery + amount, self.capacity)
-        receiver *= self.phases
-        receiver += phase
-        return receiver
+        """The receivers after `amount` has arrived."""
+        return self.layout.receiver(np.minimum(battery + amount, self.capacity), phase)
 
     def masks(self) -> Bools:
         """The feasible actions of every state, with shape (states, 4)."""
-        return np.repeat(self.allowed, self.regimes, axis=0)
+        return np.repeat(self.allowed, self.layout.size // len(self.allowed), axis=0)
 
     def expected(self, by_event: Array, states: Ints) -> Floats:
         """The mean over the channel of a quantity per event code, with shape (len(states), 4)."""
-        values = by_event.astype(float)[self.event[states // self.regimes]]
+        receiver, _, side = self.layout.split(states)
+        values = by_event.astype(float).take(self.event.take(receiver, axis=0))
         bad, good = values[..., 0], values[..., 1]
-        p = self.decode_probability
-        return np.where(bad == good, bad, (1 - p) * bad + p * good)
+        fails, decodes = self.side.results.T[:, side if self.layout.sides > 1 else 0, None]
+        return np.where(bad == good, bad, fails * bad + decodes * good)
 
     def first_slot(self) -> Floats:
         """The probability of each state in the first slot."""
-        arrivals = self.arrivals
-        states = self.charge(0, 0, arrivals.amount) * self.regimes + arrivals.regime
-        return np.bincount(states, arrivals.chance[-1], self.size).astype(float)
+        arrivals, side = self.arrivals, self.side
+        receiver = self.charge(0, 0, arrivals.amount)
+        chances = np.outer(side.transition[-1], arrivals.chance[-1])
+        states = np.broadcast_to(
+            self.layout.join(receiver, arrivals.regime, side.start[:, None]), chances.shape
+        )
+        return np.bincount(states.ravel(), chances.ravel(), self.layout.size).astype(float)
 
 
 def compile_link(link: Link) -> Tables:
@@ -84,6 +82,7 @@ def compile_link(link: Link) -> Tables:
 
 @lru_cache(maxsize=4)
 def _compile(link: Link, chain: Chain, p: float) -> Tables:
+    layout = layout_of(link)
     battery, attempt, decoded = np.indices(link.state_shape[:3]).reshape(3, -1)
     held = decoded == 1
     shape = (len(battery), len(Action), 2)
@@ -94,22 +93,20 @@ def _compile(link: Link, chain: Chain, p: float) -> Tables:
             event, after = slot.play(link, battery, attempt, held, action, bool(good))
             codes[:, action, good] = sum(flag.view(np.uint8) << bit for bit, flag in enumerate(event))
             battery_after[:, action, good] = after[0]
-            phase_after[:, action, good] = 2 * after[1] + after[2]
+            phase_after[:, action, good] = layout.phase(*after[1:])
     allowed = slot.allowed(link, battery, held)
     for table in (allowed, codes, battery_after, phase_after):
         table.flags.writeable = False
     return Tables(
-        shape=link.state_shape,
+        layout=layout,
         capacity=link.battery_capacity,
-        phases=2 * link.max_attempts,
-        regimes=len(chain[0]),
-        decode_probability=p,
         allowed=allowed,
         event=codes,
         battery_after=battery_after,
         phase_after=phase_after,
         spent=slot.energy_spent(link, EVENTS),
         arrivals=_arrivals(chain),
+        side=sides.side_of(link),
     )
 
 

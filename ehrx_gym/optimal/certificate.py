@@ -31,12 +31,12 @@ class Certificate:
     def pdp_bound(self, core: Core, floor: float) -> float:
         """A PDP that no policy with a throughput of at least `floor` goes below."""
         tables, bound = core.process.tables, self.reward_bound
-        attempts = tables.shape[1]
+        attempts = tables.layout.sizes["attempt"]
         # With n = s + d packets per slot, s − penalty·d ≤ U gives PDP ≥ (1 − U/n) / (1 + penalty).
         # A packet lasts from 1 to K slots, and it fails on K bad channels whatever the policy.
         bounds = [
             (1 - bound * (attempts if bound > 0 else 1)) / (1 + self.penalty),
-            (1 - tables.decode_probability) ** attempts,
+            float(tables.side.results[:, 0].min()) ** attempts,
         ]
         if floor > bound >= 0:  # d/s ≥ (1 − U/s) / penalty, which is least at the floor
             bounds.append((floor - bound) / (floor - bound + self.penalty * floor))
@@ -72,12 +72,12 @@ def reward_bound(core: Core, penalty: float, values: Floats) -> float:
 
 def one_step(process: Process, penalty: float, values: Floats) -> Floats:
     """r + E h(next) − h, by state and action."""
-    following = process.over_channel(process.harvest @ values)
+    following = process.expected_next(values)
     return process.decodes - penalty * process.drops + following - values[:, None]
 
 
 def _magnitudes(process: Process, penalty: float, values: Floats) -> Floats:
-    following = process.over_channel(process.harvest @ np.abs(values))
+    following = process.expected_next(np.abs(values))
     sizes = process.decodes + penalty * process.drops + following + np.abs(values)[:, None]
     # Idling on the last attempt can cost 1e12 where the best action costs nothing. An action that is
     # worse by far more than its own rounding error does not set the scale of its state.

@@ -1,13 +1,15 @@
-"""The core of the process: the states that can follow a full battery.
+"""The *core*: the states that can follow a long spell of idling. The solvers work there.
 
-Idling fills the battery from any state, so every state leads into the core and the core's states all
-lead to each other. And a receiver with a full battery can copy, slot by slot, whatever one with less
-does. So the long-run (throughput, drop rate) pairs that can be had from the first slot are exactly
-those that can be had in the core, and the solvers work there. That leaves out the battery residues
-between which the paper's LP can share time.
+Idling charges the battery as high as any policy can, to the full unless a leak forbids it. So every
+state that can occur leads into the core, and a receiver that has idled can copy, slot by slot, whatever
+one with less energy does. The long-run (throughput, drop rate) pairs that can be had from the first
+slot are therefore those that can be had in the core. That leaves out the battery residues between
+which the paper's LP can share time.
 
-The core is one piece, unless a periodic regime chain is locked in step with k. Then it has one part
-per offset, and the first regime decides which part a run is in.
+The core's states all lead to each other, unless a periodic chain is locked in step with k or with
+another chain. Then it has one *part* per offset, and the first slot decides which part a run is in.
+Where an ACK can change the offset for good, the solvers settle in the offsets that cannot be left. The
+bound still covers all of them, so a result that would do better to stay is flagged.
 """
 
 from dataclasses import dataclass
@@ -19,8 +21,7 @@ from scipy.sparse import csgraph
 
 from ehrx_gym.arrays import Bools, Floats, Ints, Sparse
 from ehrx_gym.chains import markov
-from ehrx_gym.chains.packets import row_block
-from ehrx_gym.chains.process import Process, closure, process_on, reachable_process
+from ehrx_gym.chains.process import Process, reachable_process
 from ehrx_gym.chains.tables import Tables
 
 
@@ -31,54 +32,58 @@ class Core:
     process: Process
     part: Ints
     weights: Floats
+    settled: Bools  # the states that can follow every state that can follow them
 
     @cached_property
-    def harvest_blocks(self) -> list[Sparse]:
-        """The rows of the harvest matrix, layer by layer."""
-        return [row_block(self.process.harvest, layer) for layer in self.process.after_layers]
-
-    @cached_property
-    def after_by_action(self) -> Ints:
-        """`process.after` as [channel is good, action, state], the fast order for a maximum."""
-        return np.ascontiguousarray(self.process.after.T, dtype=np.intp)
+    def decision_blocks(self) -> list[Sparse]:
+        """The decisions of each layer, with rows as [action, state]: the fast order for a maximum."""
+        everywhere, actions = np.arange(self.process.size), np.arange(4)[:, None]
+        pairs = (np.broadcast_arrays(actions, everywhere[layer]) for layer in self.process.layers)
+        return [self.process.taking(action.ravel(), state.ravel()) for action, state in pairs]
 
     @cached_property
     def rewards(self) -> Floats:
         """The chances of a decode and of a drop, as [which, action, state]."""
         return np.array([self.process.decodes.T, self.process.drops.T], order="C")
 
+    @cached_property
+    def entry(self) -> Floats:
+        """A law of the first packet's start: each part's probability, on its highest settled battery."""
+        starts = np.flatnonzero(self.settled[: self.process.starts])
+        highest = [starts[self.part[starts] == part][-1] for part in range(len(self.weights))]
+        return np.bincount(highest, self.weights, self.process.starts).astype(float)
+
     def lead_into(self, target: Bools, probabilities: Floats) -> Floats:
-        """`probabilities`, changed only in states from which they never reach `target`."""
+        """`probabilities`, changed only in states from which they never reach `target`, but could."""
         process = self.process
-        arrives = markov.reachable(process.chain(probabilities).T.tocsr(), np.flatnonzero(target))
+        arrives = process.reaching(target, process.choosing(probabilities))
         if arrives.all():
             return probabilities
-        backwards = process.chain(process.allowed.astype(float)).T
-        distance = csgraph.dijkstra(
-            backwards, indices=np.flatnonzero(arrives), unweighted=True, min_only=True
-        )
-        states, actions = np.nonzero(process.allowed & ~arrives[:, None])
-        steps = process.transitions(states, actions)
-        nearer = distance[steps.indices] < np.repeat(distance[states], np.diff(steps.indptr))
+        backwards = process.graph(process.choosing(process.allowed)).T
+        distance = csgraph.dijkstra(backwards, indices=np.flatnonzero(arrives), min_only=True)
+        led = ~arrives & np.isfinite(distance[: process.size])
+        states, actions = np.nonzero(process.allowed & led[:, None])
+        steps = process.taking(actions, states)
+        nearer = distance[process.size + steps.indices] < np.repeat(distance[states], np.diff(steps.indptr))
+        onward = sparse.csr_array((steps.data * nearer, steps.indices, steps.indptr), steps.shape)
         progress = np.zeros(probabilities.shape)
-        progress[states, actions] = sparse.csr_array((steps.data * nearer, steps.indices, steps.indptr)).sum(
-            1
-        )
-        return np.where(arrives[:, None], probabilities, np.eye(4)[progress.argmax(axis=1)])
+        progress[states, actions] = onward.sum(axis=1)
+        return np.where(led[:, None], np.eye(4)[progress.argmax(axis=1)], probabilities)
 
 
 @lru_cache(maxsize=2)
 def core_of(tables: Tables) -> Core:
     """The core of a link."""
-    full = tables.capacity if tables.arrivals.amount.any() else 0  # no harvest, no charge
-    anchors = full * tables.phases * tables.regimes + np.arange(tables.regimes)
-    members = closure(tables, anchors)
-    process = reachable_process(tables)
-    if members.sum() != process.size:
-        process = process_on(tables, members)
-    if tables.regimes == 1:
-        return Core(process, np.zeros(process.size, dtype=np.intp), np.ones(1))
-    part = csgraph.connected_components(process.chain(process.allowed.astype(float)))[1]
-    first_regime = np.bincount(tables.arrivals.regime, tables.arrivals.chance[-1])
-    positions = np.searchsorted(process.states[: process.starts], anchors)
-    return Core(process, part, np.bincount(part[positions], first_regime).astype(float))
+    reachable = reachable_process(tables)
+    idling = reachable.graph(reachable.taking(np.zeros(reachable.size, dtype=np.intp)))
+    rested = markov.closed_classes(idling)[: reachable.size]
+    process = reachable.following(np.flatnonzero(rested >= 0))
+    if rested.max() == 0:
+        return Core(process, np.zeros(process.size, dtype=np.intp), np.ones(1), np.ones(process.size, bool))
+    anything = reachable.graph(reachable.choosing(reachable.allowed))
+    part = csgraph.connected_components(anything)[1][: reachable.size]
+    weights = np.bincount(part[: reachable.starts], reachable.first_slot).astype(float)
+    inside = np.isin(reachable.states, process.states, kind="table")
+    return Core(
+        process, part[inside], weights, markov.closed_classes(anything)[: reachable.size][inside] >= 0
+    )

@@ -36,7 +36,8 @@ class OccupationProgram:
         self.decodes, self.drops = process.decodes[self.pairs], process.drops[self.pairs]
         self.new_packets = (states < process.starts).astype(float)
         ones, columns = np.ones(len(states)), np.arange(len(states))
-        balance = sparse.csr_array((ones, (states, columns))) - process.transitions(states, actions).T
+        steps = process.taking(actions, states) @ process.arrivals
+        balance = sparse.csr_array((ones, (states, columns))) - steps.T
         self._constraints: dict[str, Any] = {
             "A_eq": sparse.vstack([balance, sparse.csr_array((ones, (core.part[states], columns)))]),
             "b_eq": np.concatenate([np.zeros(process.size), core.weights]),

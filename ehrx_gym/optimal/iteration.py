@@ -94,16 +94,16 @@ def backward_pass(
     core: Core, reward: Floats, gain: Floats, values: Floats, actions: Ints, tolerance: float, scale: float
 ) -> tuple[Ints, Floats]:
     """The best actions through one packet that is followed by `values`, and each state's value."""
-    process, p = core.process, core.process.tables.decode_probability
+    process = core.process
     actions, totals = actions.copy(), np.zeros(process.size)
     totals[: process.starts] = values
-    posts = np.zeros(process.harvest.shape[0])
+    posts = np.zeros(len(process.post_states))
     count = len(process.layers)
     for attempt in range(count - 1, -1, -1):
         following, layer = (attempt + 1) % count, process.layers[attempt]
-        posts[process.after_layers[following]] = core.harvest_blocks[following] @ totals
-        bad, good = posts[core.after_by_action[:, :, layer]]
-        options = reward[:, layer] + (1 - p) * bad + p * good
+        posts[process.post_layers[following]] = process.arrival_blocks[following] @ totals
+        options = (core.decision_blocks[attempt] @ posts).reshape(4, -1)
+        options += reward[:, layer]
         value = options[actions[layer], np.arange(options.shape[1])]
         best = options.max(axis=0)
         better = np.flatnonzero(best - value > tolerance * (np.abs(value) + scale))
@@ -115,7 +115,7 @@ def backward_pass(
 
 def packet_chain(core: Core, actions: Ints) -> PacketChain:
     """The chain of a deterministic policy on the core."""
-    return PacketChain(core.process, core.process.transitions(np.arange(len(actions)), actions))
+    return PacketChain(core.process, core.process.taking(actions))
 
 
 def assess(core: Core, rewards: Floats, weights: Floats, actions: Ints, likely: Floats | None = None) -> Plan:
@@ -129,8 +129,8 @@ def assess(core: Core, rewards: Floats, weights: Floats, actions: Ints, likely: 
     lengths, sums = sums[:, 0], sums[:, 1:]
     starts = per_slot(anchored.stationary, classes, lengths)
     by_class = np.column_stack([np.bincount(classes + 1, starts * column)[1:] for column in sums.T])
-    # Sorted by part and then by value, the best class of each part is its last.
-    order = np.lexsort((by_class @ weights, part[anchored.anchors]))
+    # Sorted by part and then by value, the best settled class of each part is its last.
+    order = np.lexsort((by_class @ weights, core.settled[anchored.anchors], part[anchored.anchors]))
     best = order[np.searchsorted(part[anchored.anchors][order], np.arange(len(core.weights)), "right") - 1]
     if len(best) < len(by_class):
         target = np.zeros(process.size, dtype=bool)

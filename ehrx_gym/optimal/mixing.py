@@ -55,11 +55,7 @@ def _ties(core: Core, certificate: Certificate) -> Floats:
 
 def _throughput(core: Core, probabilities: Floats) -> float:
     process = core.process
-    start = np.zeros(process.starts)
-    start[-process.tables.regimes :] = np.bincount(
-        process.tables.arrivals.regime, process.tables.arrivals.chance[-1]
-    )
-    occupation = PacketChain(process, process.chain(probabilities)).occupation(start)
+    occupation = PacketChain(process, process.choosing(probabilities)).occupation(core.entry)
     return float(occupation @ (probabilities * process.decodes).sum(axis=1))
 
 

@@ -6,7 +6,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from ehrx_gym.arrays import Bools, Floats, Ints
-from ehrx_gym.chains import markov
 from ehrx_gym.chains.process import Process, reachable_process, whole_process
 from ehrx_gym.link import Link
 from ehrx_gym.optimal.certificate import Certificate, one_step
@@ -28,14 +27,14 @@ def extensions(link: Link, core: Core, probabilities: Floats) -> Iterator[Policy
     table[:, 0] += np.maximum(1 - table.sum(axis=1), 0.0)
     table[states] = probabilities
     whole = whole_process(tables)
-    arrives = np.zeros(tables.size, dtype=bool)
-    sources = np.flatnonzero(np.isin(whole.states, states, kind="table"))
-    arrives[whole.states] = markov.reachable(whole.chain(table[whole.states]).T.tocsr(), sources)
+    arrives = np.zeros(tables.layout.size, dtype=bool)
+    inside = np.isin(whole.states, states, kind="table")
+    arrives[whole.states] = whole.reaching(inside, whole.choosing(table[whole.states]))
     spared = arrives.copy()
     spared[reachable_process(tables).states] = True
 
     def idling_outside(kept: Bools) -> Policy:
-        return Policy(link, np.where(kept[:, None], table, [1.0, 0, 0, 0]).reshape(*tables.shape, 4))
+        return Policy(link, np.where(kept[:, None], table, [1.0, 0, 0, 0]).reshape(*tables.layout.shape, 4))
 
     if not np.array_equal(spared, arrives):
         yield idling_outside(spared)
@@ -58,18 +57,18 @@ def advantages(core: Core, certificate: Certificate) -> Floats:
         values[outside] += 0.9 * change  # damped, since the chain may be periodic
     result = np.empty(table.shape)
     result[whole.states] = table
-    return result.reshape(*tables.shape, 4)
+    return result.reshape(*tables.layout.shape, 4)
 
 
 def _parts(core: Core, whole: Process) -> Ints:
     """The part that each state is in or leads into. Idling cannot change it."""
     if len(core.weights) == 1:
         return np.zeros(whole.size, dtype=int)
-    backwards = whole.transitions(np.arange(whole.size), np.zeros(whole.size, dtype=int)).T.tocsr()
+    idling = whole.taking(np.zeros(whole.size, dtype=int))
     parts = np.zeros(whole.size, dtype=int)
     for part in range(1, len(core.weights)):
         members = np.isin(whole.states, core.process.states[core.part == part])
-        parts[markov.reachable(backwards, np.flatnonzero(members))] = part
+        parts[whole.reaching(members, idling)] = part
     return parts
 
 
@@ -82,9 +81,9 @@ def _twins(core: Core) -> Ints:
     levels = tables.capacity + 1
     spends = np.unique(tables.spent[np.flatnonzero(np.bincount(tables.event.ravel()))])
     step = math.gcd(*spends.tolist(), *tables.arrivals.amount[tables.arrivals.amount < levels].tolist()) or 1
-    position = np.full(tables.size, -1)
+    position = np.full(tables.layout.size, -1)
     position[core.process.states] = np.arange(core.process.size)
-    position = np.vstack([position.reshape(levels, -1), np.full(tables.size // levels, -1)])
+    position = np.vstack([position.reshape(levels, -1), np.full(tables.layout.size // levels, -1)])
     own = np.where(position >= 0, np.arange(levels + 1)[:, None], levels)
     above = np.minimum.accumulate(own[::-1])[::-1][np.arange(levels) // step * step]
     nearest = np.where(position[:-1] >= 0, own[:-1], above)

@@ -73,7 +73,13 @@ class Solution:
     reward_bound: float
     method: str
     history: tuple[Iteration, ...]
-    _advantage: Callable[[], Floats] = field(repr=False)
+    _advantage: Callable[[], Floats] | None = field(default=None, repr=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_advantage": None}  # the solver's working data stays out of a pickle
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _advantage=None)
 
     @property
     def pdp(self) -> float:
@@ -93,6 +99,10 @@ class Solution:
     @cached_property
     def advantage(self) -> Floats:
         """What each action in each state loses against the best, at `penalty`: 0 or less, NaN if masked."""
+        if self._advantage is None:
+            from ehrx_gym.optimal import best_reward
+
+            return best_reward(self.policy.link, self.penalty).advantage
         return self._advantage()
 
     def regret_by_state(self, policy: Policy) -> Floats:

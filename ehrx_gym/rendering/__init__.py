@@ -14,14 +14,14 @@ class Renderer:
         self._timeline, self._mode = Timeline(link), mode
         self._window = Window(fps) if mode == "human" else None
 
-    def start(self, receiver: int, regime: int) -> None:
+    def start(self, state: int) -> None:
         """Begin an episode in this state."""
-        self._timeline.start(receiver, regime)
+        self._timeline.start(state)
         self._show()
 
-    def add(self, entry: int, amount: int, receiver: int, regime: int) -> None:
+    def add(self, code: int, amount: int, state: int) -> None:
         """Record a slot; see `Timeline.add`."""
-        self._timeline.add(entry, amount, receiver, regime)
+        self._timeline.add(code, amount, state)
         self._show()
 
     def render(self) -> str | Array | None:

@@ -1,9 +1,10 @@
 """What a frame shows: the present state, the latest slots, and the episode's totals."""
 
 from collections import deque
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from ehrx_gym.chains.tables import EVENTS, compile_link
+from ehrx_gym.chains.layout import layout_of
+from ehrx_gym.chains.tables import EVENTS
 from ehrx_gym.link import Link
 
 LENGTH = 24
@@ -28,30 +29,33 @@ class Timeline:
 
     def __init__(self, link: Link) -> None:
         self.link = link
-        self._tables = compile_link(link)
         self.slots: deque[Slot] = deque(maxlen=LENGTH)
-        self.start(0, 0)
+        self.start(0)
 
-    def start(self, receiver: int, regime: int) -> None:
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(
+            {name: value for name, value in state.items() if name != "_tables"}
+        )  # release 0.1's
+
+    def start(self, state: int) -> None:
         """Begin an episode in this state."""
         self.slots.clear()
         self.count = self.decoded = self.dropped = 0
-        self._enter(receiver, regime)
+        self._enter(state)
 
-    def add(self, entry: int, amount: int, receiver: int, regime: int) -> None:
-        """Record the slot with this entry of the slot tables, and the state that followed."""
-        code = self._tables.event.item(entry)
+    def add(self, code: int, amount: int, state: int) -> None:
+        """Record the slot with this event code, and the state that followed."""
         slot = Slot(self.battery, self.regime, amount, *(flags.item(code) for flags in EVENTS))
         self.slots.append(slot)
         self.count += 1
         self.decoded += slot.decoded
         self.dropped += slot.dropped
-        self._enter(receiver, regime)
+        self._enter(state)
 
     @property
     def has_regimes(self) -> bool:
         """Whether the harvest is a Markov one."""
-        return len(self.link.state_shape) > 3
+        return "regime" in layout_of(self.link).names
 
     def totals(self) -> str:
         """The episode's counts and PDP, as one line."""
@@ -63,7 +67,7 @@ class Timeline:
         """The attempt and the fate of the packet on the air."""
         return f"attempt {self.attempt + 1}/{self.link.max_attempts}, {'' if self.held else 'not '}decoded"
 
-    def _enter(self, receiver: int, regime: int) -> None:
-        self.battery, phase = divmod(receiver, self._tables.phases)
-        self.attempt, self.held = divmod(phase, 2)
-        self.regime = regime
+    def _enter(self, state: int) -> None:
+        parts = {name: int(value) for name, value in layout_of(self.link).components(state).items()}
+        self.battery, self.attempt, self.held = parts["battery"], parts["attempt"], parts["decoded"]
+        self.regime = parts.get("regime", 0)

@@ -1,7 +1,8 @@
-"""The harvest of each slot, drawn or replayed. It never depends on an action.
+"""The conditions of each slot, drawn or replayed. They never depend on an action.
 
-Every reset and every step uses two uniform draws: the first for the channel, the second for the
-harvest. The single and the vector environment keep to this, so equal draws give equal runs.
+Every reset and every step uses the same number of uniform draws: one for decoding, one for the harvest
+and, only on a link that has them, one for a Markov channel and one for a leak. The single and the
+vector environment keep to this, so equal draws give equal runs.
 """
 
 from bisect import bisect_right
@@ -12,41 +13,90 @@ import numpy as np
 
 from ehrx_gym.arrays import Floats, Ints
 from ehrx_gym.chains.tables import Tables
-from ehrx_gym.policy import cumulative
+
+_FEW_OUTCOMES = 8
 
 
-class HarvestSampler:
-    """Turns uniform draws into arrivals. The regime `first` stands for the time before slot one."""
+def cumulative(rows: Floats) -> Floats:
+    """Running sums that end at exactly 1, so that an outcome of probability 0 is never drawn."""
+    sums = rows.cumsum(axis=-1)
+    return np.asarray(sums / sums[..., -1:])
+
+
+def pick(sums: Floats, draws: Floats) -> Ints:
+    """The outcome that each uniform draw selects from rows of `cumulative`."""
+    return np.asarray((sums > draws[..., None]).argmax(axis=-1))
+
+
+class Walk:
+    """Turns uniform draws into the outcomes of a chain. The state `first` is the time before slot one.
+
+    Args:
+        chances: of each outcome, with a row for each state and a last one for `first`.
+        leads_to: the state that follows each outcome.
+    """
+
+    def __init__(self, chances: Floats, leads_to: Ints) -> None:
+        self._edges = cumulative(chances)[:, :-1]
+        self._columns = np.ascontiguousarray(self._edges.T)
+        self._edge_lists: list[list[float]] = self._edges.tolist()
+        self._leads_to: list[int] = leads_to.tolist()
+        self.first = len(chances) - 1
+
+    def across(self, states: Any, draws: Floats) -> Ints:
+        """The next outcome of each of many chains."""
+        if not 0 < len(self._columns) < _FEW_OUTCOMES:
+            if self.first == 1:
+                return np.searchsorted(self._edges[0], draws, side="right")
+            return np.asarray((self._edges.take(states, axis=0) <= draws[:, None]).sum(axis=1))
+        # With few outcomes, as in the paper, a comparison for each is several times faster.
+        passed = (
+            draws >= (column[0] if self.first == 1 else column.take(states)) for column in self._columns
+        )
+        outcomes: Ints = next(passed).astype(np.intp)
+        for each in passed:
+            outcomes += each
+        return outcomes
+
+    def along(self, state: int, draws: Floats) -> Ints:
+        """The next outcomes of one chain, slot after slot."""
+        if self.first == 1:
+            return self.across(state, draws)
+        outcomes = []
+        for draw in draws.tolist():
+            outcomes.append(bisect_right(self._edge_lists[state], draw))
+            state = self._leads_to[outcomes[-1]]
+        return np.array(outcomes, dtype=np.intp)
+
+
+class Conditions:
+    """The chains of a link. `draws` always has one row for each of the `width` draws of a slot."""
 
     def __init__(self, tables: Tables) -> None:
-        self._arrivals = tables.arrivals
-        self._edges = cumulative(tables.arrivals.chance)[:, :-1]
-        self._edge_lists: list[list[float]] = self._edges.tolist()
-        self._regime_list: list[int] = tables.arrivals.regime.tolist()
-        self.first = tables.regimes
+        self._arrivals, self._side = tables.arrivals, tables.side
+        self.harvest = Walk(tables.arrivals.chance, tables.arrivals.regime)
+        self.channel = Walk(tables.side.transition, np.arange(len(tables.side.start)))
+        self.has_chain = self.channel.first > 1
+        self.width = 2 + self.has_chain
 
-    def across(self, regimes: Ints, draws: Floats) -> tuple[Ints, Ints]:
-        """The next regime and amount of each of many receivers."""
-        if self.first == 1:
-            return np.zeros(len(draws), dtype=np.int64), self._arrivals.amount.take(self._iid(draws))
-        pairs = (self._edges.take(regimes, axis=0) <= draws[:, None]).sum(axis=1)
-        return self._arrivals.regime.take(pairs), self._arrivals.amount.take(pairs)
+    def arrivals(self, outcomes: Ints) -> tuple[Ints, Ints]:
+        """The regimes and the amounts of outcomes of `harvest`."""
+        amounts = self._arrivals.amount.take(outcomes)
+        if self.harvest.first == 1:
+            return np.zeros(len(amounts), dtype=np.int64), amounts
+        return self._arrivals.regime.take(outcomes), amounts
 
-    def along(self, regime: int, draws: Floats) -> tuple[Ints, Ints]:
-        """The next regimes and amounts of one receiver, slot after slot."""
-        if self.first == 1:
-            return self.across(np.empty(0, dtype=int), draws)
-        pairs = []
-        for draw in draws.tolist():
-            pairs.append(bisect_right(self._edge_lists[regime], draw))
-            regime = self._regime_list[pairs[-1]]
-        return self._arrivals.regime[pairs], self._arrivals.amount[pairs]
+    def net(self, amounts: Ints, draws: Floats) -> Ints:
+        """What the battery gains from each harvest."""
+        return amounts
 
-    def _iid(self, draws: Floats) -> Ints:
-        edges = self._edges[0]
-        if len(edges) == 1:  # two amounts, as in the paper: a comparison is several times faster
-            return np.asarray(draws >= edges[0]).astype(np.intp)
-        return np.searchsorted(edges, draws, side="right")
+    def start(self, draws: Floats, sides: Ints | None = None) -> tuple[Ints, Ints]:
+        """The side state and the hidden chain's state in a first slot; the latter suits chosen `sides`."""
+        draw = draws[2 if self.has_chain else 0]
+        if sides is not None:
+            return sides, pick(cumulative(self._side.latest[sides]), draw)
+        hidden = self.channel.across(np.full(len(draw), self.channel.first), draw)
+        return self._side.start[hidden], hidden
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,10 +120,10 @@ def as_recording(tables: Tables, amounts: Any, regimes: Any) -> Recording | None
         return None
     quanta = _whole_series("harvest_trace", amounts, 10**12)
     if regimes is None:
-        if tables.regimes > 1:
+        if tables.layout.regimes > 1:
             raise ValueError("this link observes a regime, so harvest_trace needs a regime_trace too")
         return Recording(np.zeros_like(quanta), quanta)
-    observed = _whole_series("regime_trace", regimes, tables.regimes - 1)
+    observed = _whole_series("regime_trace", regimes, tables.layout.regimes - 1)
     if len(observed) != len(quanta):
         raise ValueError(f"regime_trace has {len(observed)} slots but harvest_trace has {len(quanta)}")
     return Recording(observed, quanta)

@@ -41,15 +41,15 @@ class Streams:
             self._own[index] = np.random.default_rng(int(seed[index]))
         return np.asarray(seeded)
 
-    def draw(self, shared: np.random.Generator, chosen: Bools | None = None) -> Floats:
-        """Two draws per environment, with shape (2, count); only the `chosen` ones need be used."""
+    def draw(self, shared: np.random.Generator, width: int, chosen: Bools | None = None) -> Floats:
+        """Draws with shape (width, count); only the `chosen` ones need be used."""
         if chosen is None:
-            draws = shared.random((2, self._count))
+            draws = shared.random((width, self._count))
         else:  # from a child, so that a partial reset does not shift the other environments' draws
-            draws = shared.spawn(1)[0].random((2, self._count))
+            draws = shared.spawn(1)[0].random((width, self._count))
         for index, generator in self._own.items():
             if chosen is None or chosen[index]:
-                draws[:, index] = generator.random(2)
+                draws[:, index] = generator.random(width)
         return draws
 
 

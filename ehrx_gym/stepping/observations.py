@@ -1,6 +1,7 @@
 """The three forms of an observation, and the way from each back to a state."""
 
 import math
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from gymnasium import spaces
 
 from ehrx_gym import checks
 from ehrx_gym.arrays import Array, Ints
+from ehrx_gym.chains.layout import Layout
 
 MODES = ("state", "index", "features")
 _BATTERY_FEATURES = 16
@@ -17,19 +19,19 @@ _LARGEST_TABLE = 1 << 22  # entries; past this, observations are computed on dem
 class Observer:
     """Turns state numbers into observations of one mode."""
 
-    def __init__(self, shape: tuple[int, ...], mode: str) -> None:
+    def __init__(self, layout: Layout, mode: str) -> None:
         self.mode = checks.choice("observation", mode, MODES)
-        self._shape = shape
+        self._layout = layout
         self._table: Array | None = None
         self.space: spaces.Space[Any]
         if mode == "state":
-            self.space = spaces.MultiDiscrete(list(shape))
+            self.space = spaces.MultiDiscrete(list(layout.shape))
         elif mode == "index":
-            self.space = spaces.Discrete(math.prod(shape))
+            self.space = spaces.Discrete(layout.size)
         else:
-            self.space = spaces.Box(0.0, 1.0, (_feature_count(shape),), np.float32)
-        if mode != "index" and math.prod(shape) * math.prod(self.space.shape or ()) <= _LARGEST_TABLE:
-            self._table = self(np.arange(math.prod(shape)))
+            self.space = spaces.Box(0.0, 1.0, (sum(_widths(layout)),), np.float32)
+        if mode != "index" and layout.size * math.prod(self.space.shape or ()) <= _LARGEST_TABLE:
+            self._table = self(np.arange(layout.size))
 
     def __call__(self, states: Ints) -> Array:
         """A new array with the observation of each state."""
@@ -37,65 +39,92 @@ class Observer:
             return self._table.take(states, axis=0)
         if self.mode == "index":
             return states.astype(np.int64)
-        parts = np.unravel_index(states, self._shape)
+        parts = self._layout.components(states)
         if self.mode == "state":
-            return np.stack(parts, axis=-1).astype(np.int64, copy=False)
-        battery, attempt, held, *regime = (part[:, None] for part in parts)
-        levels = battery_features(self._shape)
-        thermometer = np.clip(battery * levels / max(self._shape[0] - 1, 1) - np.arange(levels), 0, 1)
-        one_hot = [part == np.arange(self._shape[3]) for part in regime]
-        return np.hstack(
-            [thermometer, attempt == np.arange(self._shape[1]), held, *one_hot], dtype=np.float32
-        )
+            return np.stack(list(parts.values()), axis=-1).astype(np.int64, copy=False)
+        features = [_features(name, size, parts[name]) for name, size in self._layout.sizes.items()]
+        return np.hstack(features, dtype=np.float32)
 
 
-def states_of(shape: tuple[int, ...], observation: Any, mode: str | None = None) -> Ints:
+def states_of(layout: Layout, observation: Any, mode: str | None = None) -> Ints:
     """The state number of one observation or a batch. Without `mode`, the form tells which it is."""
-    try:
-        values = np.asarray(observation)
-    except ValueError:  # ragged, such as the whole result of reset()
-        values = np.array(None)
-    width = values.shape[-1] if values.ndim else None
+    if mode is not None:
+        checks.choice("observation", mode, MODES)
+    with suppress(ValueError, TypeError):
+        return _read(layout, np.asarray(observation), mode)
+    advice = ""
     if mode is None:
-        if values.dtype.kind == "f" and width == _feature_count(shape):
-            mode = "features"
-        else:
-            mode = "state" if width == len(shape) else "index"
-    checks.choice("observation", mode, MODES)
-    try:
-        if mode == "features":
-            return _from_features(shape, values)
-        if values.dtype.kind not in "iuf" or not (np.isfinite(values) & (values == np.floor(values))).all():
-            raise ValueError
-        if mode == "state":
-            return np.asarray(np.ravel_multi_index(tuple(np.moveaxis(values.astype(int), -1, 0)), shape))
-        if values.ndim > 1:
-            raise ValueError
-        return np.asarray(np.ravel_multi_index((values.astype(int),), (math.prod(shape),)))
-    except (ValueError, TypeError):
-        raise ValueError(
-            f"{observation!r} is not a state of this link: expected whole numbers "
-            f"(battery, attempt, decoded{', regime' * (len(shape) - 3)}) below {shape}, "
-            f"an index below {math.prod(shape)}, or {_feature_count(shape)} features"
-        ) from None
+        with suppress(ValueError, TypeError):
+            count = len(_read(layout, np.asarray(observation), "index"))
+            advice = f'; if these are the indices of {count} environments, pass mode="index"'
+    raise ValueError(
+        f"{observation!r} is not a state of this link: expected whole numbers ({', '.join(layout.names)}) "
+        f"below {layout.shape}, an index below {layout.size}, or {sum(_widths(layout))} features{advice}"
+    )
 
 
-def _from_features(shape: tuple[int, ...], values: Array) -> Ints:
-    if values.shape[-1:] != (_feature_count(shape),) or not np.isfinite(values).all():
+def _read(layout: Layout, values: Array, mode: str | None) -> Ints:
+    if values.dtype.kind not in "iuf" or not np.isfinite(values).all():
         raise ValueError
-    levels = battery_features(shape)
-    thermometer, attempt, held, regime = np.split(values, np.cumsum([levels, shape[1], 1]), axis=-1)
-    battery = np.rint(thermometer.sum(axis=-1, dtype=float) * (shape[0] - 1) / levels).astype(int)
-    parts = [battery, attempt.argmax(axis=-1), held[..., 0].astype(int)]
-    if len(shape) > 3:
-        parts.append(regime.argmax(axis=-1))
-    return np.asarray(np.ravel_multi_index(parts, shape))
+    width = values.shape[-1] if values.ndim else 0
+    if mode is None and width != len(layout.shape):
+        # FlattenObservation makes the other forms one-hot, and puts a mask, which allows IDLE, before any.
+        masked = width > 4 and (values[..., 0] == 1).all() and np.isin(values[..., :4], (0, 1)).all()
+        for body in (values, values[..., 4:]) if masked else (values,):
+            for sizes in (layout.shape, (layout.size,)):
+                with suppress(ValueError):
+                    return np.asarray(np.ravel_multi_index(_one_hot_parts(body, sizes), sizes))
+            if values.dtype.kind == "f":
+                with suppress(ValueError):
+                    return _from_features(layout, body)
+    elif mode == "features" or (mode is None and values.dtype.kind == "f" and width == sum(_widths(layout))):
+        return _from_features(layout, values)
+    if (values != np.floor(values)).any():
+        raise ValueError
+    if mode == "state" or (mode is None and width == len(layout.shape)):
+        return layout.number(np.moveaxis(values.astype(int), -1, 0))
+    if values.ndim > 1 or (mode is None and values.dtype.kind == "f" and width == sum(_widths(layout))):
+        raise ValueError
+    return np.asarray(np.ravel_multi_index((values.astype(int),), (layout.size,)))
 
 
-def battery_features(shape: tuple[int, ...]) -> int:
-    """How many of the features, which come first, are the battery's thermometer."""
-    return min(max(shape[0] - 1, 1), _BATTERY_FEATURES)
+def _one_hot_parts(values: Array, sizes: tuple[int, ...]) -> list[Ints]:
+    if values.shape[-1:] != (sum(sizes),) or not np.isin(values, (0, 1)).all():
+        raise ValueError
+    blocks = np.split(values, np.cumsum(sizes)[:-1], axis=-1)
+    if any((block.sum(axis=-1) != 1).any() for block in blocks):
+        raise ValueError
+    return [block.argmax(axis=-1) for block in blocks]
 
 
-def _feature_count(shape: tuple[int, ...]) -> int:
-    return battery_features(shape) + shape[1] + 1 + sum(shape[3:])
+def _from_features(layout: Layout, values: Array) -> Ints:
+    widths, parts = _widths(layout), []
+    if values.shape[-1:] != (sum(widths),):
+        raise ValueError
+    blocks = np.split(values, np.cumsum(widths)[:-1], axis=-1)
+    for (name, size), block in zip(layout.sizes.items(), blocks, strict=True):
+        steps = _steps(name, size)
+        parts.append(block.argmax(axis=-1) if steps is None else np.rint(block @ np.diff(steps)).astype(int))
+        if (np.abs(_features(name, size, parts[-1]) - block) > 0.25).any():  # normalised, or another link's
+            raise ValueError
+    return layout.number(parts)
+
+
+def _steps(name: str, size: int) -> Array | None:
+    """The values at which each step of a component's thermometer is full, after 0; None if it is one-hot."""
+    if name in ("battery", "decoded"):
+        top = max(size - 1, 1)
+        return np.linspace(0, top, min(top, _BATTERY_FEATURES) + 1)
+    return None
+
+
+def _features(name: str, size: int, values: Ints) -> Array:
+    values, steps = np.asarray(values)[..., None], _steps(name, size)
+    if steps is None:
+        return np.asarray(values == np.arange(size))
+    return np.asarray(np.clip((values - steps[:-1]) / np.diff(steps), 0, 1))
+
+
+def _widths(layout: Layout) -> list[int]:
+    steps = {name: _steps(name, size) for name, size in layout.sizes.items()}
+    return [layout.sizes[name] if each is None else len(each) - 1 for name, each in steps.items()]

@@ -10,9 +10,8 @@ from ehrx_gym import checks
 from ehrx_gym.arrays import Floats, Ints
 from ehrx_gym.chains.tables import EVENTS, compile_link
 from ehrx_gym.link import LINK_FIELDS, as_link
-from ehrx_gym.policy import ON_INVALID
-from ehrx_gym.slot import Action
-from ehrx_gym.stepping.arrivals import HarvestSampler, as_recording
+from ehrx_gym.slot import ON_INVALID, Action
+from ehrx_gym.stepping.arrivals import Conditions, as_recording
 from ehrx_gym.stepping.observations import Observer, states_of
 
 FLAGS = ("decoded", "dropped", "new_packet", "acked", "invalid_action")  # the events in `info`
@@ -42,10 +41,16 @@ class Setup:
         self.drop_penalty = checks.number("drop_penalty", drop_penalty)
         self.raises = checks.choice("on_invalid", on_invalid, ON_INVALID) == "raise"
         self.tables = compile_link(self.link)
-        self.observe = Observer(self.link.state_shape, observation)
-        self.sampler = HarvestSampler(self.tables)
+        self.observe = Observer(self.tables.layout, observation)
+        self.conditions = Conditions(self.tables)
         self.recording = as_recording(self.tables, harvest_trace, regime_trace)
         self.rewards: Floats = EVENTS.decoded - self.drop_penalty * EVENTS.dropped  # by event code
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle holds the keywords, never the tables, whose form may change."""
+        trace = () if self.recording is None else (self.recording.amounts, self.recording.regimes)
+        on_invalid = "raise" if self.raises else "idle"
+        return Setup, (self.link, self.drop_penalty, self.observe.mode, on_invalid, *trace)
 
     def reset_options(self, options: Mapping[str, Any] | None, count: int | None) -> tuple[Any, Any]:
         """The chosen states and trace positions, each None or an array for `count` environments."""
@@ -54,7 +59,7 @@ class Setup:
         checks.known_names("reset option", options, known)
         state, start = options.get("state"), options.get("trace_start")
         if state is not None:
-            state = _spread("state", states_of(self.link.state_shape, state, "state"), count)
+            state = _spread("state", states_of(self.tables.layout, state, "state"), count)
         if start is not None:
             if self.recording is None:
                 raise ValueError("trace_start needs an environment made with harvest_trace")
@@ -64,10 +69,12 @@ class Setup:
             )
         return state, start
 
-    def masked_error(self, receiver: int, action: int, where: str = "") -> ActionError:
-        """The error for a masked action under on_invalid="raise"."""
-        state = tuple(int(part) for part in np.unravel_index(receiver, self.link.state_shape[:3]))
-        feasible = ", ".join(option.name for option in Action if self.tables.allowed[receiver, option])
+    def masked_error(self, number: int, action: int, where: str = "") -> ActionError:
+        """The error for a masked action in the state `number` under on_invalid="raise"."""
+        layout = self.tables.layout
+        state = tuple(map(int, layout.components(number).values()))
+        mask = self.tables.allowed[layout.split(number)[0]]
+        feasible = ", ".join(option.name for option in Action if mask[option])
         return ActionError(
             f"{Action(action).name} is masked in state {state}{where}, which allows {feasible}; "
             'choose by info["action_mask"], or make the environment with on_invalid="idle"'

@@ -7,7 +7,8 @@ from ehrx_gym import checks
 from ehrx_gym.chains.tables import compile_link
 from ehrx_gym.policy import Policy, require_policy
 from ehrx_gym.simulation import Simulation, generator, run_chains, summarise
-from ehrx_gym.stepping.arrivals import as_recording
+from ehrx_gym.stepping.arrivals import Conditions, as_recording
+from ehrx_gym.stepping.batch import Batch
 
 _RUNS = 32
 
@@ -29,7 +30,9 @@ def replay(
     tables = compile_link(require_policy(policy).link)
     recording = as_recording(tables, [] if harvest_trace is None else harvest_trace, regime_trace)
     assert recording is not None
-    receiver = tables.charge(0, 0, np.full(_RUNS, recording.amounts[0]))
+    rng, batch = generator(seed), Batch(tables, _RUNS)
+    first = rng.spawn(1)[0].random((Conditions(tables).width, _RUNS))
+    batch.start(True, first, *recording.at(np.zeros(_RUNS, dtype=int)))
     arrivals = zip(np.roll(recording.regimes, -1), np.roll(recording.amounts, -1), strict=True)
-    counts = run_chains(tables, policy, receiver, recording.regimes[0], arrivals, generator(seed))
+    counts = run_chains(policy, batch, arrivals, len(recording.amounts), rng)
     return summarise(*counts, len(recording.amounts), confidence)

@@ -11,8 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from ehrx_baselines.plots import style
 from ehrx_gym import Link, Policy
 from ehrx_gym.arrays import Array, Floats
-from ehrx_gym.chains.process import reachable_process
-from ehrx_gym.chains.tables import compile_link
+from ehrx_gym.policy import reachable
 
 _ACTIONS = {
     "idle": "#d8dee4",
@@ -36,11 +35,8 @@ def action_legend() -> list[Patch]:
 
 def draw_actions(axes: Axes, policy: Policy) -> None:
     """Each state in its action's colour, or a blend where the policy randomises."""
-    tables = compile_link(policy.link)
     blend = policy.probabilities.reshape(-1, 4) @ np.array([to_rgb(colour) for colour in _ACTIONS.values()])
-    colours = np.ones_like(blend)
-    reachable = reachable_process(tables).states
-    colours[reachable] = blend[reachable].clip(0, 1)
+    colours = np.where(reachable(policy.link)[:, None], blend.clip(0, 1), 1.0)
     _draw(axes, policy.link, colours)
 
 

@@ -1,0 +1,74 @@
+"""Opens the pickles of release 0.1, which hold its internal objects.
+
+Those name modules that have moved. Each such object loads as a `Retired` bag of attributes, and the
+environment or solution that holds it rebuilds itself from them. Later pickles hold plain values only.
+"""
+
+import sys
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from ehrx_gym.stepping.draws import Streams
+from ehrx_gym.stepping.options import ActionError, Setup
+
+
+class Retired:
+    """The attributes of an object whose class is gone."""
+
+
+_MODULES: dict[str, dict[str, type]] = {
+    "contract": {"Contract": Retired, "ActionError": ActionError},
+    "conditions": {"HarvestSampler": Retired, "Recording": Retired},
+    "observations": {"Observer": Retired},
+    "streams": {"Streams": Streams},
+    "tables": {"Tables": Retired, "Arrivals": Retired},
+    "process": {"Process": Retired},
+    "optimal.core": {"Core": Retired},
+    "optimal.extension": {"advantages": Retired},
+}
+
+
+def register() -> None:
+    """Let pickle find the old names."""
+    for name, members in _MODULES.items():
+        module = ModuleType(f"ehrx_gym.{name}", __doc__)
+        vars(module).update(members)
+        sys.modules.setdefault(module.__name__, module)
+
+
+def single_environment(state: dict[str, Any]) -> dict[str, Any]:
+    """The attributes of a `ReceiverEnv`, in today's form."""
+    if "_contract" not in state:
+        return state
+    setup, ahead = _setup(state["_contract"]), state["_ahead"]
+    draws = state["_draws"][::-1, 0].tolist()  # the next slot is last in both
+    receiver = state["_receiver"]
+    return _without(state, "_contract", "_receiver", "_regime", "_regimes", "_phases", "_slots") | {
+        "_setup": setup,
+        "_state": -1 if receiver < 0 else setup.tables.layout.join(receiver, state["_regime"], 0),
+        "_hidden": 0,
+        "_ahead": [
+            (draw, 0, regime, amount, amount) for draw, (_, regime, amount) in zip(draws, ahead, strict=False)
+        ],
+    }
+
+
+def vector_environment(state: dict[str, Any]) -> dict[str, Any]:
+    """The attributes of a `ReceiverVectorEnv`, in today's form."""
+    if "_contract" not in state:
+        return state
+    return _without(state, "_contract", "_receiver", "_regime", "_packed_masks") | {
+        "_setup": _setup(state["_contract"]),
+        "_batch": (state["_receiver"], state["_regime"], *np.zeros((2, state["num_envs"]), dtype=np.int64)),
+    }
+
+
+def _setup(old: Any) -> Setup:
+    trace = () if old.recording is None else (old.recording.amounts, old.recording.regimes)
+    return Setup(old.link, old.drop_penalty, old.observe.mode, "raise" if old.raises else "idle", *trace)
+
+
+def _without(state: dict[str, Any], *names: str) -> dict[str, Any]:
+    return {name: value for name, value in state.items() if name not in names}

@@ -1,0 +1,26 @@
+"""How a long computation says how far it is. The package itself prints nothing."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import TypeAlias
+
+Watcher: TypeAlias = Callable[[str, int, int | None], None]
+
+_WATCHER: ContextVar[Watcher | None] = ContextVar("watcher", default=None)
+
+
+@contextmanager
+def watching(callback: Watcher) -> Iterator[None]:
+    """Have `callback(what, done, total)` called during solves and replays; `total` is None if unknown."""
+    token = _WATCHER.set(callback)
+    try:
+        yield
+    finally:
+        _WATCHER.reset(token)
+
+
+def report(what: str, done: int, total: int | None = None) -> None:
+    """Tell the watcher, if there is one."""
+    if (watcher := _WATCHER.get()) is not None:
+        watcher(what, done, total)

@@ -1,0 +1,62 @@
+"""Objects that release 0.1 pickled, in the middle of their runs. The expected values are its own."""
+
+import gzip
+import hashlib
+import pickle
+
+import numpy as np
+import pytest
+
+from ehrx_gym import Link, evaluate, myopic, optimal
+from support import SAMPLES, python
+
+SAMPLE = SAMPLES / "objects-0.1.pickle.gz"
+
+
+@pytest.fixture(params=["as stored", "stored again"])
+def objects(request):
+    stored = pickle.loads(gzip.decompress(SAMPLE.read_bytes()))
+    return stored if request.param == "as stored" else pickle.loads(pickle.dumps(stored))
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [
+        ("plain", "60bc9ebc2a8dbce4"),
+        ("markov", "84579a2bc85ff1f3"),
+        ("replayed", "45be1ca90ea3ba45"),
+        ("batch", "96b39ec70eaa2e95"),
+        ("seeded batch", "931bdf5bafbaf18b"),
+    ],
+)
+def test_an_environment_carries_on_with_its_run(name, expected, objects):
+    env, digest = objects["envs"][name], hashlib.sha256()
+    assert name != "markov" or env.render().startswith("slot 500   decoded 139   dropped 128")
+    for step in range(700):
+        action = step * 7 // 3 % 4
+        observation, reward, _, truncated, info = env.step(np.full(3, action) if "batch" in name else action)
+        observation = observation["observation"] if name == "markov" else observation
+        for part in (observation, reward, truncated, info["energy_harvested"], info["action_mask"]):
+            digest.update(np.asarray(part, float).tobytes())
+    assert digest.hexdigest()[:16] == expected
+
+
+def test_results_open_whole(objects):
+    best = objects["solution"]
+    link = best.policy.link
+    assert {link} == {Link("adaptive", 2, 7, 1, 2, 1, link.harvest)}
+    assert (best.pdp, evaluate(best.policy).pdp) == pytest.approx([0.27451684614520644] * 2, rel=1e-12)
+    assert best.regret_by_state(myopic(link)).sum() == pytest.approx(0.07561061253525875, rel=1e-9)
+    assert objects["frontier"].pdp_at(0.4) == pytest.approx(best.pdp)
+    assert best.pdp in objects["simulation"].pdp and "from 0 to 3" in str(objects["error"])
+    assert objects["fit"].to_slots([0, 5])[1].tolist() == [0, 1] and objects["trace"].name == "ghi"
+    assert objects["unused"].reset(seed=0)[0].shape == (3,)
+
+
+def test_a_pickle_opens_before_the_package_is_imported():
+    python("-c", f"import gzip, pickle; pickle.load(gzip.open({str(SAMPLE)!r}))['solution'].advantage")
+
+
+def test_new_pickles_hold_no_compiled_table(objects):
+    fresh = pickle.dumps((optimal.solve(Link()), objects["envs"]))
+    assert b"ehrx_gym.chains" not in fresh and b"Retired" not in fresh

@@ -14,6 +14,7 @@ from ehrx_gym.channel import Fading, Nakagami, Rayleigh, Rician
 from ehrx_gym.evaluation import Evaluation, evaluate
 from ehrx_gym.harvest import Bernoulli, MarkovHarvest
 from ehrx_gym.link import Link
+from ehrx_gym.markov_channel import MarkovChannel
 from ehrx_gym.policy import Policy, myopic, uniform
 from ehrx_gym.simulation import Estimate, Simulation, simulate
 from ehrx_gym.slot import Action
@@ -29,6 +30,7 @@ __all__ = [
     "Evaluation",
     "Fading",
     "Link",
+    "MarkovChannel",
     "MarkovHarvest",
     "Nakagami",
     "Policy",

@@ -10,6 +10,7 @@ import numpy as np
 
 from ehrx_gym import checks, gains
 from ehrx_gym.arrays import Floats
+from ehrx_gym.markov_channel import MarkovChannel
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,7 +24,7 @@ class _Transmission:
 
     @property
     def _threshold(self) -> float:
-        return min((math.pow(2.0, self.rate) - 1) / self.tx_power, 1e290)
+        return gains.threshold(self.rate, self.tx_power)
 
 
 @dataclass(frozen=True)
@@ -88,7 +89,8 @@ class Fading(_Transmission):
             raise ValueError("give the scipy.stats law one set of parameters, as in gamma(2)") from None
 
 
-Channel: TypeAlias = Rayleigh | Rician | Nakagami | Fading | float
+FadingLaw: TypeAlias = Rayleigh | Rician | Nakagami | Fading
+Channel: TypeAlias = FadingLaw | MarkovChannel | float
 FADING_LAWS: dict[str, type[Rayleigh | Rician | Nakagami]] = {
     "rayleigh": Rayleigh,
     "rician": Rician,
@@ -96,7 +98,7 @@ FADING_LAWS: dict[str, type[Rayleigh | Rician | Nakagami]] = {
 }
 
 
-def tails(law: Rayleigh | Rician | Nakagami | Fading, levels: Any, copies: int = 1) -> tuple[Floats, Floats]:
+def tails(law: FadingLaw, levels: Any, copies: int = 1) -> tuple[Floats, Floats]:
     """The chances that the sum of `copies` gains is under each level, and that it is not.
 
     `Fading` has no closed form for a sum, and takes only one copy.
@@ -119,7 +121,7 @@ def tails(law: Rayleigh | Rician | Nakagami | Fading, levels: Any, copies: int =
 
 def as_channel(value: Any) -> Channel:
     """A channel from a law, a scipy.stats law, a probability, or the plain form of `describe`."""
-    if isinstance(value, Rayleigh | Rician | Nakagami | Fading):
+    if isinstance(value, FadingLaw | MarkovChannel):
         return value
     if isinstance(value, Real):
         return checks.probability("the decode probability (channel)", value)
@@ -127,9 +129,19 @@ def as_channel(value: Any) -> Channel:
         return Fading(value)
     if not isinstance(value, Mapping):
         raise ValueError(
-            f"channel must be a fading law such as Rayleigh(), a scipy.stats law or a number, got {value!r}"
+            "channel must be a fading law such as Rayleigh(), a MarkovChannel, a scipy.stats law or a "
+            f"number, got {value!r}"
         )
     settings = dict(value)
+    if {"transition", "decode_probabilities"} & set(settings):
+        checks.known_names(
+            "Markov channel setting", settings, [field.name for field in fields(MarkovChannel)]
+        )
+        if isinstance(settings.get("csi"), str):
+            settings["csi"] = settings["csi"].strip().lower()
+        return MarkovChannel(
+            settings.pop("transition", ()), settings.pop("decode_probabilities", ()), **settings
+        )
     implied = "rician" if "k_factor" in settings else "nakagami" if "m" in settings else "rayleigh"
     name = checks.choice("fading", str(settings.pop("fading", implied)).strip().lower(), FADING_LAWS)
     law = FADING_LAWS[name]
@@ -141,6 +153,9 @@ def describe(channel: Channel) -> float | dict[str, Any]:
     """The channel as plain data for JSON or TOML."""
     if isinstance(channel, Rayleigh | Rician | Nakagami):
         return {"fading": type(channel).__name__.lower(), **asdict(channel)}
+    if isinstance(channel, MarkovChannel):
+        rows, chances = [list(row) for row in channel.transition], list(channel.decode_probabilities)
+        return asdict(channel) | {"transition": rows, "decode_probabilities": chances}
     return decode_probability(channel)
 
 

@@ -6,6 +6,8 @@ from collections.abc import Iterable
 from numbers import Real
 from typing import Any
 
+import numpy as np
+
 SUM_TOLERANCE = 1e-9
 _LARGEST_WHOLE = 10**12  # sums of energies stay far inside int64
 
@@ -52,6 +54,32 @@ def distribution(name: str, values: Iterable[Any]) -> tuple[float, ...]:
     if abs(math.fsum(result) - 1) > SUM_TOLERANCE:
         raise ValueError(f"the {name} must sum to 1, but they sum to {math.fsum(result):.12g}")
     return result
+
+
+def transition(kind: str, rows: Any, count: int) -> tuple[tuple[float, ...], ...]:
+    """The matrix of a chain on `count` states, each a `kind`, which can all follow each other."""
+    if np.asarray(rows, dtype=object).shape != (count, count):
+        raise ValueError(f"transition must be {count} rows of {count} probabilities, one per {kind}")
+    result = tuple(
+        distribution(f"transition probabilities from {kind} {state}", row) for state, row in enumerate(rows)
+    )
+    reach = (np.array(result) > 0) | np.eye(count, dtype=bool)
+    for _ in range(count.bit_length()):
+        reach = reach @ reach
+    if not reach.all():
+        source, target = np.argwhere(~reach)[0]
+        raise ValueError(
+            f"{kind} {target} can never follow {kind} {source}; give some transition towards it a "
+            "probability above 0, or model the two as separate links"
+        )
+    return result
+
+
+def probabilities(name: str, values: Any) -> tuple[float, ...]:
+    """A list of one or more numbers from 0 to 1."""
+    if np.asarray(values, dtype=object).ndim != 1 or not len(values):
+        raise ValueError(f"{name} must be a list of one or more probabilities, got {values!r}")
+    return tuple(probability(f"each entry of {name}", value) for value in values)
 
 
 def choice(name: str, value: Any, options: Iterable[str]) -> str:

@@ -11,8 +11,10 @@ import numpy as np
 
 from ehrx_gym import checks
 from ehrx_gym.arrays import Floats, Ints
-from ehrx_gym.chains.tables import EVENTS, Tables, compile_link
-from ehrx_gym.policy import Policy, require_policy
+from ehrx_gym.chains.layout import layout_of
+from ehrx_gym.chains.tables import EVENTS, Tables, true_tables
+from ehrx_gym.link import Link
+from ehrx_gym.policy import Policy, carried, require_policy
 
 
 @dataclass(frozen=True)
@@ -24,10 +26,11 @@ class Evaluation:
         drop_rate: packets dropped, d.
         ack_rate: ACKs sent.
         energy_spent: energy spent on sampling, decoding and feedback.
-        energy_harvested: energy that arrives; it is either spent or overflows.
+        energy_harvested: energy that arrives; it is spent, overflows or leaks.
         energy_overflow: energy lost to a full battery.
         mean_battery: the battery at the start of a slot.
         occupation: the share of slots in each state and action, shaped like the policy's probabilities.
+        energy_leaked: energy lost to the leak, which takes nothing from an empty battery.
     """
 
     throughput: float
@@ -38,6 +41,7 @@ class Evaluation:
     energy_overflow: float
     mean_battery: float
     occupation: Floats = field(repr=False, compare=False)
+    energy_leaked: float = 0.0
 
     @property
     def pdp(self) -> float:
@@ -49,41 +53,55 @@ class Evaluation:
         return self.throughput - checks.number("drop_penalty", drop_penalty) * self.drop_rate
 
 
-def evaluate(policy: Policy) -> Evaluation:
-    """The exact long-run figures of `policy` on its link."""
+def evaluate(policy: Policy, link: Link | None = None) -> Evaluation:
+    """The exact long-run figures of `policy` on its own link, or on `link`.
+
+    On another link, the policy ignores the components of the state that it lacks, a battery above its
+    own B counts as B, and a masked action idles.
+    """
+    return long_run(require_policy(policy) if link is None else carried(policy, link))[0]
+
+
+def long_run(policy: Policy) -> tuple[Evaluation, Floats]:
+    """The figures, and the share of slots in each state of the link's `true_tables`."""
     # Imported here so that making an environment does not load SciPy.
     from ehrx_gym.chains.packets import PacketChain
     from ehrx_gym.chains.process import reachable_process
 
-    tables = compile_link(require_policy(policy).link)
+    tables = true_tables(policy.link)
     process = reachable_process(tables)
-    probabilities = policy.probabilities.reshape(-1, 4)[process.states]
+    layout = layout_of(policy.link)
+    seen = tables.seen(process.states, layout)
+    probabilities = policy.probabilities.reshape(-1, 4).take(seen, axis=0)
     choices = process.choosing(probabilities)
     shares = PacketChain(process, choices).occupation(process.first_slot)
     pairs = shares[:, None] * probabilities
-    occupation = np.zeros(policy.probabilities.shape)
-    occupation.reshape(-1, 4)[process.states] = pairs
+    occupation = np.bincount(seen, shares, layout.size).reshape(*layout.shape, 1) * policy.probabilities
+    overflow, missed = _clipped(tables, process.post_states, choices.T @ shares)
 
     def mean(values: Floats) -> float:
         return float((pairs * values).sum())
 
-    return Evaluation(
+    figures = Evaluation(
         throughput=mean(process.decodes),
         drop_rate=mean(process.drops),
         ack_rate=mean(tables.expected(EVENTS.acked, process.states)),
         energy_spent=mean(tables.expected(tables.spent, process.states)),
         energy_harvested=float(tables.arrivals.chance[-1] @ tables.arrivals.amount),
-        energy_overflow=_overflow(tables, process.post_states, choices.T @ shares),
+        energy_overflow=overflow,
         mean_battery=float(shares @ tables.layout.components(process.states)["battery"]),
         occupation=occupation,
+        energy_leaked=max(tables.leak - missed, 0.0),
     )
+    return figures, np.bincount(process.states, shares, tables.layout.size).astype(float)
 
 
-def _overflow(tables: Tables, post_states: Ints, shares: Floats) -> float:
-    """The mean energy that a full battery turns away, given the law of the state before the harvest."""
-    arrivals, parts = tables.arrivals, tables.layout.components(post_states)
+def _clipped(tables: Tables, post_states: Ints, shares: Floats) -> tuple[float, float]:
+    """The mean by which the battery would pass B, and 0, given the law of the state before the harvest."""
+    arrivals, parts = tables.net, tables.layout.components(post_states)
     levels = (tables.capacity + 1, tables.layout.regimes)
     places = np.ravel_multi_index((parts["battery"], parts.get("regime", 0)), levels)
     chances = np.bincount(places, shares, math.prod(levels)).reshape(levels) @ arrivals.chance[:-1]
     charged = np.arange(levels[0])[:, None] + arrivals.amount
-    return float((chances * np.maximum(charged - tables.capacity, 0)).sum())
+    above, below = (np.maximum(excess, 0) for excess in (charged - tables.capacity, -charged))
+    return float((chances * above).sum()), float((chances * below).sum())

@@ -1,7 +1,9 @@
 """The decision process in the forms that other solvers read.
 
 States are numbered as the "index" observation. In the arrays and in `toy_text`, a masked action
-behaves as IDLE, as it does in the environment, so a solver without masks finds the same optimum.
+behaves as IDLE, as it does in the environment, so a solver without masks finds the same optimum. Under
+csi="sampled" the process is the one that gives the bound: at the cap of `skipped`, the receiver is told
+the channel's state of `memory` slots ago.
 """
 
 from dataclasses import dataclass
@@ -14,7 +16,7 @@ from ehrx_gym.arrays import Bools, Floats
 from ehrx_gym.chains.layout import SYMBOLS
 from ehrx_gym.chains.process import whole_process
 from ehrx_gym.chains.sides import DROP
-from ehrx_gym.chains.tables import EVENTS, MOVE, Tables, compile_link
+from ehrx_gym.chains.tables import EVENTS, MOVE, Tables, decision_tables
 from ehrx_gym.link import Link
 from ehrx_gym.slot import Action
 
@@ -39,7 +41,7 @@ class Arrays:
 def arrays(link: Link, drop_penalty: float = 5.0, *, sparse: bool = False) -> Arrays:
     """The MDP as arrays. `transitions` has shape (4, S, S), or with `sparse` is a list of four CSR arrays."""
     penalty = checks.number("drop_penalty", drop_penalty)
-    tables = compile_link(link)
+    tables = decision_tables(link)
     if not sparse and tables.layout.size > _MOST_DENSE_STATES:
         raise ValueError(f"dense arrays are limited to {_MOST_DENSE_STATES:,} states; pass sparse=True")
     process = whole_process(tables)
@@ -119,7 +121,7 @@ def prism(link: Link) -> str:
 
 def _outcomes(tables: Tables, state: int, action: int) -> dict[tuple[int, int], float]:
     """The probability of each (next state, event code)."""
-    layout, arrivals, side = tables.layout, tables.arrivals, tables.side
+    layout, arrivals, side = tables.layout, tables.net, tables.side
     receiver, regime, before = layout.split(state)
     outcomes: dict[tuple[int, int], float] = {}
     for good in range(1 + int(EVENTS.sampled[tables.event[receiver, action, 0]])):
@@ -137,8 +139,8 @@ def _outcomes(tables: Tables, state: int, action: int) -> dict[tuple[int, int], 
 
 
 def _listable(link: Link) -> Tables:
-    tables = compile_link(link)
-    if 8 * tables.layout.size * len(tables.arrivals.amount) * len(tables.side.start) > _MOST_LISTED_OUTCOMES:
+    tables = decision_tables(link)
+    if 8 * tables.layout.size * len(tables.net.amount) * len(tables.side.start) > _MOST_LISTED_OUTCOMES:
         raise ValueError(
             f"this link has over {_MOST_LISTED_OUTCOMES:,} outcomes to list; use arrays(sparse=True)"
         )

@@ -1,4 +1,4 @@
-"""Tails of a scipy.stats law of the power gain, in either of SciPy's two interfaces.
+"""Laws of the power gain: the threshold, and the tails of a law in either of SciPy's two interfaces.
 
 Between its atoms, a discrete law's distribution function cannot be trusted: some interpolate. So a
 discrete law is only ever asked at its atoms.
@@ -13,6 +13,11 @@ from ehrx_gym.arrays import Floats
 
 TIE = 1e-12  # an atom this little under the threshold, relatively, is the threshold after rounding
 _MOST_ATOMS = 1_000_000
+
+
+def threshold(rate: float, tx_power: float) -> float:
+    """The least gain that decodes."""
+    return min((math.pow(2.0, rate) - 1) / tx_power, 1e290)
 
 
 def is_law(value: Any) -> bool:

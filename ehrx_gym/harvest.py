@@ -4,10 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
-import numpy as np
-
 from ehrx_gym import checks
-from ehrx_gym.arrays import Floats
 
 MAX_REGIMES = 256
 
@@ -67,14 +64,7 @@ class MarkovHarvest:
         if not isinstance(self.regimes, Sequence) or not 0 < len(self.regimes) <= MAX_REGIMES:
             raise ValueError(f"regimes must be a list of 1 to {MAX_REGIMES} harvest laws")
         regimes = tuple(_as_iid(law) for law in self.regimes)
-        count = len(regimes)
-        if np.asarray(self.transition, dtype=object).shape != (count, count):
-            raise ValueError(f"transition must be {count} rows of {count} probabilities, one per regime")
-        rows = tuple(
-            checks.distribution(f"transition probabilities from regime {regime}", row)
-            for regime, row in enumerate(self.transition)
-        )
-        _check_irreducible(np.array(rows))
+        rows = checks.transition("regime", self.transition, len(regimes))
         object.__setattr__(self, "regimes", regimes)
         object.__setattr__(self, "transition", rows)
 
@@ -136,15 +126,3 @@ def _key_as_number(key: Any) -> Any:
         return float(key) if isinstance(key, str) else key
     except ValueError:
         return key
-
-
-def _check_irreducible(transition: Floats) -> None:
-    reach = (transition > 0) | np.eye(len(transition), dtype=bool)
-    for _ in range(len(transition).bit_length()):
-        reach = reach @ reach
-    if not reach.all():
-        source, target = np.argwhere(~reach)[0]
-        raise ValueError(
-            f"regime {target} can never follow regime {source}; give some transition towards it a "
-            "probability above 0, or model the two as separate links"
-        )

@@ -12,13 +12,17 @@ import tomli_w
 
 from ehrx_gym import channel as channels
 from ehrx_gym import checks, files
+from ehrx_gym import harq as schemes
 from ehrx_gym import harvest as harvests
-from ehrx_gym.channel import Channel, Rayleigh
+from ehrx_gym.channel import Channel, Fading, Rayleigh
+from ehrx_gym.harq import Harq
 from ehrx_gym.harvest import Bernoulli, Harvest, MarkovHarvest
+from ehrx_gym.markov_channel import MarkovChannel
 
 PROTOCOLS = ("adaptive", "non_adaptive", "no_feedback")
 MAX_STATES = 2_000_000
-_FORMAT, _VERSION = "ehrx-link", 1
+_MOST_STATES_BY_CHANNEL_STATES = 16_000_000
+_FORMAT, _VERSION = "ehrx-link", 2
 _WHOLE_FIELDS = ("max_attempts", "battery_capacity", "sample_cost", "decode_cost", "feedback_cost")
 
 
@@ -38,7 +42,10 @@ class Link:
         feedback_cost: Ef, spent on an ACK.
         harvest: `Bernoulli`, any {amount: probability}, or `MarkovHarvest`.
         channel: `Rayleigh`, `Rician`, `Nakagami`, `Fading`, a scipy.stats law of the power gain,
-            or the decode probability p itself.
+            the decode probability p itself, or `MarkovChannel`.
+        harq: the receiver combines a packet's failed samples: "chase", "incremental", or a list of the
+            decode probability after 0, 1, ... failures, whose last entry repeats.
+        leak: the mean quanta lost per slot: its whole part, and one more with the chance of its fraction.
     """
 
     protocol: str = "adaptive"
@@ -49,6 +56,8 @@ class Link:
     feedback_cost: int = 1
     harvest: Harvest = Bernoulli()  # noqa: RUF009 (frozen)
     channel: Channel = Rayleigh()  # noqa: RUF009 (frozen)
+    harq: Harq = None
+    leak: float = 0.0
 
     def __new__(cls, *_: Any, **keywords: Any) -> Self:
         checks.known_names("link keyword", keywords, LINK_FIELDS)
@@ -62,26 +71,24 @@ class Link:
         object.__setattr__(self, "harvest", harvests.as_harvest(self.harvest))
         object.__setattr__(self, "channel", channels.as_channel(self.channel))
         channels.decode_probability(self.channel)  # a scipy.stats law shows its faults only when used
-        states = math.prod(self.state_shape)
-        if states > MAX_STATES:
-            raise ValueError(
-                f"this link has {states:,} states and the limit is {MAX_STATES:,}; "
-                "use a coarser energy quantum, a smaller battery_capacity or fewer max_attempts"
-            )
+        object.__setattr__(self, "harq", schemes.as_harq(self.harq, self.channel))
+        object.__setattr__(self, "leak", checks.number("leak", self.leak, 0, 1e12))
+        _check_size(self)
+        harq_chances(self)
 
     @cached_property
     def decode_probability(self) -> float:
-        """p, the chance that a slot's channel is good."""
-        return channels.decode_probability(self.channel)
+        """p, the chance that a slot's channel is good: in the long run, or for HARQ's first sample."""
+        return channels.decode_probability(self.channel) if self.harq is None else harq_chances(self)[0]
 
     @property
     def state_shape(self) -> tuple[int, ...]:
-        """(B+1, K, 2), followed by the number of regimes under a `MarkovHarvest`."""
+        """(B+1, K, 2), then the regimes of a `MarkovHarvest`, then what a Markov channel or HARQ adds."""
         return tuple(components(self).values())
 
     def save(self, path: files.PathLike) -> None:
         """Write the link atomically as a TOML file."""
-        document = {"format": _FORMAT, "version": _VERSION, **describe(self)}
+        document = {"format": _FORMAT, "version": format_version(self), **describe(self)}
         files.write_atomically(path, tomli_w.dumps(document))
 
     @classmethod
@@ -117,13 +124,47 @@ def components(link: Link) -> dict[str, int]:
     sizes = {"battery": link.battery_capacity + 1, "attempt": link.max_attempts, "decoded": 2}
     if isinstance(link.harvest, MarkovHarvest):
         sizes["regime"] = len(link.harvest.regimes)
+    if link.harq is not None:
+        sizes["failures"] = link.max_attempts
+    if isinstance(link.channel, MarkovChannel):
+        count = len(link.channel.transition)
+        sizes |= (
+            {"channel": count}
+            if link.channel.csi == "current"
+            else {"seen": count, "skipped": link.channel.memory}
+        )
     return sizes
+
+
+def harq_chances(link: Link) -> tuple[float, ...]:
+    """The decode probability after each number of failed samples; empty without HARQ."""
+    return () if link.harq is None else schemes.chances(link.harq, link.channel, link.max_attempts)
+
+
+def partly_observed(link: Link) -> bool:
+    """Whether the receiver knows the channel only from its own samples."""
+    return isinstance(link.channel, MarkovChannel) and link.channel.csi == "sampled"
+
+
+def independent(link: Link) -> Link:
+    """`link` as the paper would model it: a Markov channel gives way to its mean decode probability."""
+    return replace(link, channel=link.decode_probability) if isinstance(link.channel, MarkovChannel) else link
+
+
+def format_version(link: Link) -> int:
+    """The oldest version of the link and policy formats that can hold the link."""
+    return 2 if isinstance(link.channel, MarkovChannel) or link.harq is not None or link.leak else 1
 
 
 def describe(link: Link) -> dict[str, Any]:
     """The link as plain data for JSON or TOML; `from_description` reads it back."""
-    plain = {name: getattr(link, name) for name in LINK_FIELDS}
-    return plain | {"harvest": harvests.describe(link.harvest), "channel": channels.describe(link.channel)}
+    plain = {name: getattr(link, name) for name in LINK_FIELDS if name not in ("harq", "leak")}
+    plain |= {"harvest": harvests.describe(link.harvest), "channel": channels.describe(link.channel)}
+    if isinstance(link.harq, str):  # a scipy.stats law is stored as its effect
+        plain["harq"] = list(harq_chances(link)) if isinstance(link.channel, Fading) else link.harq
+    elif link.harq is not None:
+        plain["harq"] = list(link.harq)
+    return plain | {"leak": link.leak} if link.leak else plain
 
 
 def from_description(description: Any) -> Link:
@@ -132,8 +173,9 @@ def from_description(description: Any) -> Link:
         raise ValueError(f"link must be a Link, a link file or a dict of its fields, got {description!r}")
     checks.known_names("link field", description, LINK_FIELDS)
     values = dict(description)
-    if isinstance(values.get("protocol"), str):
-        values["protocol"] = values["protocol"].strip().lower()
+    for name in ("protocol", "harq"):
+        if isinstance(values.get(name), str):
+            values[name] = values[name].strip().lower()
     return Link(**values)
 
 
@@ -160,11 +202,37 @@ def differences(first: Link, second: Link) -> list[str]:
     return [name for name in LINK_FIELDS if ours[name] != theirs[name]]
 
 
-def _compared_fields(link: Link) -> dict[str, Any]:
+def dynamics(link: Link) -> dict[str, Any]:
+    """Each field as the numbers that the tables use, however it was written."""
+    channel: Any = link.decode_probability
+    if isinstance(link.channel, MarkovChannel):
+        memory = link.channel.memory if partly_observed(link) else 0
+        channel = (link.channel.transition, link.channel.decode_probabilities, memory)
     return {name: getattr(link, name) for name in LINK_FIELDS} | {
-        "harvest": (components(link).get("regime"), _rounded(harvests.as_chain(link.harvest))),
-        "channel": _rounded(link.decode_probability),
+        "harvest": (components(link).get("regime", 0), harvests.as_chain(link.harvest)),
+        "channel": channel,
+        "harq": harq_chances(link),
     }
+
+
+def _compared_fields(link: Link) -> dict[str, Any]:
+    return {name: value if name == "protocol" else _rounded(value) for name, value in dynamics(link).items()}
+
+
+def _check_size(link: Link) -> None:
+    states, limit, levels = math.prod(link.state_shape), MAX_STATES, ""
+    if isinstance(link.channel, MarkovChannel):
+        count = len(link.channel.transition)
+        limit = min(limit, _MOST_STATES_BY_CHANNEL_STATES // count)
+        levels = f" with {count} channel states" * (limit < MAX_STATES)
+    if states > limit:
+        memory = ""
+        if partly_observed(link) and (fits := components(link)["skipped"] * limit // states):
+            memory = f"a memory of at most {fits:,}, "
+        raise ValueError(
+            f"this link has {states:,} states and the limit is {limit:,}{levels}; "
+            f"use {memory}a coarser energy quantum, a smaller battery_capacity or fewer max_attempts"
+        )
 
 
 def _rounded(value: Any) -> Any:

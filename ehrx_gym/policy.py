@@ -11,13 +11,13 @@ from ehrx_gym import checks, files
 from ehrx_gym import link as links
 from ehrx_gym.arrays import Array, Bools, Floats, Ints
 from ehrx_gym.chains.layout import layout_of
-from ehrx_gym.chains.tables import compile_link
+from ehrx_gym.chains.tables import compile_link, true_tables
 from ehrx_gym.link import Link
 from ehrx_gym.slot import ON_INVALID, Action, highest_feasible
 from ehrx_gym.stepping.arrivals import cumulative, pick
 from ehrx_gym.stepping.observations import Observer, states_of
 
-_FORMAT, _VERSION = "ehrx-policy", 1
+_FORMAT, _VERSION = "ehrx-policy", 2
 _SUM_TOLERANCE = 1e-5  # admits a float32 softmax
 
 
@@ -26,7 +26,7 @@ class Policy:
 
     Args:
         link: the link that the policy is for.
-        probabilities: shape (B+1, K, 2, 4), or (B+1, K, 2, M, 4) under a Markov harvest.
+        probabilities: shape (*link.state_shape, 4), which is (B+1, K, 2, 4) on the paper's link.
         on_invalid: "raise" refuses probability on a masked action; "idle" moves it to IDLE, as the
             environment does.
         seed: seeds the draws of `predict`.
@@ -156,8 +156,8 @@ def reachable(link: Link) -> Bools:
     """Whether some policy reaches each state from the first slot, in the order of the state numbers."""
     from ehrx_gym.chains.process import reachable_process  # loads SciPy
 
-    tables = compile_link(link)
-    return np.isin(np.arange(tables.layout.size), reachable_process(tables).states)
+    tables, layout = true_tables(link), layout_of(link)
+    return np.isin(np.arange(layout.size), tables.seen(reachable_process(tables).states, layout))
 
 
 def observations(link: Link, mode: str) -> Array:
@@ -169,6 +169,31 @@ def observations(link: Link, mode: str) -> Array:
 def from_actions(link: Link, actions: Ints, on_invalid: str = "raise") -> Policy:
     """The deterministic policy with these actions, in the order of the state numbers."""
     return Policy(link, np.eye(4)[actions].reshape(*link.state_shape, 4), on_invalid=on_invalid)
+
+
+def carried(policy: Policy, link: Link) -> Policy:
+    """What `policy` does on another link.
+
+    It ignores the components that it lacks, and reads a count beyond its table as the highest that it
+    knows. An action that `link` masks idles, as in the environment.
+    """
+    ours, theirs = links.components(require_policy(policy).link), links.components(links.require_link(link))
+    for name, size in ours.items():
+        if name not in theirs:
+            raise ValueError(
+                f"the policy acts on {name!r}, which the other link does not show (it shows "
+                f"{', '.join(theirs)}); use a policy made for a link without it"
+            )
+        if name == "skipped" and size > theirs[name]:
+            raise ValueError(f"the policy has a memory of {size}; give the other link at least as much")
+        if name not in ("battery", "skipped") and size != theirs[name]:
+            raise ValueError(
+                f"{name!r} has {size} values for the policy and {theirs[name]} on the other link; "
+                "they must agree, so solve or train for that link"
+            )
+    grids = dict(zip(theirs, np.indices(link.state_shape, sparse=True), strict=True))
+    table = policy.probabilities[tuple(np.minimum(grids[name], size - 1) for name, size in ours.items())]
+    return Policy(link, np.broadcast_to(table, (*link.state_shape, 4)), on_invalid="idle")
 
 
 def require_policy(policy: Any) -> Policy:
@@ -196,7 +221,12 @@ def describe(policy: Policy) -> dict[str, Any]:
     table = policy.probabilities.astype(object)
     table[policy.probabilities == 0], table[policy.probabilities == 1] = 0, 1  # shorter than 0.0 and 1.0
     link = links.describe(policy.link)
-    return {"format": _FORMAT, "version": _VERSION, "link": link, "probabilities": table.tolist()}
+    return {
+        "format": _FORMAT,
+        "version": links.format_version(policy.link),
+        "link": link,
+        "probabilities": table.tolist(),
+    }
 
 
 def from_description(document: Any) -> Policy:

@@ -13,9 +13,9 @@ import numpy as np
 
 from ehrx_gym import checks, progress
 from ehrx_gym.arrays import Floats, Ints
-from ehrx_gym.chains.tables import EVENTS, compile_link
-from ehrx_gym.evaluation import evaluate
-from ehrx_gym.policy import Policy
+from ehrx_gym.chains.tables import EVENTS, compile_link, true_tables
+from ehrx_gym.evaluation import long_run
+from ehrx_gym.policy import Policy, require_policy
 from ehrx_gym.stepping.arrivals import Conditions, cumulative, pick
 from ehrx_gym.stepping.batch import Batch
 
@@ -52,20 +52,27 @@ def simulate(
     slots = checks.whole("slots", slots, 1)
     confidence = checks.number("confidence", confidence, 0.5, 1 - 1e-12)
     rng = generator(seed)
-    occupation = evaluate(policy).occupation.sum(axis=-1).ravel()
-    tables = compile_link(policy.link)
+    tables = compile_link(require_policy(policy).link)
     chains = min(max(slots // 1000, _FEWEST_CHAINS), _MOST_CHAINS)
     length = -(-slots // chains)
-    batch, conditions = Batch(tables, chains), Conditions(tables)
-    batch.receiver, batch.regime, batch.side = tables.layout.split(
-        rng.choice(len(occupation), chains, p=occupation)
-    )
+    batch, conditions = _settled(policy, chains, rng), Conditions(tables)
     arrivals = (
         conditions.arrivals(conditions.harvest.across(batch.regime, rng.random(chains)))
         for _ in range(length)
     )
     counts = run_chains(policy, batch, arrivals, length, rng)
     return summarise(*counts, length, confidence)
+
+
+def _settled(policy: Policy, count: int, rng: np.random.Generator) -> Batch:
+    """Receivers drawn from the policy's long-run law."""
+    tables, truth = compile_link(policy.link), true_tables(policy.link)
+    states = rng.choice(truth.layout.size, count, p=long_run(policy)[1])
+    batch = Batch(tables, count)
+    batch.receiver, batch.regime, batch.side = tables.layout.split(truth.seen(states, tables.layout))
+    latest = truth.side.latest[truth.layout.split(states)[2]]
+    batch.hidden = pick(cumulative(latest), rng.spawn(1)[0].random(count))
+    return batch
 
 
 def generator(seed: int | None) -> np.random.Generator:

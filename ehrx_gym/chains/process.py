@@ -119,7 +119,7 @@ def reachable_process(tables: Tables) -> Process:
 @lru_cache(maxsize=2)
 def whole_process(tables: Tables) -> Process:
     """The process on every state."""
-    layout, amounts = tables.layout, len(tables.arrivals.amount)
+    layout, amounts = tables.layout, len(tables.net.amount)
     if layout.size * amounts > MAX_TRANSITIONS:
         raise ValueError(
             f"{layout.size:,} states times {amounts:,} harvest amounts pass the limit of {MAX_TRANSITIONS:,} "
@@ -165,7 +165,7 @@ def _decisions(tables: Tables, receiver: Ints, regime: Ints, side: Ints, allowed
 
 def _arrivals(tables: Tables, receiver: Ints, regime: Ints, side: Ints) -> Sparse:
     """Where the harvest takes each listed state. It is worked out once for each battery and regime."""
-    layout, arrivals = tables.layout, tables.arrivals
+    layout, arrivals = tables.layout, tables.net
     levels = (tables.capacity + 1, layout.regimes)
     level, before = np.indices(levels).reshape(2, -1)
     targets = layout.join(tables.charge(level[:, None], 0, arrivals.amount), arrivals.regime, 0)

@@ -3,15 +3,26 @@
 In every slot a hidden chain takes one step, to c, whatever the receiver does. A sample then decodes
 with a probability that depends on the side state z and on c, and z moves according to c and to what
 happened. On the paper's channel, both have a single value.
+
+| link | z | c |
+|---|---|---|
+| HARQ | the failed samples | has one value |
+| csi="current" | the channel's state | the channel's state in the next slot |
+| csi="sampled" | (seen, skipped) | the channel's state in this slot |
+
+Under "sampled", z gives the law of c only until `skipped` stops at its cap. Exact work needs a z that
+always does, and `at_cap` gives the two forms in use.
 """
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from ehrx_gym.arrays import Floats, Ints
-from ehrx_gym.link import Link
+from ehrx_gym.link import Link, harq_chances
+from ehrx_gym.markov_channel import MarkovChannel
 
 # What happened in a slot, as far as a side state cares. A drop adds DROP to SKIP or FAIL.
 SKIP, FAIL, DECODE, DROP = 0, 1, 2, 3
@@ -27,12 +38,17 @@ class Side:
     latest: Floats  # [z, c]: the law of the chain's latest state, given z
     decode: Floats  # [z, c]
     following: Ints  # [z, c, move]
+    skip_law: Floats | None = None  # [z, c], where a slot without a sample moves z by another law than c's
+    shown: Ints | None = None  # [z]: the side state that the receiver sees, where that is not z
 
     @cached_property
     def chance(self) -> Floats:
         """[z, c, SKIP, FAIL or DECODE]: the chance of c and, if the receiver samples, of that result."""
         law = self.latest @ self.transition[:-1]
-        return np.stack([law, law * (1 - self.decode), law * self.decode], axis=-1)
+        return np.stack(
+            [law if self.skip_law is None else self.skip_law, law * (1 - self.decode), law * self.decode],
+            axis=-1,
+        )
 
     @cached_property
     def results(self) -> Floats:
@@ -41,12 +57,65 @@ class Side:
 
 
 def side_of(link: Link) -> Side:
-    """The side state of a link."""
-    following = np.zeros((1, 1, MOVES), dtype=np.intp)
-    return Side(
-        np.ones((2, 1)),
-        np.zeros(1, int),
-        np.ones((1, 1)),
-        np.full((1, 1), link.decode_probability),
-        following,
+    """The side state as the receiver keeps it."""
+    if isinstance(link.channel, MarkovChannel):
+        return _current(link.channel) if link.channel.csi == "current" else _sampled(link.channel)
+    decode = np.array(harq_chances(link) or [link.decode_probability])
+    failures = np.arange(len(decode))
+    following = np.zeros((len(decode), 1, MOVES), dtype=np.intp)  # a decode or a drop clears the count
+    following[:, 0, SKIP], following[:, 0, FAIL] = failures, np.minimum(failures + 1, failures[-1])
+    return Side(np.ones((2, 1)), np.zeros(1, int), np.ones((len(decode), 1)), decode[:, None], following)
+
+
+def at_cap(side: Side, told: bool) -> Side:
+    """A "sampled" side state that follows, at the cap, the channel's state of `memory` slots ago.
+
+    If the receiver is `told` that state, it takes the place of `seen`. That is an ordinary decision process,
+    and no real receiver does better. Otherwise it is a hidden part of z, and the chain is the true one.
+    """
+    size, count = side.decode.shape
+    transition, capped = side.transition[:-1], side.start + size // count - 1
+    place = np.tile(capped, (count, 1))  # [seen, the state of `memory` slots ago]: z at the cap
+    rows = np.arange(size)
+    if not told:
+        stale, old = np.nonzero(~np.eye(count, dtype=bool))
+        place[stale, old] = size + np.arange(len(old))
+        rows = np.append(rows, capped[old])
+        side = replace(side, shown=np.append(np.arange(size), capped[stale]))
+    following, skip_law = side.following[rows], np.tile(np.eye(count)[0], (len(rows), 1))
+    skip_law[place] = transition
+    following[place, :, SKIP] = following[place, :, SKIP + DROP] = place[:, None, :]
+    return replace(
+        side, latest=side.latest[rows], decode=side.decode[rows], following=following, skip_law=skip_law
     )
+
+
+def _current(channel: MarkovChannel) -> Side:
+    states = np.arange(len(channel.transition))
+    decode = np.tile(channel.decode_probabilities, (len(states), 1)).T.copy()
+    following = np.tile(states[:, None], (len(states), 1, MOVES))
+    return Side(with_first_row(channel.transition), states, np.eye(len(states)), decode, following)
+
+
+def _sampled(channel: MarkovChannel) -> Side:
+    transition, count, memory = with_first_row(channel.transition), len(channel.transition), channel.memory
+    place = np.arange(count * memory).reshape(count, memory)  # [seen, skipped]
+    latest = np.tile(np.eye(count)[:, None], (1, memory, 1))
+    for skipped in range(1, memory):
+        latest[:, skipped] = latest[:, skipped - 1] @ transition[:-1]
+    following = np.tile(place[:, :1], (place.size, 1, MOVES))
+    waited = np.minimum(place + 1, place[:, -1:]).reshape(-1, 1)
+    following[..., SKIP] = following[..., SKIP + DROP] = waited
+    decode = np.tile(channel.decode_probabilities, (place.size, 1))
+    return Side(transition, place[:, 0], latest.reshape(-1, count), decode, following)
+
+
+def with_first_row(transition: Sequence[Sequence[float]]) -> Floats:
+    """A chain's matrix, with its stationary law as a last row."""
+    rows = np.array(transition)
+    rows /= rows.sum(axis=1, keepdims=True)
+    if len(rows) == 1:
+        return np.ones((2, 1))
+    from ehrx_gym.chains.markov import state_reduction  # SciPy stays unloaded on the paper's link
+
+    return np.vstack([rows, state_reduction(rows)])

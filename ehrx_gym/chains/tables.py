@@ -4,8 +4,8 @@ The slot tables cover the receiver alone, and stop before the harvest. `arrivals
 rest of a step, so no table grows with the product of the two.
 """
 
-from dataclasses import dataclass
-from functools import lru_cache
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from ehrx_gym.chains import sides
 from ehrx_gym.chains.layout import Layout, layout_of
 from ehrx_gym.chains.sides import Side
 from ehrx_gym.harvest import Chain, as_chain
-from ehrx_gym.link import Link, require_link
+from ehrx_gym.link import Link, dynamics, partly_observed, require_link
 from ehrx_gym.slot import Action, Event
 
 # Indexed by an event code, each field says whether that event is part of the code.
@@ -45,11 +45,33 @@ class Tables:
     phase_after: Ints
     spent: Ints  # [event code]
     arrivals: Arrivals
+    leak: float
     side: Side
 
+    @cached_property
+    def net(self) -> Arrivals:
+        """The arrivals less the leak, so an amount can be negative."""
+        arrivals, (whole, fraction) = self.arrivals, divmod(self.leak, 1)
+        if not fraction:
+            return replace(arrivals, amount=arrivals.amount - int(whole))
+        pairs = [np.tile(arrivals.regime, 2), np.concatenate([arrivals.amount, arrivals.amount - 1])]
+        (regime, amount), places = np.unique(pairs, axis=1, return_inverse=True)
+        split = np.hstack([arrivals.chance * (1 - fraction), arrivals.chance * fraction])
+        return Arrivals(
+            regime, amount - int(whole), np.array([np.bincount(places.ravel(), row) for row in split])
+        )
+
     def charge(self, battery: Any, phase: Any, amount: Any) -> Ints:
-        """The receivers after `amount` has arrived."""
-        return self.layout.receiver(np.minimum(battery + amount, self.capacity), phase)
+        """The receivers after the net `amount` has arrived."""
+        level = np.minimum(battery + amount, self.capacity)
+        return self.layout.receiver(np.maximum(level, 0) if self.leak else level, phase)
+
+    def seen(self, states: Ints, layout: Layout) -> Ints:
+        """What the receiver sees of each state, as a state of its own `layout`."""
+        if self.side.shown is None:
+            return states
+        receiver, regime, side = self.layout.split(states)
+        return layout.join(receiver, regime, self.side.shown[side])
 
     def masks(self) -> Bools:
         """The feasible actions of every state, with shape (states, 4)."""
@@ -65,7 +87,7 @@ class Tables:
 
     def first_slot(self) -> Floats:
         """The probability of each state in the first slot."""
-        arrivals, side = self.arrivals, self.side
+        arrivals, side = self.net, self.side
         receiver = self.charge(0, 0, arrivals.amount)
         chances = np.outer(side.transition[-1], arrivals.chance[-1])
         states = np.broadcast_to(
@@ -75,13 +97,31 @@ class Tables:
 
 
 def compile_link(link: Link) -> Tables:
-    """The tables of `link`; recent ones are shared, and all are read-only."""
+    """The tables that a receiver steps by; recent ones are shared, and all are read-only."""
     # Equal links may differ in the last digits, and a result must not depend on which came first.
-    return _compile(require_link(link), as_chain(link.harvest), link.decode_probability)
+    return _compile(require_link(link), tuple(dynamics(link).values()))
+
+
+def decision_tables(link: Link) -> Tables:
+    """The decision process that the solvers and the exports read; see `sides.at_cap`."""
+    return _at_cap(compile_link(link), True) if partly_observed(require_link(link)) else compile_link(link)
+
+
+def true_tables(link: Link) -> Tables:
+    """The chain on which a policy is evaluated. Its states may hold more than the receiver sees."""
+    return _at_cap(compile_link(link), False) if partly_observed(require_link(link)) else compile_link(link)
 
 
 @lru_cache(maxsize=4)
-def _compile(link: Link, chain: Chain, p: float) -> Tables:
+def _at_cap(tables: Tables, told: bool) -> Tables:
+    side = sides.at_cap(tables.side, told)
+    return replace(
+        tables, side=side, layout=tables.layout if told else tables.layout.with_sides(len(side.decode))
+    )
+
+
+@lru_cache(maxsize=4)
+def _compile(link: Link, _digits: tuple[Any, ...]) -> Tables:
     layout = layout_of(link)
     battery, attempt, decoded = np.indices(link.state_shape[:3]).reshape(3, -1)
     held = decoded == 1
@@ -105,21 +145,16 @@ def _compile(link: Link, chain: Chain, p: float) -> Tables:
         battery_after=battery_after,
         phase_after=phase_after,
         spent=slot.energy_spent(link, EVENTS),
-        arrivals=_arrivals(chain),
+        arrivals=_arrivals(as_chain(link.harvest)),
+        leak=link.leak,
         side=sides.side_of(link),
     )
 
 
 def _arrivals(chain: Chain) -> Arrivals:
-    transition, laws = np.array(chain[0]), chain[1]
+    transition, laws = chain
     regime = np.repeat(np.arange(len(laws)), [len(law) for law in laws])
     amount = np.array([amount for law in laws for amount, _ in law], dtype=np.int64)
     within = np.array([chance for law in laws for _, chance in law])
     within /= np.bincount(regime, within)[regime]
-    transition /= transition.sum(axis=1, keepdims=True)
-    first = np.ones(1)
-    if len(laws) > 1:
-        from ehrx_gym.chains.markov import state_reduction  # SciPy stays unloaded on an i.i.d. link
-
-        first = state_reduction(transition)
-    return Arrivals(regime, amount, np.vstack([transition, first])[:, regime] * within)
+    return Arrivals(regime, amount, sides.with_first_row(transition)[:, regime] * within)

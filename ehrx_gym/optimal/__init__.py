@@ -11,7 +11,7 @@ import warnings
 import numpy as np
 
 from ehrx_gym import checks
-from ehrx_gym.chains.tables import compile_link
+from ehrx_gym.chains.tables import decision_tables
 from ehrx_gym.link import Link
 from ehrx_gym.optimal import lagrangian, search
 from ehrx_gym.optimal.communicating import core_of
@@ -54,7 +54,7 @@ def solve(link: Link, min_throughput: float = 0.0, method: str = "auto") -> Solu
     """
     floor = checks.number("min_throughput", min_throughput)
     checks.choice("method", method, ("auto", "lagrangian", "dinkelbach"))
-    core = core_of(compile_link(link))
+    core = core_of(decision_tables(link))
     if method == "dinkelbach":
         from ehrx_gym.optimal import dinkelbach
 
@@ -79,7 +79,7 @@ def solve(link: Link, min_throughput: float = 0.0, method: str = "auto") -> Solu
 def best_reward(link: Link, drop_penalty: float = 5.0) -> Solution:
     """A deterministic policy with the environment's highest long-run reward per slot."""
     penalty = checks.number("drop_penalty", drop_penalty, 0.0, 1e100)
-    solution = lagrangian.best_reward(link, core_of(compile_link(link)), penalty)
+    solution = lagrangian.best_reward(link, core_of(decision_tables(link)), penalty)
     if not solution.certified:
         warnings.warn(
             f"the policy earns {solution.reward:.12g} per slot, but the bound is "
@@ -92,10 +92,10 @@ def best_reward(link: Link, drop_penalty: float = 5.0) -> Solution:
 
 def max_throughput(link: Link) -> float:
     """The highest throughput of any policy."""
-    return search.fastest_plan(core_of(compile_link(link))).throughput
+    return search.fastest_plan(core_of(decision_tables(link))).throughput
 
 
 def frontier(link: Link) -> Frontier:
     """Every vertex of the trade-off between PDP and throughput."""
-    throughput, drop_rate = np.array(search.vertices(core_of(compile_link(link)))).T
+    throughput, drop_rate = np.array(search.vertices(core_of(decision_tables(link)))).T
     return Frontier(throughput, drop_rate)

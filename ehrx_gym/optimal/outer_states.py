@@ -80,7 +80,7 @@ def _twins(core: Core) -> Ints:
     tables = core.process.tables
     levels = tables.capacity + 1
     spends = np.unique(tables.spent[np.flatnonzero(np.bincount(tables.event.ravel()))])
-    step = math.gcd(*spends.tolist(), *tables.arrivals.amount[tables.arrivals.amount < levels].tolist()) or 1
+    step = math.gcd(*spends.tolist(), *tables.net.amount[tables.net.amount < levels].tolist()) or 1
     position = np.full(tables.layout.size, -1)
     position[core.process.states] = np.arange(core.process.size)
     position = np.vstack([position.reshape(levels, -1), np.full(tables.layout.size // levels, -1)])

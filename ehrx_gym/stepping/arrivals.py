@@ -1,8 +1,8 @@
 """The conditions of each slot, drawn or replayed. They never depend on an action.
 
 Every reset and every step uses the same number of uniform draws: one for decoding, one for the harvest
-and, only on a link that has them, one for a Markov channel and one for a leak. The single and the
-vector environment keep to this, so equal draws give equal runs.
+and, only on a link that has them, one for a Markov channel and one for a fraction of a leak. The
+single and the vector environment keep to this, so equal draws give equal runs.
 """
 
 from bisect import bisect_right
@@ -77,7 +77,8 @@ class Conditions:
         self.harvest = Walk(tables.arrivals.chance, tables.arrivals.regime)
         self.channel = Walk(tables.side.transition, np.arange(len(tables.side.start)))
         self.has_chain = self.channel.first > 1
-        self.width = 2 + self.has_chain
+        self._leak, self._leak_chance = int(tables.leak), tables.leak % 1
+        self.width = 2 + self.has_chain + (self._leak_chance > 0)
 
     def arrivals(self, outcomes: Ints) -> tuple[Ints, Ints]:
         """The regimes and the amounts of outcomes of `harvest`."""
@@ -87,8 +88,10 @@ class Conditions:
         return self._arrivals.regime.take(outcomes), amounts
 
     def net(self, amounts: Ints, draws: Floats) -> Ints:
-        """What the battery gains from each harvest."""
-        return amounts
+        """What the battery gains from each harvest, once the slot's leak is taken."""
+        if self._leak_chance:
+            amounts = amounts - (draws[-1] < self._leak_chance)
+        return amounts - self._leak if self._leak else amounts
 
     def start(self, draws: Floats, sides: Ints | None = None) -> tuple[Ints, Ints]:
         """The side state and the hidden chain's state in a first slot; the latter suits chosen `sides`."""

@@ -66,26 +66,35 @@ def states_of(layout: Layout, observation: Any, mode: str | None = None) -> Ints
 def _read(layout: Layout, values: Array, mode: str | None) -> Ints:
     if values.dtype.kind not in "iuf" or not np.isfinite(values).all():
         raise ValueError
-    width = values.shape[-1] if values.ndim else 0
-    if mode is None and width != len(layout.shape):
-        # FlattenObservation makes the other forms one-hot, and puts a mask, which allows IDLE, before any.
-        masked = width > 4 and (values[..., 0] == 1).all() and np.isin(values[..., :4], (0, 1)).all()
-        for body in (values, values[..., 4:]) if masked else (values,):
-            for sizes in (layout.shape, (layout.size,)):
-                with suppress(ValueError):
-                    return np.asarray(np.ravel_multi_index(_one_hot_parts(body, sizes), sizes))
-            if values.dtype.kind == "f":
-                with suppress(ValueError):
-                    return _from_features(layout, body)
-    elif mode == "features" or (mode is None and values.dtype.kind == "f" and width == sum(_widths(layout))):
+    if mode is None:
+        width = values.shape[-1] if values.ndim else 0
+        if values.dtype.kind == "f" and width == sum(_widths(layout)):
+            mode = "features"
+        else:
+            mode = "state" if width == len(layout.shape) else "index"
+        if mode != "state" and (flattened := _from_flattened(layout, values)) is not None:
+            return flattened
+    if mode == "features":
         return _from_features(layout, values)
-    if (values != np.floor(values)).any():
+    if (values != np.floor(values)).any() or (mode == "index" and values.ndim > 1):
         raise ValueError
-    if mode == "state" or (mode is None and width == len(layout.shape)):
+    if mode == "state":
         return layout.number(np.moveaxis(values.astype(int), -1, 0))
-    if values.ndim > 1 or (mode is None and values.dtype.kind == "f" and width == sum(_widths(layout))):
-        raise ValueError
     return np.asarray(np.ravel_multi_index((values.astype(int),), (layout.size,)))
+
+
+def _from_flattened(layout: Layout, values: Array) -> Ints | None:
+    """FlattenObservation makes "state" and "index" one-hot, and puts a mask, if any, before the rest."""
+    if not values.ndim or not values.size:
+        return None
+    masked = (values[..., 0] == 1).all() and np.isin(values[..., :4], (0, 1)).all()
+    for body in (values, values[..., 4:]) if masked else (values,):
+        for sizes in (layout.shape, (layout.size,)):
+            with suppress(ValueError):
+                return np.asarray(np.ravel_multi_index(_one_hot_parts(body, sizes), sizes))
+    with suppress(ValueError):
+        return _from_features(layout, values[..., 4:]) if masked and values.dtype.kind == "f" else None
+    return None
 
 
 def _one_hot_parts(values: Array, sizes: tuple[int, ...]) -> list[Ints]:
@@ -115,6 +124,9 @@ def _steps(name: str, size: int) -> Array | None:
     if name in ("battery", "decoded"):
         top = max(size - 1, 1)
         return np.linspace(0, top, min(top, _BATTERY_FEATURES) + 1)
+    if name == "skipped":  # what was seen fades ever more slowly, so the steps double
+        top = max(size - 1, 1)
+        return np.unique([0, *2 ** np.arange(top.bit_length()), top])
     return None
 
 

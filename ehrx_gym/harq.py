@@ -1,0 +1,109 @@
+"""Hybrid ARQ: the chance that a sample decodes, given that the n before it failed together.
+
+With F(n) the chance that n samples fail together, it is (F(n) − F(n+1)) / F(n). They fail while a sum
+stays under a limit: the sum of their gains under the decode threshold ("chase"), or the sum of their
+log2(1 + tx_power · gain) under the rate ("incremental").
+"""
+
+from collections.abc import Iterator, Sequence
+from functools import lru_cache
+from itertools import count, islice
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from ehrx_gym import checks, gains
+from ehrx_gym.arrays import Floats
+from ehrx_gym.channel import Channel, Fading, FadingLaw, decode_probability, tails
+from ehrx_gym.markov_channel import MarkovChannel
+
+Harq: TypeAlias = str | Sequence[float] | None
+SCHEMES = ("chase", "incremental")
+_CELLS = 2048
+_NEVER = 1e-200  # a run of failures this rare changes no figure, so the last chance repeats from there
+_MOST_SUMS = 4_000_000
+
+
+def as_harq(value: Any, channel: Channel) -> Harq:
+    """A scheme's name or a tuple of probabilities, if `channel` admits it."""
+    if value is None:
+        return None
+    if isinstance(channel, MarkovChannel):
+        raise ValueError("HARQ on a Markov channel is not modelled; leave out harq, or use a fading law")
+    if not isinstance(value, str):
+        return checks.probabilities('harq, unless it is "chase" or "incremental",', value)
+    checks.choice("harq", value, SCHEMES)
+    if isinstance(channel, float):
+        raise ValueError(
+            f'harq="{value}" needs the law of the gain, and the channel is only a probability; '
+            "use a fading law such as Rayleigh(), or give harq as a list of decode probabilities"
+        )
+    return value
+
+
+def chances(harq: str | Sequence[float], channel: Channel, attempts: int) -> tuple[float, ...]:
+    """The decode probability after each number of failures, from 0 to `attempts` − 1."""
+    if isinstance(harq, str):
+        assert isinstance(channel, FadingLaw)
+        harq = _combined(harq, channel, attempts)
+    return (*harq[:attempts], *[harq[-1]] * (attempts - len(harq)))
+
+
+@lru_cache(maxsize=16)
+def _combined(scheme: str, law: FadingLaw, attempts: int) -> tuple[float, ...]:
+    first, later = decode_probability(law), attempts - 1
+    if first == 1:
+        return (first,)
+    if isinstance(law, Fading) and gains.is_discrete(law.gain):
+        rest = list(islice(_by_atoms(scheme, law), later))
+    elif scheme == "chase" and not isinstance(law, Fading):
+        rest = list(islice(_in_closed_form(law), later))
+    else:  # the error falls with the square of a cell's width, so two grids cancel most of it
+        coarse, fine = (islice(_on_grid(scheme, law, cells), later) for cells in (_CELLS, 2 * _CELLS))
+        rest = [(4 * near - far) / 3 for far, near in zip(coarse, fine, strict=False)]
+    return (first, *np.clip(rest, 0, 1).tolist())
+
+
+def _in_closed_form(law: FadingLaw) -> Iterator[float]:
+    level = gains.threshold(law.rate, law.tx_power)
+    for copies in count(1):
+        (failed, passed), (fails, passes) = tails(law, level, copies), tails(law, level, copies + 1)
+        if failed < _NEVER:
+            return
+        yield float((failed - fails if failed < 0.5 else passes - passed) / failed)
+
+
+def _on_grid(scheme: str, law: FadingLaw, cells: int) -> Iterator[float]:
+    """Follow the law of the sum, given that it is under the limit, on cells of equal width."""
+    shares = np.linspace(0, 1, cells + 1)
+    if scheme == "chase":
+        edges = shares * gains.threshold(law.rate, law.tx_power)
+    else:
+        edges = np.minimum(np.expm1(shares * law.rate * np.log(2)) / law.tx_power, 1e290)
+    below, above = tails(law, edges)
+    one = np.maximum(np.diff(below[1:], prepend=0.0), 0.0)
+    step = (one + np.append(0.0, one[:-1])) / 2  # two points in cells j and k sum to cell j + k or the next
+    enough = (above[:0:-1] + above[-2::-1]) / 2
+    sums, failed = one, 1.0
+    while (failed := failed * sums.sum()) > _NEVER:
+        sums = sums / sums.sum()
+        yield float(sums @ enough)
+        sums = np.convolve(sums, step)[:cells]
+
+
+def _by_atoms(scheme: str, law: Fading) -> Iterator[float]:
+    """Follow the law of the sum exactly, as shares of the limit."""
+    level = gains.threshold(law.rate, law.tx_power)
+    values, weights = gains.atoms_below(law.gain, level)
+    values, weights = np.maximum(values[weights > 0], 0.0), weights[weights > 0]
+    values = values / level if scheme == "chase" else np.log2(1 + law.tx_power * values) / law.rate
+    sums: Floats = values
+    masses, failed = weights, 1.0
+    while (failed := failed * masses.sum()) > _NEVER:
+        if len(sums) * len(values) > _MOST_SUMS:
+            raise ValueError("the sums of this discrete gain take too many values; give harq as a list")
+        totals, joint = np.add.outer(sums, values), np.outer(masses / masses.sum(), weights)
+        short = totals < 1 - gains.TIE
+        yield decode_probability(law) + float(joint[~short].sum())
+        _, first, places = np.unique(totals[short].round(13), return_index=True, return_inverse=True)
+        sums, masses = totals[short][first], np.bincount(places, joint[short]).astype(float)

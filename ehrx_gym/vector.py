@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from ehrx_gym.rendering import Renderer
 
 _NEVER = 1 << 62
+_MOST_ENVS = 100_000_000  # some 20 GB
 _FLAG_BITS = np.array([[1 << EVENTS._fields.index(name)] for name in FLAGS], dtype=np.uint8)
 
 
@@ -32,7 +33,8 @@ class ReceiverVectorEnv(VectorEnv[Array, Any, Array]):
 
     Args:
         num_envs: the size of the batch.
-        max_episode_steps: slots until truncation; None or -1 for no limit.
+        max_episode_steps: slots until truncation; None or -1 for no limit. `gym.make_vec` passes the
+            limit of the id or of the spec, and nothing where a spec has none.
         autoreset_mode: a `gymnasium.vector.AutoresetMode`, or its value such as "SameStep".
         render_mode: "ansi" or "rgb_array"; `render()` returns a frame per environment.
         keywords: those of `ReceiverEnv`.
@@ -42,12 +44,14 @@ class ReceiverVectorEnv(VectorEnv[Array, Any, Array]):
         self,
         num_envs: int = 1,
         *,
-        max_episode_steps: int | None = 1000,
+        max_episode_steps: int | None = None,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         render_mode: str | None = None,
         **keywords: Any,
     ) -> None:
         self.num_envs = count = checks.whole("num_envs", num_envs, 1)
+        if count > _MOST_ENVS:
+            raise ValueError(f"num_envs can be {_MOST_ENVS:,} at most, got {count:,}; 4,096 is about as fast")
         self._setup = setup = Setup(**keywords)
         unlimited = max_episode_steps in (None, -1)
         self._horizon = _NEVER if unlimited else checks.whole("max_episode_steps", max_episode_steps, 1)

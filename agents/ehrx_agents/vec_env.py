@@ -9,6 +9,7 @@ import numpy as np
 from gymnasium.vector import AutoresetMode
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
+from ehrx_gym import ENV_ID
 from ehrx_gym.arrays import Array, Bools
 from ehrx_gym.vector import ReceiverVectorEnv
 
@@ -32,6 +33,7 @@ class BatchedVecEnv(VecEnv):
     def __init__(self, num_envs: int = 1, *, full_infos: bool = True, **keywords: Any) -> None:
         if "autoreset_mode" in keywords:
             raise ValueError("a VecEnv always resets in the step that truncates; leave autoreset_mode out")
+        keywords.setdefault("max_episode_steps", gym.spec(ENV_ID).max_episode_steps)
         self._batch = ReceiverVectorEnv(num_envs, autoreset_mode=AutoresetMode.DISABLED, **keywords)
         batch = self._batch
         self.num_envs = batch.num_envs

@@ -1,5 +1,5 @@
-"""The benchmark suite, and the `ehrx` command with everything behind it."""
+"""The benchmark's suites, and the `ehrx` command with everything behind it."""
 
-from ehrx_baselines.benchmark.suites import SUITE_VERSION, TASKS
+from ehrx_baselines.benchmark.suites import FAMILIES, SUITE_VERSION, TASKS
 
-__all__ = ["SUITE_VERSION", "TASKS"]
+__all__ = ["FAMILIES", "SUITE_VERSION", "TASKS"]

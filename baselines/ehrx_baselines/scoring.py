@@ -1,5 +1,6 @@
 """Exact scores of a policy against a task's optimum and the myopic policy."""
 
+from collections.abc import Mapping
 from functools import lru_cache
 from typing import Any, TypeAlias
 
@@ -26,6 +27,7 @@ class Yardstick:
             "random": uniform(task.link),
         }
         self.myopic = evaluate(self.references["myopic"])
+        self.gap = self.optimum.reward - self.myopic.reward(self.optimum.penalty)  # the myopic regret
 
     def score(self, policy: Policy) -> Row:
         """The figures of `policy` and its scores."""
@@ -67,14 +69,12 @@ class Yardstick:
 
     def gap_closed(self, regret: float) -> float | None:
         """1 at no regret and 0 at the myopic policy's; None where the myopic policy is optimal."""
-        gap = self.optimum.reward - self.myopic.reward(self.optimum.penalty)
-        return 1 - regret / gap if gap > _NO_GAP else None
+        return 1 - regret / self.gap if self.gap > _NO_GAP else None
 
-    def reference_rows(self) -> list[Row]:
-        """The rows of the optimal, myopic and random policies."""
-        return [
-            {"policy": name, "seed": None, **self.score(policy)} for name, policy in self.references.items()
-        ]
+    def reference_rows(self, others: Mapping[str, Policy] | None = None) -> list[Row]:
+        """The rows of the optimal, myopic and random policies, and of any `others`."""
+        policies = {**self.references, **(others or {})}
+        return [{"policy": name, "seed": None, **self.score(policy)} for name, policy in policies.items()]
 
 
 yardstick = lru_cache(maxsize=256)(Yardstick)

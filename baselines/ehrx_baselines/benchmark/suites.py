@@ -1,12 +1,17 @@
-"""The benchmark's tasks. A change to any of them is a new SUITE_VERSION."""
+"""Suite 1's tasks and suite 2's families of links. A change to any of them makes a new suite."""
 
-from collections.abc import Mapping
+import hashlib
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
 from types import MappingProxyType
+from typing import Any
 
 from ehrx_agents import Task
-from ehrx_gym import Bernoulli, Link, MarkovHarvest
+from ehrx_gym import Bernoulli, Link, MarkovChannel, MarkovHarvest, Rayleigh
 
-SUITE_VERSION = 1
+SUITE_VERSION = 1  # the suite of TASKS, and the default
+TRIAL_SLOTS, TRIAL_SEEDS = 20_480, 10  # of suite 2
 
 # The default link's mean harvest, in spells of ten slots on average.
 _SPELLS = MarkovHarvest([[0.9, 0.1], [0.1, 0.9]], [Bernoulli(rate=0.3), Bernoulli(rate=0.9)])
@@ -27,6 +32,150 @@ TASKS: Mapping[str, Task] = MappingProxyType(
 )
 
 
-def seed_count(task: Task) -> int:
-    """How many seeds, counted from 0, the suite runs on a task."""
-    return 10 if task.link == Link() else 5
+@dataclass(frozen=True)
+class Family:
+    """Links of one kind. A seed draws each of `ranges` uniformly, and `build` makes the link from them."""
+
+    name: str
+    kind: str
+    build: Callable[..., Link]
+    ranges: Mapping[str, Sequence[float]]
+
+    def values(self, seed: int) -> dict[str, float]:
+        """The seed's draws. They come from a hash, so no library's version can change them."""
+        return {key: each[_hashed(self.name, seed, key) % len(each)] for key, each in self.ranges.items()}
+
+    def draw(self, seed: int) -> Task:
+        """The seed's link, at penalty 5."""
+        return Task(self.build(**self.values(seed)))
+
+    @property
+    def text(self) -> str:
+        """The kind and the ranges, in words."""
+        spans = (
+            f"{key} {each[0]:g}" + f" to {each[-1]:g}" * (len(each) > 1) for key, each in self.ranges.items()
+        )
+        return f"{self.kind}: {', '.join(spans)}"
+
+
+def conditions(family: str, seed: int) -> int:
+    """The seed of a trial's harvest and channel. It is not `seed`, which the entrant's own draws use."""
+    return _hashed(family, seed, "conditions")
+
+
+def _hashed(family: str, seed: int, what: str) -> int:
+    return int.from_bytes(hashlib.sha256(f"{family} {seed} {what}".encode()).digest()[:8])
+
+
+def _whole(low: int, high: int) -> range:
+    return range(low, high + 1)
+
+
+def _hundredths(low: int, high: int) -> list[float]:
+    return [count / 100 for count in _whole(low, high)]
+
+
+def _link(harvest_rate: float, **fields: Any) -> Link:
+    return Link(harvest=Bernoulli(harvest_rate), **fields)
+
+
+def _spells(dark_rate: float, bright_rate: float, mean_spell: int, **fields: Any) -> Link:
+    leave = 1 / mean_spell
+    regimes = [Bernoulli(dark_rate), Bernoulli(bright_rate)]
+    return Link(harvest=MarkovHarvest([[1 - leave, leave], [leave, 1 - leave]], regimes), **fields)
+
+
+def _harq(channel_rate: float, **fields: Any) -> Link:
+    return _link(channel=Rayleigh(rate=channel_rate), harq="chase", **fields)
+
+
+def _bursts(csi: str, good_share: float, bad_run: int, **fields: Any) -> Link:
+    return _link(channel=MarkovChannel.on_off(good_share, bad_run, csi=csi, memory=24), **fields)
+
+
+_FAMILIES = (
+    Family(
+        "paper",
+        "the paper's link",
+        _link,
+        {
+            "max_attempts": _whole(3, 5),
+            "battery_capacity": _whole(14, 20),
+            "feedback_cost": _whole(1, 2),
+            "harvest_rate": _hundredths(45, 60),
+        },
+    ),
+    Family(
+        "non-adaptive",
+        "every decode is acknowledged",
+        partial(_link, protocol="non_adaptive"),
+        {
+            "max_attempts": _whole(3, 5),
+            "battery_capacity": _whole(14, 20),
+            "feedback_cost": _whole(1, 2),
+            "harvest_rate": _hundredths(35, 50),
+        },
+    ),
+    Family(
+        "large",
+        "a long deadline and a large battery",
+        _link,
+        {
+            "max_attempts": _whole(6, 8),
+            "battery_capacity": _whole(40, 60),
+            "harvest_rate": _hundredths(32, 42),
+        },
+    ),
+    Family(
+        "markov-harvest",
+        "dark and bright spells",
+        _spells,
+        {
+            "battery_capacity": _whole(18, 30),
+            "dark_rate": _hundredths(15, 30),
+            "bright_rate": _hundredths(85, 100),
+            "mean_spell": _whole(15, 30),
+        },
+    ),
+    Family(
+        "harq",
+        "Chase combining on a weak channel",
+        _harq,
+        {
+            "max_attempts": _whole(3, 4),
+            "battery_capacity": _whole(15, 24),
+            "channel_rate": _hundredths(180, 220),
+            "harvest_rate": _hundredths(30, 40),
+        },
+    ),
+    Family(
+        "bursts-current",
+        'an on-off channel with csi="current"',
+        partial(_bursts, "current"),
+        {
+            "battery_capacity": _whole(14, 20),
+            "good_share": _hundredths(50, 70),
+            "bad_run": _whole(4, 12),
+            "harvest_rate": _hundredths(35, 55),
+        },
+    ),
+    Family(
+        "bursts-sampled",
+        'an on-off channel with csi="sampled" and memory 24',
+        partial(_bursts, "sampled"),
+        {
+            "battery_capacity": _whole(14, 18),
+            "sample_cost": _whole(4, 5),
+            "decode_cost": _whole(1, 1),
+            "good_share": _hundredths(45, 60),
+            "bad_run": _whole(4, 8),
+            "harvest_rate": _hundredths(40, 55),
+        },
+    ),
+)
+FAMILIES: Mapping[str, Family] = MappingProxyType({family.name: family for family in _FAMILIES})
+
+
+def seed_count(task: Task | Family) -> int:
+    """How many seeds, counted from 0, suite 1 runs on a task."""
+    return 10 if isinstance(task, Task) and task.link == Link() else 5

@@ -10,7 +10,7 @@ from ehrx_gym import checks, pickles
 from ehrx_gym.arrays import Array, Bools, Floats, Ints
 from ehrx_gym.chains.tables import EVENTS, MOVE
 from ehrx_gym.link import Link
-from ehrx_gym.stepping.options import FLAGS, ActionError, Setup, reset_needed
+from ehrx_gym.stepping.options import FLAGS, ActionError, LossSource, Setup, reset_needed
 
 if TYPE_CHECKING:
     from ehrx_gym.rendering import Renderer
@@ -57,6 +57,7 @@ class ReceiverEnv(gym.Env[Any, Any]):
     """
 
     metadata = {"render_modes": ["ansi", "rgb_array", "human"], "render_fps": 4}  # noqa: RUF012
+    _losses: Floats | None = None
 
     def __init__(self, link: Any = None, *, render_mode: str | None = None, **keywords: Any) -> None:
         self._setup = setup = Setup(link, **keywords)
@@ -158,6 +159,11 @@ class ReceiverEnv(gym.Env[Any, Any]):
             raise reset_needed("action_masks()")
         return self._now[1].astype(bool)
 
+    def _report_losses(self, source: LossSource) -> None:
+        """For the regret meters: henceforth `info["regret"]` has the loss of each slot."""
+        self._losses = self._setup.losses(source)
+        self._forget()
+
     def render(self) -> Any:
         if self._renderer is None:
             gym.logger.warn('render() needs a render_mode, as in gym.make(..., render_mode="ansi")')
@@ -207,6 +213,8 @@ class ReceiverEnv(gym.Env[Any, Any]):
         info = self._info(code)
         if setup.raises and info["invalid_action"]:
             raise setup.masked_error(self._state, int(action))
+        if self._losses is not None:
+            info["regret"] = self._losses.item(self._state, action)
         moved = tables.side.following[side, hidden, MOVE[code]]
         rest = tables.layout.join(tables.layout.receiver(0, tables.phase_after[entry]), 0, moved)
         slot = int(tables.battery_after[entry]), int(rest), code, setup.rewards.item(code), info
@@ -227,6 +235,7 @@ class ReceiverEnv(gym.Env[Any, Any]):
         """The `info` of an event code. Code 0, in which nothing happens, describes a reset."""
         info = {name: getattr(EVENTS, name).item(code) for name in FLAGS}
         spent, cost = self._setup.tables.spent.item(code), float(info["dropped"])
+        info |= {} if self._losses is None else {"regret": 0.0}
         return info | {"energy_spent": spent, "cost": cost, "energy_harvested": 0, "action_mask": None}
 
 

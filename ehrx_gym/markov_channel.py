@@ -97,7 +97,8 @@ class MarkovChannel:
         if not 1e-12 < edge < 27:
             raise ValueError(
                 f"at rate {rate:g} and tx_power {tx_power:g} the channel is "
-                f"{'never' if edge > 1 else 'always'} good, to 12 digits; change either, or use the plain Rayleigh()"
+                f"{'never' if edge > 1 else 'always'} good, to 12 digits; "
+                "change either, or use the plain Rayleigh()"
             )
         bad = min(max(round(count * outage), 1), count - 1)
         lower = -np.log1p(-outage * np.arange(bad) / bad)

@@ -15,7 +15,7 @@ from ehrx_gym.env import ReceiverEnv
 from ehrx_gym.link import Link
 from ehrx_gym.stepping.batch import Batch
 from ehrx_gym.stepping.draws import Streams
-from ehrx_gym.stepping.options import FLAGS, ActionError, Setup, reset_needed
+from ehrx_gym.stepping.options import FLAGS, ActionError, LossSource, Setup, reset_needed
 
 if TYPE_CHECKING:
     from ehrx_gym.rendering import Renderer
@@ -39,6 +39,8 @@ class ReceiverVectorEnv(VectorEnv[Array, Any, Array]):
         render_mode: "ansi" or "rgb_array"; `render()` returns a frame per environment.
         keywords: those of `ReceiverEnv`.
     """
+
+    _losses: Floats | None = None
 
     def __init__(
         self,
@@ -113,7 +115,7 @@ class ReceiverVectorEnv(VectorEnv[Array, Any, Array]):
         self._clock = max(self._clock, 0)
         self._restart(chosen, self._draw(chosen), state)
         nothing = np.zeros(self.num_envs, dtype=np.int64)
-        info = self._info(nothing, nothing.copy())
+        info = self._info(nothing, nothing.copy(), None if self._losses is None else np.zeros(self.num_envs))
         return self._observe(), info if chosen.all() else _only(info, chosen)
 
     def step(self, actions: Any) -> tuple[Array, Floats, Bools, Bools, dict[str, Any]]:
@@ -124,6 +126,7 @@ class ReceiverVectorEnv(VectorEnv[Array, Any, Array]):
             raise reset_needed('stepping a truncated environment; pass options={"reset_mask": truncated}')
         if setup.raises:
             self._refuse_masked(actions, ended)
+        lost = None if self._losses is None else self._losses.take(batch.states() * 4 + actions)
         draws = self._draw()
         regimes, amounts = self._arrive(batch.regime, draws, ended, restart=False)
         codes = batch.play(actions, draws, regimes, amounts)
@@ -135,15 +138,20 @@ class ReceiverVectorEnv(VectorEnv[Array, Any, Array]):
         if ended is not None:  # for these, this step is the reset
             self._restart(ended, draws)
             codes[ended] = amounts[ended] = 0
-        observations, info = self._observe(), self._info(codes, amounts)
+            lost = None if lost is None else lost * ~ended
+        observations, info = self._observe(), self._info(codes, amounts, lost)
         terminated, truncated = np.zeros((2, self.num_envs), dtype=bool)
         if self._first_deadline <= self._clock:
             truncated = self._deadline <= self._clock
             if self.autoreset_mode is AutoresetMode.SAME_STEP:
                 final = _final(observations, info, truncated)
                 self._restart(truncated, self._draw(truncated))
-                observations, info = self._observe(), self._info(codes * ~truncated, amounts * ~truncated)
-                info |= final
+                going_on = (
+                    codes * ~truncated,
+                    amounts * ~truncated,
+                    None if lost is None else lost * ~truncated,
+                )
+                observations, info = self._observe(), self._info(*going_on) | final
         return observations, setup.rewards.take(codes), terminated, truncated, info
 
     def action_masks(self) -> Bools:
@@ -152,6 +160,10 @@ class ReceiverVectorEnv(VectorEnv[Array, Any, Array]):
             raise reset_needed("action_masks()")
         packed = self._setup.tables.allowed.view(np.uint32)  # a mask is one lookup
         return packed.take(self._batch.receiver).view(bool).reshape(-1, 4)
+
+    def _report_losses(self, source: LossSource) -> None:
+        """For the regret meter: henceforth `info["regret"]` has the loss of each slot."""
+        self._losses = self._setup.losses(source)
 
     def render(self) -> tuple[Any, ...] | None:
         if self._renderers and self._clock < 0:
@@ -184,13 +196,15 @@ class ReceiverVectorEnv(VectorEnv[Array, Any, Array]):
     def _observe(self) -> Array:
         return self._setup.observe(self._batch.states())
 
-    def _info(self, codes: Ints, amounts: Ints) -> dict[str, Any]:
+    def _info(self, codes: Ints, amounts: Ints, lost: Floats | None) -> dict[str, Any]:
         # Unpacking all the bits at once is several times faster than a lookup for each.
         info = dict(zip(FLAGS, (codes.astype(np.uint8) & _FLAG_BITS) != 0, strict=True))
         info["energy_spent"] = self._setup.tables.spent.take(codes)
         info["cost"] = info["dropped"].astype(float)
         info["energy_harvested"] = amounts
         info["action_mask"] = self.action_masks().view(np.int8)
+        if lost is not None:
+            info["regret"] = lost
         present = np.ones((len(info), self.num_envs), dtype=bool)
         return info | dict(zip(["_" + name for name in info], present, strict=True))
 
@@ -223,6 +237,12 @@ class ReceiverVectorEnv(VectorEnv[Array, Any, Array]):
         if self._clock < 0 and not chosen.all():
             raise reset_needed("resetting only some of the environments")
         return chosen
+
+
+def autoreset_mode_of(envs: VectorEnv[Any, Any, Any]) -> Any:
+    """The autoreset mode of any vector environment."""
+    # SyncVectorEnv keeps its mode in a metadata dict that other instances can overwrite.
+    return getattr(envs.unwrapped, "autoreset_mode", envs.metadata.get("autoreset_mode"))
 
 
 def _only(info: dict[str, Any], chosen: Bools) -> dict[str, Any]:

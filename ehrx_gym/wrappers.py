@@ -1,4 +1,4 @@
-"""Wrappers: the mask inside the observation, and each episode's link statistics."""
+"""Wrappers: the mask inside the observation, each episode's link statistics, and the regret meter."""
 
 from typing import Any, SupportsFloat
 
@@ -9,8 +9,10 @@ from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 
 from ehrx_gym import checks
 from ehrx_gym.arrays import Array, Floats
+from ehrx_gym.regret import RegretMeter, VectorRegretMeter
+from ehrx_gym.vector import autoreset_mode_of
 
-__all__ = ["LinkStatistics", "MaskInObservation", "VectorLinkStatistics"]
+__all__ = ["LinkStatistics", "MaskInObservation", "RegretMeter", "VectorLinkStatistics", "VectorRegretMeter"]
 
 # The key of the observation, the key of the mask, and the mask's type.
 _PRESETS: dict[str, tuple[str, str, type[np.generic]]] = {
@@ -95,8 +97,7 @@ class VectorLinkStatistics(VectorWrapper):  # without type arguments, which Gymn
 
     def __init__(self, env: VectorEnv[Any, Any, Any]) -> None:
         super().__init__(env)
-        # SyncVectorEnv keeps its mode in a metadata dict that other instances can overwrite.
-        self._mode = getattr(env.unwrapped, "autoreset_mode", env.metadata.get("autoreset_mode"))
+        self._mode = autoreset_mode_of(env)
         self._sums = np.zeros((1 + len(_SUMMED), env.num_envs))
         self._resetting = np.zeros(env.num_envs, dtype=bool)
 

@@ -1,7 +1,8 @@
 """What the single and the vector environment share: their options, `info` and errors."""
 
-from collections.abc import Mapping
-from typing import Any
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any, TypeAlias
 
 import numpy as np
 from gymnasium.error import InvalidAction, ResetNeeded
@@ -9,11 +10,12 @@ from gymnasium.error import InvalidAction, ResetNeeded
 from ehrx_gym import checks
 from ehrx_gym.arrays import Floats, Ints
 from ehrx_gym.chains.tables import EVENTS, compile_link
-from ehrx_gym.link import LINK_FIELDS, as_link
+from ehrx_gym.link import LINK_FIELDS, Link, as_link
 from ehrx_gym.slot import ON_INVALID, Action
 from ehrx_gym.stepping.arrivals import Conditions, as_recording
 from ehrx_gym.stepping.observations import Observer, states_of
 
+LossSource: TypeAlias = Callable[[Link, float], Floats]
 FLAGS = ("decoded", "dropped", "new_packet", "acked", "invalid_action")  # the events in `info`
 _OPTIONS = ("link", "drop_penalty", "observation", "on_invalid", "harvest_trace", "regime_trace")
 
@@ -45,6 +47,18 @@ class Setup:
         self.conditions = Conditions(self.tables)
         self.recording = as_recording(self.tables, harvest_trace, regime_trace)
         self.rewards: Floats = EVENTS.decoded - self.drop_penalty * EVENTS.dropped  # by event code
+
+    def losses(self, source: LossSource) -> Floats:
+        """The table that a regret meter's `source` gives for this link and penalty."""
+        if self.recording is not None:
+            warnings.warn(
+                "the regret is measured against the optimum for the link's own harvest law, which "
+                "harvest_trace replaces; it shows where an agent differs from that policy, not what it loses "
+                "on the trace",
+                RuntimeWarning,
+                stacklevel=4,
+            )
+        return source(self.link, self.drop_penalty)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A pickle holds the keywords, never the tables, whose form may change."""

@@ -18,6 +18,7 @@ from ehrx_gym.markov_channel import MarkovChannel
 from ehrx_gym.policy import Policy, myopic, uniform
 from ehrx_gym.simulation import Estimate, Simulation, simulate
 from ehrx_gym.slot import Action
+from ehrx_gym.threshold_rule import thresholds
 
 if TYPE_CHECKING:
     from ehrx_gym import export, optimal, traces, wrappers
@@ -42,6 +43,7 @@ __all__ = [
     "myopic",
     "optimal",
     "simulate",
+    "thresholds",
     "traces",
     "uniform",
     "wrappers",

@@ -3,17 +3,18 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from itertools import count
 from typing import TypeAlias
 
 Watcher: TypeAlias = Callable[[str, int, int | None], None]
 
-_WATCHER: ContextVar[Watcher | None] = ContextVar("watcher", default=None)
+_WATCHER: ContextVar[tuple[Watcher, Iterator[int]] | None] = ContextVar("watcher", default=None)
 
 
 @contextmanager
 def watching(callback: Watcher) -> Iterator[None]:
     """Have `callback(what, done, total)` called during solves and replays; `total` is None if unknown."""
-    token = _WATCHER.set(callback)
+    token = _WATCHER.set((callback, count(1)))
     try:
         yield
     finally:
@@ -23,4 +24,10 @@ def watching(callback: Watcher) -> Iterator[None]:
 def report(what: str, done: int, total: int | None = None) -> None:
     """Tell the watcher, if there is one."""
     if (watcher := _WATCHER.get()) is not None:
-        watcher(what, done, total)
+        watcher[0](what, done, total)
+
+
+def tick(what: str) -> None:
+    """Report one more step of work whose length is unknown."""
+    if (watcher := _WATCHER.get()) is not None:
+        report(what, next(watcher[1]))

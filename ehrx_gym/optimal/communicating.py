@@ -12,7 +12,7 @@ Where an ACK can change the offset for good, the solvers settle in the offsets t
 bound still covers all of them, so a result that would do better to stay is flagged.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -52,6 +52,17 @@ class Core:
         starts = np.flatnonzero(self.settled[: self.process.starts])
         highest = [starts[self.part[starts] == part][-1] for part in range(len(self.weights))]
         return np.bincount(highest, self.weights, self.process.starts).astype(float)
+
+    def allowing(self, allowed: Bools) -> "Core":
+        """The same states with only these actions."""
+        process = replace(self.process, allowed=allowed)
+        narrowed = replace(self, process=process)
+        # What is cached does not depend on the mask, so it is shared.
+        vars(process).update(
+            {name: getattr(self.process, name) for name in ("decodes", "drops", "arrival_blocks")}
+        )
+        vars(narrowed).update(decision_blocks=self.decision_blocks, rewards=self.rewards)
+        return narrowed
 
     def lead_into(self, target: Bools, probabilities: Floats) -> Floats:
         """`probabilities`, changed only in states from which they never reach `target`, but could."""

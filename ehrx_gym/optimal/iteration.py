@@ -13,6 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ehrx_gym import progress
 from ehrx_gym.arrays import Floats, Ints
 from ehrx_gym.chains import markov
 from ehrx_gym.chains.packets import PacketChain, per_slot
@@ -66,6 +67,7 @@ def iterate(core: Core, rewards: Floats, weights: Floats, plan: Plan) -> Plan:
     reward = combined(core, rewards, weights)
     tolerance, stalled, record = TOLERANCE, 0, plan.means @ weights
     while True:
+        progress.tick("solving")
         gain, values = plan.gains @ weights, plan.values @ weights
         scale = float(np.abs(plan.means * weights).sum())
         actions = plan.actions
@@ -116,6 +118,11 @@ def backward_pass(
 def packet_chain(core: Core, actions: Ints) -> PacketChain:
     """The chain of a deterministic policy on the core."""
     return PacketChain(core.process, core.process.taking(actions))
+
+
+def occupation(core: Core, plan: Plan) -> Floats:
+    """The share of slots in each state and action."""
+    return np.asarray(packet_chain(core, plan.actions).visits(plan.starts)[:, None] * np.eye(4)[plan.actions])
 
 
 def assess(core: Core, rewards: Floats, weights: Floats, actions: Ints, likely: Floats | None = None) -> Plan:

@@ -8,7 +8,7 @@ from ehrx_gym.arrays import Floats
 from ehrx_gym.chains.packets import PacketChain
 from ehrx_gym.optimal.certificate import Certificate, one_step
 from ehrx_gym.optimal.communicating import Core
-from ehrx_gym.optimal.iteration import Plan, packet_chain
+from ehrx_gym.optimal.iteration import occupation
 from ehrx_gym.optimal.search import ROUNDING, Edge
 
 
@@ -22,7 +22,7 @@ def candidates(core: Core, edge: Edge, floor: float, certificate: Certificate) -
     low = np.eye(4)[edge.low.actions]
     share = (target - edge.low.throughput) / (edge.high.throughput - edge.low.throughput)
     # Mixing the occupation measures is exact whenever the two policies share a recurrent state.
-    pairs = (1 - share) * _visits(core, edge.low) * low + share * _visits(core, edge.high) * high
+    pairs = (1 - share) * occupation(core, edge.low) + share * occupation(core, edge.high)
     yield from_occupation(pairs, high)
     # Otherwise they must be joined. That is free if actions of zero advantage can do it.
     ties = _ties(core, certificate)
@@ -41,10 +41,6 @@ def from_occupation(pairs: Floats, elsewhere: Floats) -> Floats:
     return np.asarray(np.divide(pairs, totals, out=elsewhere.copy(), where=totals > 1e-290))
 
 
-def _visits(core: Core, plan: Plan) -> Floats:
-    return packet_chain(core, plan.actions).visits(plan.starts)[:, None]
-
-
 def _ties(core: Core, certificate: Certificate) -> Floats:
     """The policy that draws evenly among the best actions."""
     rises = one_step(core.process, certificate.penalty, certificate.values)
@@ -55,8 +51,8 @@ def _ties(core: Core, certificate: Certificate) -> Floats:
 
 def _throughput(core: Core, probabilities: Floats) -> float:
     process = core.process
-    occupation = PacketChain(process, process.choosing(probabilities)).occupation(core.entry)
-    return float(occupation @ (probabilities * process.decodes).sum(axis=1))
+    shares = PacketChain(process, process.choosing(probabilities)).occupation(core.entry)
+    return float(shares @ (probabilities * process.decodes).sum(axis=1))
 
 
 def _blend_to(core: Core, start: Floats, end: Floats, target: float) -> Floats:

@@ -20,7 +20,7 @@ from ehrx_gym import Policy
 from ehrx_gym.arrays import Floats
 from ehrx_gym.policy import feasible
 
-_SHORTFALL = 0.01  # a measured throughput this share under the floor is reported
+_SHORTFALL = 0.01  # a measured throughput this share under the floor is reported, unless it is noise
 
 
 class _CentredReward(VecEnvWrapper):
@@ -162,7 +162,8 @@ def train_lagrangian(
     training = _SteeredTraining(task, settings, seed)
     policy = training.run(checkpoint)
     floor, throughput = task.min_throughput or 0.0, np.mean(training.late_throughputs)
-    if throughput < floor * (1 - _SHORTFALL):
+    error = np.std(training.late_throughputs) / len(training.late_throughputs) ** 0.5
+    if floor - throughput > max(_SHORTFALL * floor, 3 * error):
         warnings.warn(
             f"the floor {floor:g} looks infeasible: the measured throughput ended at {throughput:.4f} "
             f"with the penalty at {training.controller.penalty:.3g}; lower the floor, or train for longer",

@@ -70,12 +70,7 @@ class PPOSettings(Settings):
     entropy: float = 0.05
     width: int = 64  # of the two hidden layers
     horizon: int = 1000  # slots per episode
-    for_few: ClassVar[Mapping[str, float]] = {
-        "envs": 8,
-        "epochs": 4,
-        "learning_rate": 1e-3,
-        "gae_lambda": 0.6,
-    }
+    for_few: ClassVar[Mapping[str, float]] = {"envs": 8, "learning_rate": 2e-3, "gae_lambda": 0.4}
 
 
 @dataclass(frozen=True)
@@ -117,7 +112,7 @@ class QLearningSettings(Settings):
     memory: float = 20.0
     exploration: float = 0.3
     horizon: int = 1000
-    for_few: ClassVar[Mapping[str, float]] = {"envs": 4, "memory": 5.0}
+    for_few: ClassVar[Mapping[str, float]] = {"envs": 4, "memory": 3.0, "exploration": 0.4}
 
 
 @dataclass(frozen=True)

@@ -1,15 +1,14 @@
 """Estimating a link from a receiver's own slots."""
 
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+import math
 from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
 
-from ehrx_gym import Action, Link, MarkovHarvest, optimal
+from ehrx_gym import Action, Link, MarkovChannel, MarkovHarvest
 from ehrx_gym.arrays import Array, Floats, Ints
+from ehrx_gym.link import components
 
 _PRIOR = 1e-3  # a trace of a count on every change of state keeps an estimated chain irreducible
 _LONGEST_GAP = 256  # slots; two samples further apart tell next to nothing about one step
@@ -29,6 +28,7 @@ class Rules:
     sample_cost: int
     decode_cost: int
     feedback_cost: int
+    leak: float
     components: tuple[tuple[str, int], ...]
 
 
@@ -37,10 +37,7 @@ _KNOWN = [field.name for field in fields(Rules) if field.name != "components"]
 
 def rules_of(link: Link) -> Rules:
     """What the model-based learner is told about `link`."""
-    return Rules(
-        **{name: getattr(link, name) for name in _KNOWN},
-        components=tuple(zip(("battery", "attempt", "decoded", "regime"), link.state_shape, strict=False)),
-    )
+    return Rules(**{name: getattr(link, name) for name in _KNOWN}, components=tuple(components(link).items()))
 
 
 class Estimator:
@@ -52,7 +49,7 @@ class Estimator:
         # The component on which the decode probability depends, if any.
         self._side = next((name for name in ("channel", "seen", "failures") if name in self._sizes), "")
         sides = self._sizes.get(self._side, 1)
-        self._filling = rules.battery_capacity  # any larger harvest does the same
+        self._filling = rules.battery_capacity + math.ceil(rules.leak)  # any larger harvest does the same
         self._changes = np.full((regimes, regimes), _PRIOR)
         self._arrivals = np.zeros((regimes, self._filling + 1))
         self._samples, self._decodes = np.zeros((2, sides))
@@ -105,7 +102,16 @@ class Estimator:
     def _channel(self, optimism: float) -> dict[str, Any]:
         decodes, samples = self._decodes + optimism, self._samples + optimism
         chances = ((decodes + 0.5) / (samples + 1)).tolist()
-        return {"channel": chances[0]}
+        if not self._side:
+            return {"channel": chances[0]}
+        if self._side == "failures":  # many failures are rare, so each chance leans on the one before
+            for count in range(1, len(chances)):
+                chances[count] = float((decodes[count] + chances[count - 1]) / (samples[count] + 1))
+            return {"harq": chances}
+        knowledge: dict[str, Any] = {"csi": "current"}
+        if self._side == "seen":
+            knowledge = {"csi": "sampled", "memory": self._sizes["skipped"]}
+        return {"channel": MarkovChannel(fit_chain(self._moves).tolist(), chances, **knowledge)}
 
 
 def fit_chain(moves: Floats) -> Floats:
@@ -130,14 +136,6 @@ def fit_chain(moves: Floats) -> Floats:
         if np.abs(chain - previous).max() < _EM_TOLERANCE:
             break
     return chain
-
-
-@contextmanager
-def quietly() -> Iterator[None]:
-    """For planning on an estimate, whose certificate would say nothing about the true link."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", optimal.UncertifiedWarning)
-        yield
 
 
 def _normalised(counts: Floats) -> Floats:

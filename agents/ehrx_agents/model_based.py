@@ -8,7 +8,7 @@ import warnings
 
 import numpy as np
 
-from ehrx_agents.estimation import Estimator, quietly, rules_of
+from ehrx_agents.estimation import Estimator, rules_of
 from ehrx_agents.settings import ModelSettings
 from ehrx_agents.task import Checkpoint, FloorWarning, Reporter, Task
 from ehrx_gym import Link, Policy, optimal
@@ -22,10 +22,14 @@ def train_model_based(
     """The optimal policy of the estimated link."""
     envs = ReceiverVectorEnv(settings.envs, link=task.link, max_episode_steps=None)
     estimator = Estimator(rules_of(task.link))
+
+    def tabulate() -> Policy:
+        return Policy(task.link, plan(estimator.link(), task.drop_penalty, task.min_throughput).probabilities)
+
     reporter, steps = Reporter(checkpoint, settings.slots), -(-settings.slots // settings.envs)
     states, info = envs.reset(seed=seed)
     for step in range(steps):
-        reporter.update(step * settings.envs, lambda: _plan(task, estimator.link()))
+        reporter.update(step * settings.envs, tabulate)
         actions, before = highest_feasible(info["action_mask"]), states
         states, _, _, _, info = envs.step(actions)
         estimator.add(
@@ -37,13 +41,13 @@ def train_model_based(
             f"the floor {task.min_throughput:g} looks infeasible: the estimated link allows {highest:.4f}"
         )
         warnings.warn(message, FloorWarning, stacklevel=3)
-    return reporter.finish(steps * settings.envs, _plan(task, model))
+    return reporter.finish(steps * settings.envs, tabulate())
 
 
-@quietly()
-def _plan(task: Task, model: Link) -> Policy:
-    if task.min_throughput is None:
-        solution = optimal.best_reward(model, task.drop_penalty)
-    else:
-        solution = optimal.solve(model, min(task.min_throughput, optimal.max_throughput(model)))
-    return Policy(task.link, solution.policy.probabilities)
+def plan(model: Link, drop_penalty: float, floor: float | None = None) -> Policy:
+    """The optimal policy of an estimated link, on as much of `floor` as it allows."""
+    with warnings.catch_warnings():  # an estimate's certificate would say nothing about the true link
+        warnings.simplefilter("ignore", optimal.UncertifiedWarning)
+        if floor is None:
+            return optimal.best_reward(model, drop_penalty).policy
+        return optimal.solve(model, min(floor, optimal.max_throughput(model))).policy

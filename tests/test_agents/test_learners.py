@@ -1,4 +1,6 @@
 import math
+import warnings
+from dataclasses import asdict, replace
 
 import numpy as np
 import pytest
@@ -8,17 +10,21 @@ from gymnasium import spaces
 from ehrx_agents import AGENTS, FloorWarning, Task, load_policy, train
 from ehrx_agents.dual import PenaltyController
 from ehrx_agents.networks import DistinctActorCritic, policy_keywords
+from ehrx_agents.registry import LEARNERS
 from ehrx_agents.settings import LagrangianSettings
 from ehrx_baselines.scoring import yardstick
-from ehrx_gym import Link, evaluate, optimal, uniform
+from ehrx_gym import Link, MarkovChannel, evaluate, myopic, optimal, uniform
 from support import MARKOV
 
 
 @pytest.mark.parametrize(
     ("agent", "settings", "gap"),
     [
-        ("ppo", {"slots": 600_000}, 0.85),
-        ("dqn", {"slots": 600_000}, 0.85),
+        ("ppo", {"slots": 10_000}, 0.5),
+        ("dqn", {"slots": 10_000}, 0.6),
+        ("q-learning", {"slots": 10_000}, 0.3),
+        ("ppo", asdict(LEARNERS["ppo"].settings) | {"slots": 600_000}, 0.85),
+        ("dqn", asdict(LEARNERS["dqn"].settings) | {"slots": 600_000}, 0.85),
         ("q-learning", {"slots": 2_000_000}, 0.9),
         ("model-based", {"slots": 100_000}, 0.99),
     ],
@@ -36,11 +42,50 @@ def test_the_model_based_learner_estimates_a_markov_link():
 @pytest.mark.parametrize("agent", AGENTS)
 def test_a_seed_fixes_the_policy_and_checkpoints_do_not_steer_it(agent):
     task = Task(MARKOV, min_throughput=0.01 if agent == "ppo-lagrangian" else None)
-    slots, seen = 300 if agent.startswith("sb3") else 30_000, []
+    slots, seen = 300 if agent.startswith("sb3") else 1500, []
     watched = train(agent, task, 1, slots=slots, checkpoint=lambda *report: seen.append(report))
     assert watched == train(agent, task, 1, slots=slots) == seen[-1][1]
     assert [count for count, _ in seen] == sorted({count for count, _ in seen}) and seen[-1][0] >= slots
     assert agent == "model-based" or watched != train(agent, task, 2, slots=slots)
+
+
+@pytest.mark.parametrize("agent", AGENTS)
+@pytest.mark.parametrize(
+    "side",
+    [
+        {"harq": "chase", "leak": 0.3},
+        {"channel": MarkovChannel.on_off(0.6, 4, csi="current")},
+        {"channel": MarkovChannel.on_off(0.6, 4, memory=5), "leak": 1.5},
+    ],
+)
+def test_every_learner_trains_on_links_with_side_states(agent, side):
+    task = Task(replace(MARKOV, **side), min_throughput=0.001 if agent == "ppo-lagrangian" else None)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        policy = train(agent, task, slots=120 if agent.startswith("sb3") else 400)
+    assert policy.link == task.link
+
+
+@pytest.mark.parametrize("agent", AGENTS)
+def test_settings_follow_the_budget_and_are_the_tuned_ones_from_theirs_up(agent):
+    tuned = LEARNERS[agent].settings
+    for slots in (tuned.slots, 3 * tuned.slots):
+        assert tuned.for_slots(slots) == replace(tuned, slots=slots)
+    for name, few in tuned.for_few.items():
+        values = [getattr(tuned.for_slots(slots), name) for slots in (1, 10_000, 200_000, tuned.slots - 1)]
+        assert values[0] == values[1] == few and values[3] == pytest.approx(getattr(tuned, name), rel=0.2)
+        assert values in (sorted(values), sorted(values, reverse=True))
+
+
+def test_a_setting_that_is_given_does_not_follow_the_budget():
+    reported = []
+    train("q-learning", slots=10, envs=512, checkpoint=lambda slots, _: reported.append(slots))
+    assert reported == [512]
+
+
+def test_a_floor_is_about_met_with_few_slots_and_far_fewer_drops_than_myopic():
+    result = evaluate(train("ppo-lagrangian", Task(min_throughput=0.35), slots=10_000))
+    assert result.throughput > 0.335 and result.pdp < 0.5 * evaluate(myopic(Link())).pdp
 
 
 def test_sharing_work_between_equal_states_changes_no_output():
@@ -72,7 +117,7 @@ def test_a_masked_action_has_probability_zero_however_large_the_logits():
 
 @pytest.mark.parametrize("agent", ["ppo", "dqn"])
 def test_an_absurd_learning_rate_takes_no_masked_action(agent):
-    policy = train(agent, slots=50_000, learning_rate=1e7)  # its environment raises on one
+    policy = train(agent, slots=50_000, envs=1024, learning_rate=1e7)  # its environment raises on one
     assert not policy.probabilities[uniform(Link()).probabilities == 0].any()
 
 
@@ -99,14 +144,15 @@ def test_the_dual_variable_stays_finite_whatever_is_measured(counts, floor):
 
 
 def test_a_slack_floor_approaches_the_least_pdp_though_no_episode_ends():
-    policy = train("ppo-lagrangian", Task(min_throughput=0.1), slots=1_500_000, horizon=10**9)
+    settings = asdict(LagrangianSettings(slots=1_500_000, horizon=10**9))
+    policy = train("ppo-lagrangian", Task(min_throughput=0.1), **settings)
     assert evaluate(policy).pdp < 1.1 * optimal.solve(Link()).pdp
 
 
 @pytest.mark.parametrize("agent", ["ppo-lagrangian", "model-based"])
 def test_an_infeasible_floor_is_reported(agent):
     with pytest.warns(FloorWarning, match="looks infeasible"):
-        train(agent, Task(min_throughput=0.5), slots=100_000)
+        train(agent, Task(min_throughput=0.5), slots=100_000, envs=256)
 
 
 @pytest.mark.parametrize(

@@ -1,10 +1,11 @@
 import pickle
 
 import gymnasium as gym
+import numpy as np
 import pytest
 
 from ehrx_agents import online
-from ehrx_gym import ENV_ID, Link, Policy, evaluate, myopic, optimal
+from ehrx_gym import ENV_ID, Link, MarkovChannel, Policy, evaluate, myopic, optimal
 from support import MARKOV, python
 
 
@@ -70,6 +71,27 @@ def test_stock_ppo_learns_from_a_last_rollout_that_is_whole():
 )
 def test_few_slots_close_most_of_the_gap(name, gap):
     assert gap_closed(learnt(name, Link(), 10_000)[0]) > gap
+
+
+SIDES = [
+    {"harq": [0.2, 0.7, 0.9]},
+    {"channel": MarkovChannel.on_off(0.5, 8, csi="current"), "leak": 0.3},
+    {"channel": MarkovChannel.on_off(0.5, 8, memory=12)},
+]
+
+
+@pytest.mark.parametrize("side", SIDES)
+def test_the_model_based_learner_masters_side_states_and_earns_as_it_goes(side):
+    link = Link(**side)
+    policy, rewards = learnt("model-based", link, 10_000)
+    assert gap_closed(policy) > 0.95
+    assert np.mean(rewards) > np.mean(learnt("model-based", link, 10_000, warm_up=10_000)[1]) + 0.02
+
+
+@pytest.mark.parametrize("side", SIDES)
+@pytest.mark.parametrize("name", ["ppo", "dqn", "q-learning"])
+def test_the_model_free_learners_run_on_side_states(name, side):
+    assert learnt(name, Link(**side), 100)[0].link == Link(**side)
 
 
 def test_the_rules_hold_nothing_of_the_harvest_or_the_channel():

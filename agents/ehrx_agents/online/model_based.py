@@ -4,23 +4,16 @@ import math
 
 import numpy as np
 
-from ehrx_agents.estimation import Estimator, Rules, quietly
+from ehrx_agents.estimation import Estimator, Rules
+from ehrx_agents.model_based import plan
 from ehrx_agents.online.settings import ModelSettings
 from ehrx_agents.online.trial import Agent, Trial
-from ehrx_gym import Link, myopic, optimal
-from ehrx_gym.arrays import Ints
+from ehrx_gym import myopic
 
 
 def learn_model(trial: Trial, settings: ModelSettings, seed: int, rules: Rules) -> Agent:
     """The optimal policy of the last estimate."""
     env, estimator = trial.env(observation="state"), Estimator(rules)
-
-    def plan(model: Link) -> Ints:
-        with quietly():
-            return np.asarray(
-                optimal.best_reward(model, trial.drop_penalty).policy.probabilities.argmax(axis=-1)
-            )
-
     state, _ = env.reset(seed=seed)
     actions, slot = myopic(estimator.link()).probabilities.argmax(axis=-1), 0
     while slot < trial.slots:
@@ -33,5 +26,6 @@ def learn_model(trial: Trial, settings: ModelSettings, seed: int, rules: Rules) 
             events.append((action, info["decoded"], info["energy_harvested"]))
         estimator.add(np.array(states)[:, None], *np.array(events).T[..., None])
         slot += count
-        actions = plan(estimator.link(settings.optimism if slot < trial.slots else 0.0))
+        model = estimator.link(settings.optimism if slot < trial.slots else 0.0)
+        actions = plan(model, trial.drop_penalty).probabilities.argmax(axis=-1)
     return lambda observation, mask: int(actions[tuple(observation)])

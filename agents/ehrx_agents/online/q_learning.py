@@ -20,7 +20,9 @@ def learn_table(trial: Trial, settings: QLearningSettings, seed: int) -> Agent:
     table, visits = np.zeros((2, *memory.masks.shape))
     usual = np.zeros(table.shape[1])  # each action's mean advantage
     for slot in pauses(trial.slots, settings.interval):
-        memory.act(slot, table + settings.optimism / np.sqrt(visits + 1), lambda _: usual, _SHARP)
+        memory.act(
+            slot, table + settings.optimism * np.sqrt(np.log(slot) / (visits + 1)), lambda _: usual, _SHARP
+        )
         table = np.concatenate([table, np.zeros((len(memory.masks) - len(table), len(usual)))])
         visits, sums = memory.backups(np.where(memory.masks, table, -np.inf).max(axis=1), settings.gamma)
         levels = (sums - visits * usual).sum(axis=1, keepdims=True) / np.maximum(

@@ -42,8 +42,8 @@ class QLearningSettings(Checked):
     """In slot t, the table is swept every `interval`·√t slots."""
 
     interval: float = 0.125
-    prior: float = 3.0  # in visits: how firmly an action is first taken to be as good as in other states
-    optimism: float = 0.5  # an action tried n times is chosen as if worth optimism/√(n + 1) more
+    prior: float = 10.0  # in visits: how firmly an action is first taken to be as good as in other states
+    optimism: float = 0.5  # an action tried n times is chosen as if worth optimism·√(ln t / (n + 1)) more
     gamma: float = 1.0
 
 

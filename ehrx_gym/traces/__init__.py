@@ -1,7 +1,15 @@
-"""From a measured trace to a harvest law, and back to see how a policy does on the trace."""
+"""From a measured trace to a harvest law or a channel, and back to see how a policy does on it."""
 
 from ehrx_gym.traces.fit import Fit, fit_harvest
-from ehrx_gym.traces.reader import Trace, inspect_trace, read_trace
+from ehrx_gym.traces.reader import Trace, TraceWarning, inspect_trace, read_trace
 from ehrx_gym.traces.replaying import replay
 
-__all__ = ["Fit", "Trace", "fit_harvest", "inspect_trace", "read_trace", "replay"]
+__all__ = [
+    "Fit",
+    "Trace",
+    "TraceWarning",
+    "fit_harvest",
+    "inspect_trace",
+    "read_trace",
+    "replay",
+]

@@ -45,6 +45,13 @@ class Fit:
         """The quanta per slot of each reading, before rounding."""
         return self.scale * _power(readings, self.quantity)
 
+    @property
+    def edges(self) -> tuple[float, ...]:
+        """The thresholds in the readings' own units; those of a voltage hold on both sides of 0."""
+        return tuple(
+            (level / self.scale) ** (0.5 if self.quantity == "voltage" else 1) for level in self.thresholds
+        )
+
     def to_slots(self, readings: ArrayLike) -> tuple[Ints, Ints]:
         """The amount and the regime of every slot: an environment's `harvest_trace` and `regime_trace`."""
         levels, length = self.levels(readings), self.slots_per_reading
@@ -70,7 +77,7 @@ def fit_harvest(
     Args:
         regimes: the number of regimes; 1 gives an i.i.d. law.
         slots_per_reading: how many slots one reading lasts.
-        quantity: "power", or "voltage", whose square is taken.
+        quantity: "power", or "voltage", whose square is taken and which may be negative.
     """
     power = _power(readings, checks.choice("quantity", quantity, QUANTITIES))
     mean = checks.number("mean_harvest", checks.positive("mean_harvest", mean_harvest), 0, 1e6)
@@ -101,9 +108,12 @@ def regimes_of(levels: Floats, thresholds: ArrayLike) -> Ints:
 
 def _power(readings: ArrayLike, quantity: str) -> Floats:
     values = np.asarray(readings, dtype=float)
-    if values.ndim != 1 or not values.size or not (np.isfinite(values) & (values >= 0)).all():
+    if values.ndim != 1 or not values.size or not np.isfinite(values).all():
+        raise ValueError("readings must be a flat, non-empty list of finite numbers; see read_trace")
+    if quantity == "power" and values.min() < 0:
         raise ValueError(
-            "readings must be a flat, non-empty list of finite numbers of at least 0; see read_trace"
+            f"readings of power must be at least 0, got {values.min():g}; for signed voltages give "
+            'quantity="voltage" (--quantity voltage)'
         )
     return values**2 if quantity == "voltage" else values
 

@@ -1,17 +1,25 @@
 """Reading one column of a measured trace. Nothing is changed or left out without being counted."""
 
-from dataclasses import dataclass, field
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from datetime import timedelta
 from numbers import Integral
+from typing import Any
 
 import numpy as np
 
 from ehrx_gym import checks, files
-from ehrx_gym.arrays import Floats
-from ehrx_gym.traces.reading import columns, container, layout, readings, sections, separators
-from ehrx_gym.traces.reading.cells import BadCellError, to_numbers
-from ehrx_gym.traces.reading.table import cells_of
+from ehrx_gym.arrays import Bools, Floats, Ints
+from ehrx_gym.traces.reading import clocks, container, readings, series, stamps, steps, timeline
+from ehrx_gym.traces.reading.table import Table, among_parts
+from ehrx_gym.traces.reading.timeline import Timeline
 
 MISSING = ("raise", "zero", "hold", "drop")
+
+
+class TraceWarning(UserWarning):
+    """A doubt that the file cannot settle. It names the cause, and the keyword that settles it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,13 +27,18 @@ class Trace:
     """A column of readings, and an account of how it was read.
 
     Attributes:
-        values: the readings, none negative.
+        values: the readings; none is negative unless they were read as signed.
         column: the column's number, from 0.
         name: its name, if the file gives one.
-        first_line: the line of the first reading, from 1.
-        last_line: the line of the last reading.
+        first_line: the first line with a reading, from 1. In JSON and MATLAB files a line is a record.
+        last_line: the last line with a reading.
         clipped: how many negative readings became 0.
         missing: how many readings were missing, and so were filled or dropped.
+        step: the seconds from one reading to the next, or None if the file shows no even step.
+        absent: how many steps have no row. Where they are filled, `missing` counts them too.
+        repeated: how many rows were dropped because they had come before.
+        reversed: whether the file has its newest row first, and was turned round.
+        filled: which of the values stand in for missing readings; None after `every`.
     """
 
     values: Floats = field(repr=False)
@@ -35,6 +48,11 @@ class Trace:
     last_line: int
     clipped: int
     missing: int
+    step: float | None = None
+    absent: int = 0
+    repeated: int = 0
+    reversed: bool = False
+    filled: Bools | None = field(default=None, repr=False)
 
 
 def read_trace(
@@ -44,18 +62,28 @@ def read_trace(
     *,
     decimal: str | None = None,
     encoding: str | None = None,
+    where: Mapping[Any, Any] | None = None,
+    every: str | timedelta | None = None,
+    signed: bool = False,
+    cumulative: bool = False,
 ) -> Floats:
-    """The readings in one column of a text file. `inspect_trace` also says what was done to them.
+    """The readings in one column of a file, oldest first. `inspect_trace` also says what was done to them.
 
     Args:
         column: a name, in any case and spacing, or a number from 0. It can be left out where only one
             column holds readings.
         missing: blank cells, NaN and markers such as -9999 stop the read ("raise"), become 0 ("zero"),
-            repeat the reading before them ("hold"), or are left out ("drop").
+            repeat the reading before them ("hold"), or are left out ("drop"). "zero" and "hold" also fill
+            the time steps that have no row.
         decimal: "." or ",", for the rare file that can be read both ways.
         encoding: a codec name, where the detected one is wrong.
+        where: keeps the rows with these values in these columns, as in {"node": 3}. The key "part" chooses
+            a sheet of a workbook, a file of an archive or a table of a JSON or MATLAB file.
+        every: gives the mean over each such time, as in "1min"; a reading holds until the next.
+        signed: keeps negative readings, as of an alternating voltage or a level in decibels.
+        cumulative: takes the column for a running total, and gives its rise in each step.
     """
-    return inspect_trace(path, column, missing, decimal=decimal, encoding=encoding).values
+    return _Request(column, missing, decimal, encoding, where, every, signed, cumulative).read(path).values
 
 
 def inspect_trace(
@@ -65,56 +93,126 @@ def inspect_trace(
     *,
     decimal: str | None = None,
     encoding: str | None = None,
+    where: Mapping[Any, Any] | None = None,
+    every: str | timedelta | None = None,
+    signed: bool = False,
+    cumulative: bool = False,
 ) -> Trace:
-    """As `read_trace`, with the column that was read and the counts of what was clipped or missing."""
-    checks.choice("missing", missing, MISSING)
-    if decimal is not None:
-        checks.choice("decimal mark", decimal, ".,")
-    if isinstance(column, bool) or not isinstance(column, Integral | str | None):
-        raise ValueError(f"column must be a name or a whole number from 0, got {column!r}")
-    try:
-        lines = container.read_lines(path, encoding, column if isinstance(column, str) else None)
-        return _read(lines, column, missing, decimal)
-    except ValueError as error:
-        raise ValueError(f"cannot read {path}: {error}") from None
+    """As `read_trace`, with the column that was read, its time step, and the counts of what was changed."""
+    return _Request(column, missing, decimal, encoding, where, every, signed, cumulative).read(path)
 
 
-def _read(lines: list[str], column: int | str | None, missing: str, decimal: str | None) -> Trace:
-    sample = layout.sample_of(lines)
-    separator = separators.find_separator(sample, lines[:200], column, decimal)
-    shape = layout.shape_of(sample, lines[:200], separators.splitter(separator), separator)
-    found = sections.find_sections(lines, shape)
-    chosen, number, name = columns.choose(found, shape, column)
-    table = sections.table_of(chosen, found, lines, shape, by_name=isinstance(column, str))
-    cells, places = cells_of(lines, table, shape, number)
-    usual = "." if separator == "," else "," if separator == ";" and not shape.single else None
-    try:
-        values = to_numbers(cells, decimal, (cell for row in shape.rows for cell in row), usual)
-    except BadCellError as error:
-        raise ValueError(f"line {places[error.index]}: {error}") from None
-    absent = readings.absent(values)
-    if absent.all():
-        raise ValueError(
-            f"all {len(values):,} readings of column {number} are missing; choose another column"
+@dataclass
+class _Request:
+    """One read: its keywords, its stages in order, and the doubts that they raise."""
+
+    column: int | str | None
+    missing: str
+    decimal: str | None
+    encoding: str | None
+    where: Mapping[Any, Any] | None
+    every: str | timedelta | None
+    signed: bool
+    cumulative: bool
+    doubts: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        checks.choice("missing", self.missing, MISSING)
+        if self.decimal is not None:
+            checks.choice("decimal mark", self.decimal, ".,")
+        if not isinstance(self.where, Mapping | None):
+            raise ValueError(f"where must map columns to values, as in {{'node': 3}}, got {self.where!r}")
+        for column in (self.column, *(self.where or ())):
+            if isinstance(column, bool) or not isinstance(column, Integral | str | None):
+                raise ValueError(f"column must be a name or a whole number from 0, got {column!r}")
+        for name in ("signed", "cumulative"):
+            if not isinstance(getattr(self, name), bool | np.bool_):
+                raise ValueError(f"{name} must be True or False, got {getattr(self, name)!r}")
+        self.period = None if self.every is None else stamps.duration(self.every)
+
+    def read(self, path: files.PathLike) -> Trace:
+        try:
+            table = self._table(path)
+            values, places, line = self._rows(table)
+            account = Trace(values, table.column, table.name, int(places[0]), int(places[-1]), 0, 0)
+            del table  # the lines are most of the memory
+            line = timeline.on_grid(timeline.without_repeats(line, values), places)
+            line = line.sorted() if self.period else line
+            self.doubts += line.doubts(places[line.rows], gaps_explained=self.missing != "raise")
+            trace = self._in_steps(self._readings(account, line.rows, places), line)
+        except ValueError as error:
+            raise ValueError(f"cannot read {path}: {error}") from None
+        for doubt in self.doubts:
+            warnings.warn(f"{path}: {doubt}", TraceWarning, stacklevel=3)
+        return trace
+
+    def _table(self, path: files.PathLike) -> Table:
+        parts = container.parts_of(path, self.encoding, self.column if isinstance(self.column, str) else None)
+        self.where = dict(self.where or {})
+        has_parts = len(parts) > 1 or self.where.get("part") == parts[0].label
+        label = self.where.pop("part", None) if has_parts else None
+        table, self.doubts = among_parts(parts, label, self.column, self.decimal)
+        return table
+
+    def _rows(self, table: Table) -> tuple[Floats, Ints, Timeline]:
+        """The numbers in the file's order with NaN where missing, their lines, and their order in time."""
+        clock = clocks.find_clock(table)
+        cells, places = table.select([table.column, *(clock.columns if clock else ())], self.where or {})
+        times, texts = clock.read(cells) if clock else None, cells[table.column]
+        del cells
+        values = readings.without_markers(table.numbers(texts, places, self.decimal), self.signed)
+        line = timeline.in_order(times, values)
+        absent = np.sort(line.rows[np.isnan(values[line.rows])])
+        if len(absent) == len(line.rows):
+            raise ValueError(
+                f"all {len(absent):,} readings of column {table.column} are missing; choose another column"
+            )
+        if len(absent) and self.missing == "raise":
+            cell = texts[absent[0]].strip()
+            raise ValueError(
+                f"{len(absent):,} of {len(line.rows):,} readings are missing, the first on line "
+                f"{places[absent[0]]} ({repr(cell) if cell else 'blank'}); say what they mean with "
+                f"{timeline.MEANINGS}"
+            )
+        if mixed := series.doubts(table, places[line.rows], line.seconds, values[line.rows]):
+            if self.period:
+                raise ValueError(mixed[0])
+            self.doubts += mixed
+            line = Timeline(np.sort(line.rows))  # several series have no one time axis
+        return values, places, line
+
+    def _readings(self, trace: Trace, rows: Ints, places: Ints) -> Trace:
+        """With the values of `rows`, whose signs and running totals are dealt with."""
+        values, clipped = trace.values[rows], 0
+        if not (np.abs(values) > 0 if self.signed else values > 0).any():
+            raise ValueError(
+                f"column {trace.column} is all zero{' or negative' * (not self.signed)}, so there is no "
+                "energy in it; choose another"
+            )
+        if not self.signed:
+            values, clipped, doubts = readings.clipped(values, places[rows])
+            self.doubts += doubts if self.cumulative else doubts + readings.total_doubts(values, trace.name)
+        return replace(trace, values=readings.unwound(values) if self.cumulative else values, clipped=clipped)
+
+    def _in_steps(self, trace: Trace, line: Timeline) -> Trace:
+        """With one value for each step of the file's grid, or of `every`."""
+        values, seconds = line.spread(trace.values, whole=self.missing in ("zero", "hold"))
+        missing, clipped, filled = int(np.isnan(values).sum()), trace.clipped, None
+        if self.period is None:
+            values, filled = (steps.rises if self.cumulative else steps.filled)(values, self.missing)
+        elif seconds is None:
+            raise ValueError("every= needs the time of each row, and no column of time stamps could be read")
+        elif self.cumulative:
+            values = steps.rises_every(values, seconds, self.period, self.missing)
+        else:  # on a grid the last reading lasts a step like the others
+            edges = seconds if line.step is None else np.append(seconds, seconds[-1] + line.step)
+            values = steps.means_every(values, edges, self.period, self.missing, self.signed)
+        if self.cumulative and not self.signed:  # a meter that slips back a little has gained nothing
+            values, clipped = np.maximum(values, 0.0), clipped + int((values < 0).sum())
+        if not len(values):
+            raise ValueError("it has too few readings to give a single step")
+        counts: dict[str, Any] = {name: getattr(line, name) for name in ("absent", "repeated", "reversed")}
+        step = self.period or line.step
+        return replace(
+            trace, values=values, clipped=clipped, missing=missing, step=step, filled=filled, **counts
         )
-    if absent.any() and missing == "raise":
-        first = int(absent.argmax())
-        raise ValueError(
-            f"{absent.sum():,} of {len(values):,} readings are missing, the first on line {places[first]} "
-            f"({repr(cells[first].strip()) if cells[first].strip() else 'blank'}); say what they mean with "
-            'missing="zero" (right for blank night hours), "hold" or "drop" (--missing)'
-        )
-    values[absent] = 0.0
-    if values.max() <= 0:
-        raise ValueError(
-            f"column {number} is all zero or negative, so there is no energy in it; choose another"
-        )
-    if values.min() < -values.max() / 2:
-        worst = int(values.argmin())
-        raise ValueError(
-            f"line {places[worst]}: {values[worst]:g} is too far below zero for a sensor's offset; "
-            "a trace holds power or voltage, so convert decibels, and blank a missing reading"
-        )
-    clipped = int((values < 0).sum())
-    values = readings.filled(np.maximum(values, 0.0) + 0.0, absent, missing)  # adding 0.0 turns -0.0 into 0.0
-    return Trace(values, number, name, places[0], places[-1], clipped, int(absent.sum()))

@@ -41,7 +41,7 @@ def fit(
     style.save(harvests.trace_and_fit(read.values, fitted, trace.name), plot)
     regimes = _regimes(fitted, read.values)
     if as_json:
-        counts = {key: value for key, value in vars(read).items() if key != "values"}
+        counts = {key: value for key, value in vars(read).items() if key not in ("values", "filled")}
         summary = {
             "rows": len(read.values),
             "mean": float(read.values.mean()),

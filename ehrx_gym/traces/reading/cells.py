@@ -1,12 +1,13 @@
 """From the text of cells to numbers, whichever decimal mark and digit grouping they use."""
 
+import contextlib
 import re
 from collections.abc import Iterable
 from enum import Enum
 
 import numpy as np
 
-from ehrx_gym.arrays import Floats
+from ehrx_gym.arrays import Array, Floats
 
 _NUMBER = re.compile(
     r"'?[-+−]?(?:\d{1,3}(?:[.,' \xa0\u202f’]\d{3})+(?:[.,]\d*)?|\d+(?:[.,]\d*)?|[.,]\d+)(?:[eEdD][-+]?\d+)?"
@@ -57,12 +58,36 @@ def kind_of(cell: str) -> Kind:
     return Kind.STAMP if _STAMP.fullmatch(cell) else Kind.TEXT
 
 
-def to_numbers(cells: list[str], decimal: str | None, neighbours: Iterable[str], usual: str | None) -> Floats:
+def to_numbers(cells: Array, decimal: str | None, neighbours: Iterable[str], usual: str | None) -> Floats:
     """The value of each cell, or NaN for one without a digit.
 
     Unless `decimal` gives the decimal mark, the cells decide it, and failing that their `neighbours` in
     other columns. `usual` is the mark that goes with the file's separator.
     """
+    with contextlib.suppress(ValueError):
+        return _in_bulk(cells, decimal)
+    return _one_by_one(cells.tolist(), decimal, neighbours, usual)
+
+
+def _in_bulk(cells: Array, decimal: str | None) -> Floats:
+    """The usual case: one plain decimal mark or none, and no grouping. Anything else raises ValueError."""
+    marks = [mark for mark in ".,_" if (np.strings.find(cells, mark) >= 0).any()]
+    if marks and marks != [
+        decimal or _decimal_mark(cell.strip() for cell in cells[np.strings.find(cells, marks[0]) >= 0][:1000])
+    ]:
+        raise ValueError
+    cells = np.strings.replace(cells, ",", ".") if marks == [","] else cells
+    try:
+        return cells.astype(float)
+    except ValueError:
+        values, written = np.full(len(cells), np.nan), ~np.strings.isalpha(cells) & (cells != "")
+        values[written] = cells[written].astype(float)
+        return values
+
+
+def _one_by_one(
+    cells: list[str], decimal: str | None, neighbours: Iterable[str], usual: str | None
+) -> Floats:
     # Readings repeat, so each spelling is read once.
     plain = {cell: _trimmed(cell).translate(_PLAIN) for cell in dict.fromkeys(cells)}
     for cell in plain:

@@ -3,47 +3,50 @@
 import difflib
 
 from ehrx_gym.traces.reading.cells import Kind
-from ehrx_gym.traces.reading.headers import bare, counts, is_clock_name, name_key, name_rows
-from ehrx_gym.traces.reading.layout import Shape
-from ehrx_gym.traces.reading.sections import Section
+from ehrx_gym.traces.reading.headers import bare, counts, is_clock_name, name_key
+from ehrx_gym.traces.reading.layout import NotHereError, Shape
 
 
-def choose(
-    sections: list[Section], shape: Shape, column: int | str | None
-) -> tuple[Section, int, str | None]:
-    """The section that has the column, the column's number, and its name if it has one."""
-    if isinstance(column, str):
-        for section in sections:
-            if found := _by_name([row[: shape.width] for row in name_rows(section, shape)], column):
-                return section, *found
-    section = max(sections, key=lambda each: len(each.places))
-    names = _names(section, shape)
-    if isinstance(column, str) and not column.strip().isdecimal():
-        raise ValueError(_not_found(column, names, shape))
-    number = _only_one(names, shape) if column is None else int(column)
-    if not 0 <= number < shape.width or shape.kinds[number] in (Kind.STAMP, Kind.TEXT):
-        fault = f"holds {shape.kinds[number].value}" if 0 <= number < shape.width else "does not exist"
+def choose(rows: list[list[str]], shape: Shape, column: int | str | None) -> tuple[int, str | None]:
+    """The number of the column of readings, and its name if it has one. `rows` are the rows of names."""
+    names = names_of(rows, shape)
+    number, name = locate(rows, shape, _only_one(names, shape) if column is None else column)
+    if shape.kinds[number] in (Kind.STAMP, Kind.TEXT) and not by_name(rows, column):
+        fault = f"holds {shape.kinds[number].value}"
         raise ValueError(f"column {number} {fault}; counting from 0, {_numeric_listing(names, shape)}")
-    return section, number, names[number]
+    return number, name
 
 
-def _names(section: Section, shape: Shape) -> list[str | None]:
-    rows = name_rows(section, shape)
+def locate(rows: list[list[str]], shape: Shape, column: int | str) -> tuple[int, str | None]:
+    """The number and the name of any column."""
+    names = names_of(rows, shape)
+    if found := by_name([row[: shape.width] for row in rows], column):
+        return found
+    if isinstance(column, str) and not column.strip().isdecimal():
+        raise NotHereError(_not_found(column, names, shape))
+    if not 0 <= (number := int(column)) < shape.width:
+        raise NotHereError(
+            f"column {number} does not exist; counting from 0, {_numeric_listing(names, shape)}"
+        )
+    return number, names[number]
+
+
+def names_of(rows: list[list[str]], shape: Shape) -> list[str | None]:
+    """The name of each column, from the likeliest row of names unless that is mostly empty."""
     best = rows[0] if rows and (shape.single or 3 * sum(map(bool, rows[0])) >= min(shape.width, 30)) else []
     return [best[column] or None if column < len(best) else None for column in range(shape.width)]
 
 
-def _by_name(rows: list[list[str]], name: str) -> tuple[int, str] | None:
-    wanted = name_key(name)
+def by_name(rows: list[list[str]], name: int | str | None) -> tuple[int, str] | None:
+    """The column with this name: in full, or else without its unit. The mere start of several is refused."""
+    if not isinstance(name, str) or not rows or not (wanted := name_key(name)):
+        return None
     joined = [[a + b for a, b in zip(rows[0], row, strict=False)] for row in rows[1:]]  # a name and its unit
-    for row in rows + joined if wanted else []:
-        if exact := [column for column, cell in enumerate(row) if name_key(cell) == wanted]:
-            return _unique(exact, row, name)
-    for row in rows[:1] if wanted else []:
-        near = [column for column, cell in enumerate(row) if name_key(cell).startswith(wanted)]
-        if len(near) > 1 or (near and bare(row[near[0]]) == wanted):
-            return _unique(near, row, name)
-    return None
+    for row, key in [*((row, name_key) for row in rows + joined), (rows[0], bare)]:
+        if found := [column for column, cell in enumerate(row) if key(cell) == wanted]:
+            return _unique(found, row, name)
+    near = [column for column, cell in enumerate(rows[0]) if name_key(cell).startswith(wanted)]
+    return _unique(near, rows[0], name) if len(near) > 1 else None
 
 
 def _unique(columns: list[int], row: list[str], name: str) -> tuple[int, str]:

@@ -10,6 +10,7 @@ from ehrx_gym.traces.reading.sections import Section
 
 _HEADING_LINES = 8
 _UNIT = re.compile(r"\s*[\[(（].*")
+_SETTING = re.compile(r".*[:=]|(site|station|location|device|logger|model|serial|project|title)\b.*", re.I)
 _CLOCK = re.compile(
     r"[tnikx#]|ts|ms|n[or]\.?|num(ber)?|id|idx|index|seq|step|count|sample|slot|record|row|millis|epoch|utc|"
     r"year|month|day|doy|hours?|minutes?|seconds?|t(s|ms|us)|hora|heure|tid|tijd|aika|data|fecha|"
@@ -41,7 +42,31 @@ def name_rows(section: Section, shape: Shape) -> list[list[str]]:
     if shape.single:
         rows.reverse()
         rows.sort(key=lambda row: bool(_UNIT.match("".join(row))))
-    return sorted((row for row in rows if any(row)), key=rank, reverse=True)
+    rows = [row for row in rows if any(row) and not _is_setting(row, shape)]
+    ranked = sorted(rows, key=rank, reverse=True)
+    if not ranked or shape.single:
+        return ranked
+    # Other lines may name a column too: units below the names, and groups of columns above them.
+    best = ranked[0]
+    below = rows[rows.index(best) :]
+
+    def is_names(row: list[str]) -> bool:
+        if row is best or Kind.NUMBER in map(kind_of, row):
+            return row is best
+        facts = row not in plain and is_clock_name(best[0]) and not is_clock_name(row[0] or "time")
+        return row in below or (len(row) >= shape.width and not facts)
+
+    return [row[: shape.width] for row in ranked if is_names(row)]
+
+
+def _is_setting(row: list[str], shape: Shape) -> bool:
+    """Whether a line gives facts about the file, as "Latitude,47.1" and "Site,Roof" do."""
+    filled = [cell for cell in row if cell]
+    if not row[0] or is_clock_name(row[0]):
+        return False
+    if Kind.NUMBER in map(kind_of, row):  # names can be numbers, but then each column has one
+        return kind_of(row[0]) is Kind.NUMBER or len(filled) == 2 or len(filled) < shape.width - 1
+    return len(filled) == 2 and shape.kinds[0] is Kind.STAMP and bool(_SETTING.fullmatch(row[0]))
 
 
 def _aligned(line: str, shape: Shape) -> list[str]:

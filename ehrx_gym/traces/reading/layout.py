@@ -10,16 +10,22 @@ from dataclasses import dataclass
 from statistics import multimode
 
 from ehrx_gym.traces.reading.cells import Kind, kind_of
-from ehrx_gym.traces.reading.separators import SPACES
+from ehrx_gym.traces.reading.separators import SPACES, splitter
+from ehrx_gym.traces.reading.text import ForeignError
 
 _SAMPLE_LINES = 400
 _EMPTY = (Kind.BLANK, Kind.MISSING)
 _VALUES = (Kind.NUMBER, Kind.STAMP)
+_PACKED = re.compile(r"(?=(?:\D*\d){30})[\dA-Z?.+-]{40,}")
 _SUMMARY = re.compile(
     r"\W*(?:(?:grand |sub)?totale?|sum(?:me)?|mean|average|avg|median|min(?:imum)?|max(?:imum)?|count|std|"
     r"gesamt|mittel(?:wert)?|moyenne|合計|合计|平均|합계|평균)\W*",
     re.I,
 )
+
+
+class NotHereError(ValueError):
+    """These lines lack the column, which another part of the file may have."""
 
 
 def sample_of(lines: list[str]) -> list[str]:
@@ -40,7 +46,7 @@ class Shape:
     """What a row of readings looks like. `key` is a column that every row fills, such as the time."""
 
     split: Callable[[str], list[str]]
-    spaced: bool
+    separator: str
     kinds: list[Kind]
     key: int | None
     rows: list[list[str]]
@@ -50,6 +56,11 @@ class Shape:
     def width(self) -> int:
         """The usual number of cells."""
         return len(self.kinds)
+
+    @property
+    def spaced(self) -> bool:
+        """Whether runs of spaces separate the cells."""
+        return self.separator == SPACES
 
     @property
     def single(self) -> bool:
@@ -97,13 +108,17 @@ def is_summary(cells: list[str]) -> bool:
     return bool(cells and _SUMMARY.fullmatch(cells[0]))
 
 
-def shape_of(sample: list[str], head: list[str], split: Callable[[str], list[str]], separator: str) -> Shape:
+def shape_of(sample: list[str], head: list[str], separator: str) -> Shape:
     """The shape of the commonest kind of row with numbers in `sample`. `head` is the top of the file."""
+    packed = [line for line in sample if _PACKED.fullmatch(line.strip())]
+    if 2 * len(packed) >= len(sample) > 0 and len(set(map(len, packed))) == 1:
+        raise ForeignError("a fixed-width layout such as TMY2, with nothing between its fields")
+    split = splitter(separator)
     typed = [(row, [kind_of(cell) for cell in row]) for row in map(split, sample) if not is_summary(row)]
     widths = [len(row) for row, kinds in typed if Kind.NUMBER in kinds]
     if not widths:
         example = f" (a line reads {sample[len(sample) // 2].strip()[:60]!r})" if sample else ""
-        raise ValueError(f"it has no column of plain numbers{example}; a trace has one reading per line")
+        raise NotHereError(f"it has no column of plain numbers{example}; a trace has one reading per line")
     width = next(each for each in reversed(widths) if each in multimode(widths))
     # Most rows can lack their last cells, as at night. Then the header and the other rows are wider.
     full = {len(row) for row, kinds in typed[len(typed) // 5 :] if {*kinds[:1], *kinds[-1:]} <= {*_VALUES}}
@@ -122,7 +137,7 @@ def shape_of(sample: list[str], head: list[str], split: Callable[[str], list[str
         or (usual[column] is Kind.NUMBER and Kind.NUMBER in usual[column + 1 :] and count[Kind.BLANK] <= 1)
     ]
     rows, quoted = [row for row, _ in typed], sample[-1].startswith('"') and not sample[-1].endswith('"')
-    return Shape(split, separator == SPACES, usual, keys[0] if keys else None, rows, quoted)
+    return Shape(split, separator, usual, keys[0] if keys else None, rows, quoted)
 
 
 def _names_in(cells: list[str]) -> int:

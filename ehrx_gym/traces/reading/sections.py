@@ -7,8 +7,10 @@ table; otherwise the read stops.
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from ehrx_gym.traces.reading.cells import Kind, kind_of
-from ehrx_gym.traces.reading.layout import Shape
+from ehrx_gym.traces.reading.layout import NotHereError, Shape
 
 
 @dataclass(frozen=True)
@@ -21,20 +23,35 @@ class Section:
 
 def find_sections(lines: list[str], shape: Shape) -> list[Section]:
     """Each run of rows between two header lines."""
-    headers = [
-        at for at, line in enumerate(lines) if not line.lstrip(' "')[:1].isdigit() and shape.is_header(line)
-    ]
+    worded = (at for at, line in enumerate(lines) if not "0" <= line < ":")  # most rows begin with a digit
+    headers = [at for at in worded if not lines[at].lstrip(' "')[:1].isdigit() and shape.is_header(lines[at])]
     sections: list[Section] = []
     for begin, end in zip([0, *headers], [*headers, len(lines)], strict=True):
         start = next((at for at in range(begin, end) if shape.is_row(lines[at])), None)
         if start is not None:
+            start += not sections and _is_numeric_header(lines[start : min(start + 11, end)], shape)
             stop = next(at for at in range(end, start, -1) if shape.is_row(lines[at - 1]))
             places = _with_blank_ends(lines, shape, start, stop)
             above = lines[sections[-1].places.stop if sections else 0 : places.start]
             sections.append(Section([line for line in above if not _is_blank(line, shape)], places))
     if not sections:
-        raise ValueError("it has no rows of readings that look alike; a trace has one reading per line")
+        raise NotHereError("it has no rows of readings that look alike; a trace has one reading per line")
     return sections
+
+
+def _is_numeric_header(lines: list[str], shape: Shape) -> bool:
+    """Whether the first line is of codes, such as a station's and a year, far from the rows under it."""
+    try:
+        codes = [int(cell) for cell in shape.split(lines[0])]
+        below = np.array([shape.split(line) for line in lines[1:]], dtype=float)
+    except ValueError:
+        return False
+    if len(below) < 4 or len(set(codes)) < 3 or below.shape[1] != len(codes) or max(map(abs, codes)) > 1e15:
+        return False
+    with np.errstate(all="ignore"):
+        far = np.abs(codes - np.median(below, axis=0)) > 4 * np.ptp(below, axis=0) + 2
+        counted = (np.diff(below[:, 0]) >= 0).all() and codes[0] > 2 * below[-1, 0]
+    return bool(counted and far[0] and far.mean() >= 0.6)
 
 
 def table_of(

@@ -17,6 +17,16 @@ _LONGEST_CELL = 10  # lines
 _SAMPLE = 1 << 16
 
 
+class ForeignError(ValueError):
+    """A file of a `kind` that is not read."""
+
+    def __init__(self, kind: str) -> None:
+        super().__init__(
+            f"it is {kind}, which is not read; export the readings as CSV, or load them yourself: "
+            "fit_harvest takes any array"
+        )
+
+
 def lines_of(data: bytes, encoding: str | None, name: str | None) -> list[str]:
     """The lines of a text file.
 
@@ -25,19 +35,22 @@ def lines_of(data: bytes, encoding: str | None, name: str | None) -> list[str]:
     """
     text = _decode(data, encoding, name).replace("\ufeff", "").rstrip("\x00\x1a")
     if len(_CONTROL.findall(text[:_SAMPLE])) > min(len(text), _SAMPLE) / 100:
-        raise ValueError("it is a binary file, not text; export the readings as CSV")
+        raise ForeignError("a binary file of an unknown format")
     if not text or text.isspace():
         raise ValueError("it is empty; a trace has one reading per line")
     # Doubled carriage returns come from Python's csv module on Windows.
-    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    lines = text.removesuffix("\n").split("\n")
-    return _with_cells_joined(lines) if '"' in text else lines
+    if "\r" in text:
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    lines = text.split("\n")
+    if not lines[-1]:
+        lines.pop()
+    return lines
 
 
-def _with_cells_joined(lines: list[str]) -> list[str]:
+def with_cells_joined(lines: list[str]) -> list[str]:
     """Pull a quoted cell that spans lines onto its first. Comments stand in, so line numbers hold."""
     for at, line in enumerate(lines):
-        if line.count('"') % 2 and _OPEN_CELL.search(line):
+        if '"' in line and line.count('"') % 2 and _OPEN_CELL.search(line):
             ahead = lines[at + 1 : at + _LONGEST_CELL]
             span = next((count for count, other in enumerate(ahead, 1) if '"' in other), 0)
             if span and _CLOSED_CELL.match(ahead[span - 1]):
@@ -49,7 +62,7 @@ def _decode(data: bytes, encoding: str | None, name: str | None) -> str:
     if encoding is not None:
         try:
             return data.decode(codecs.lookup(encoding).name)
-        except (LookupError, UnicodeDecodeError) as error:
+        except (LookupError, UnicodeError) as error:
             raise ValueError(f"it cannot be read as {encoding} ({error}); leave the encoding out") from None
     if marked := files.marked_encoding(data):
         return data.decode(marked, errors="replace")

@@ -1,10 +1,10 @@
-import gzip
-
 import numpy as np
 import pytest
 
 from ehrx_gym.traces import inspect_trace, read_trace
 from ehrx_gym.traces.reading import container
+
+pytestmark = pytest.mark.filterwarnings("error")
 
 VALUES = [0.0, 1.5, 250.25, 1200.75, 3.0, 0.5]
 TIMES = [f"2024-05-01 1{hour}:00" for hour in range(6)]
@@ -14,17 +14,6 @@ def table(row="{t},{v},20.5", top="time,Power (W),temp\n", bottom="", comma=Fals
     cells = [str(value).replace(".", "," if comma else ".") for value in VALUES]
     rows = [row.format(t=t, v=v, n=n + 1) for n, (t, v) in enumerate(zip(TIMES, cells, strict=True))]
     return top + "\n".join(rows) + "\n" + bottom
-
-
-@pytest.fixture
-def write(tmp_path):
-    def to_file(content, encoding="utf-8"):
-        (tmp_path / "trace.csv").write_bytes(
-            content.encode(encoding) if isinstance(content, str) else content
-        )
-        return tmp_path / "trace.csv"
-
-    return to_file
 
 
 LAYOUTS = {
@@ -148,12 +137,11 @@ def test_blank_nights_at_both_ends_are_rows(write):
         ("dBm\n-31\n-40\n", None, "all zero or negative"),
         ("p\n5\n-40\n7\n", None, "line 3: -40 is too far below zero"),
         (np.random.default_rng(0).bytes(4000), None, "binary"),
-        (gzip.compress(b"1\n2\n"), None, "gzip"),
         (table(), None, r"1 'Power \(W\)', 2 'temp'"),
         (table(), "powr (W)", r"did you mean 1 'Power \(W\)'"),
         (table(), 0, "holds date or time"),
         (table(), 7, "does not exist"),
-        (table(top="time,GHI (W),GHI flag\n"), "ghi", r"ambiguous.*1 'GHI \(W\)', 2 'GHI flag'"),
+        (table(top="time,GHI mean,GHI flag\n"), "ghi", r"ambiguous.*1 'GHI mean', 2 'GHI flag'"),
         (table(top="time,p,p\n"), "p", "ambiguous"),
         (table(top=""), "power", "no header"),
         (table().replace("1200.75", "1,200.75"), 1, "line 5 has 4 fields"),
@@ -214,6 +202,34 @@ def test_the_decimal_mark_settles_ambiguous_files(write):
     assert read_trace(write("12,5\n3,7\n"), decimal=",").tolist() == [12.5, 3.7]
     assert read_trace(write("12,5\n3,7\n"), 0, decimal=".").tolist() == [12, 3]
     assert read_trace(write("t;p\n1;1,200\n2;987\n"), "p", decimal=".").tolist() == [1200, 987]
+
+
+@pytest.mark.parametrize(
+    ("top", "name"),
+    [
+        ('7231,"Roof",NC\ntime,Power,temp\n', "Roof"),
+        ("Site,Roof\ntime,Power,temp\n", "Roof"),
+        ("Site,Roof,\ntime,Power,temp\n", "Roof"),
+        ("Source,Roof,Elevation\nsurvey,7,273\ntime,Power,temp\n", "Roof"),
+        ("Place,Roof,47.1\nHeight,12,\n", "12"),
+    ],
+)
+def test_metadata_names_no_column(top, name, write):
+    with pytest.raises(ValueError, match="no column|no header|does not exist"):
+        read_trace(write(table(top=top)), name)
+
+
+@pytest.mark.parametrize(
+    "top", ["time,ghi (W),ghi flag\n", ",ghi,\ntime,mean,most\n", "time,ghi,temp\n,2,10\nUTC,W,C\n"]
+)
+def test_a_name_is_found_without_its_unit_and_on_any_line_of_the_header(top, write):
+    assert read_trace(write(table(top=top)), "ghi").tolist() == VALUES
+
+
+def test_numbers_can_be_names_and_an_odd_first_row_is_still_a_row(write):
+    assert read_trace(write(table(top="time,101,102\n")), "101").tolist() == VALUES
+    rows = "".join(f"{n},{5 + n % 2},7\n" for n in range(1, 9))
+    assert read_trace(write("0,1023,900\n" + rows), 1)[0] == 1023
 
 
 def test_an_oversized_file_is_refused_unread(write):

@@ -1,0 +1,152 @@
+"""Which columns of a table tell the time, and how."""
+
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from ehrx_gym.arrays import Array, Floats
+from ehrx_gym.traces.reading import stamps
+from ehrx_gym.traces.reading.cells import Kind, to_numbers
+from ehrx_gym.traces.reading.headers import bare, is_clock_name
+from ehrx_gym.traces.reading.stamps import Stamps
+from ehrx_gym.traces.reading.table import Table
+
+_PARTS = {
+    "year": "year|yr|yyyy|jahr",
+    "month": "month|mo|mon|monat",
+    "day": "day|dy|dd|tag",
+    "doy": "doy|dayofyear|jday",
+    "hour": "hour|hr|hh|hhmm|stunde|time|[ecmp]st",
+    "minute": "minute|min|mn|mi",
+    "second": "second|sec|ss",
+}
+_EPOCH = re.compile(r".*(time|date|epoch|unix|stamp|created|updated|changed).*|t|ts|dt|utc|t?ms|millis")
+_ELAPSED = re.compile(
+    r"(?:t|.*time|elapsed|zeit|timestamp)[\s_(\[/]+(?:in )?(\w+)[)\]]?|(millis|micros|seconds)"
+)
+_SUFFIX = re.compile(r"[ap]\.?m\.?|[-+]\d\d:?\d\d|utc|gmt|z", re.I)
+
+
+@dataclass(frozen=True)
+class Clock:
+    """The columns that tell the time, and the function from their cells to stamps."""
+
+    columns: list[int]
+    convert: Callable[..., Stamps | None]
+
+    def read(self, cells: Mapping[int, Array]) -> Stamps | None:
+        """The stamps, unless more than a tenth of those that are written cannot be read."""
+        with np.errstate(all="ignore"):
+            found = self.convert(*(cells[column] for column in self.columns))
+        if found is None:
+            return None
+        known = np.isfinite(found.seconds) & (np.abs(found.seconds) < 1e11)
+        found.seconds[~known] = np.nan
+        return found if known.sum() >= max(0.9 * (cells[self.columns[-1]] != "").sum(), 2) else None
+
+
+def find_clock(table: Table) -> Clock | None:
+    """The first way of telling the time that works on the table's sample of rows."""
+    rows, kinds, names = table.shape.rows, table.shape.kinds, table.names
+    sample = {
+        at: np.array([row[at] for row in rows], dtype=np.dtypes.StringDType()) for at in range(len(kinds))
+    }
+    example = [cell.strip() for cell in rows[len(rows) // 2]]
+    numeric = [at for at, kind in enumerate(kinds) if kind is Kind.NUMBER and at != table.column]
+    parts = {
+        part: at
+        for at in reversed(numeric)
+        for part, pattern in _PARTS.items()
+        if re.fullmatch(pattern, bare(names[at] or ""))
+    }
+    within = {part: parts[part] for part in ("hour", "minute", "second") if part in parts and "hour" in parts}
+    texts = [at for at, kind in enumerate(kinds) if kind is Kind.STAMP]
+    timed = [at for at in texts if re.search(r"\d[:h時时T]\d|\d \d\d?\.\d\d|\d ?[AP]M", example[at])]
+    dates = [at for at in texts if at not in timed]
+    dates += [at for at in numeric if re.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d", example[at])]
+
+    whole, partial = list[Clock](), list[Clock]()
+    for at in timed:
+        tail = [at]
+        while tail[-1] + 1 < len(kinds) and _SUFFIX.fullmatch(example[tail[-1] + 1]):
+            tail.append(tail[-1] + 1)
+        if re.match(r"\d{1,3}[:h時时]", example[at]):  # a time of day
+            whole += [
+                Clock([date, *tail], _joined) for date in sorted(dates, key=lambda d: abs(d - at + 0.5))
+            ]
+            partial.append(Clock(tail, _joined))
+        else:
+            whole.append(Clock(tail, _joined))
+    whole += [_of_number(at, names[at]) for at in numeric if at not in dates]
+    if "doy" in parts or {"month", "day"} <= parts.keys():
+        calendar = {part: at for part, at in parts.items() if part in ("year", "month", "day", "doy")}
+        (whole if within or not timed else partial).append(_of_parts(calendar | within))
+    whole += [_of_parts({"date": at} | within) for at in dates if within]
+    partial += [Clock([at], _joined) for at in dates] + [_of_elapsed(at, names[at]) for at in numeric]
+    for clock in whole + partial:
+        if (found := clock.read(sample)) is not None and np.nanmax(found.seconds) > np.nanmin(found.seconds):
+            return clock
+    return None
+
+
+def _joined(first: Array, *others: Array) -> Stamps:
+    """A date that is written only where it changes holds for the rows below."""
+    if others and (first == "").any():
+        first = first[np.maximum.accumulate(np.where(first == "", 0, np.arange(len(first))))]
+    for cells in others:
+        first = np.strings.add(np.strings.add(np.strings.strip(first), " "), np.strings.strip(cells))
+    return stamps.from_text(first)
+
+
+def _of_parts(columns: dict[str, int]) -> Clock:
+    def convert(*cells: Array) -> Stamps:
+        return stamps.from_parts(
+            {
+                part: stamps.from_text(each).seconds if part == "date" else _numbers(each)
+                for part, each in zip(columns, cells, strict=True)
+            }
+        )
+
+    return Clock(list(columns.values()), convert)
+
+
+def _of_number(column: int, name: str | None) -> Clock:
+    """Packed dates, a spreadsheet's days, or epoch numbers in any unit from seconds to nanoseconds."""
+    key = bare(name or "")
+
+    def convert(cells: Array) -> Stamps | None:
+        if name and not _EPOCH.fullmatch(key) and not (column == 0 and is_clock_name(name)):
+            return None
+        numbers = _numbers(cells)
+        if np.isnan(numbers).all():
+            return None
+        if re.search("date|datum", key) and 2e4 < np.nanmedian(numbers) < 8e4:
+            return Stamps((numbers - 25569) * stamps.DAY, local=True)
+        if packed := stamps.from_packed(numbers):
+            return packed
+        late = np.nanquantile(numbers, 0.9)  # the first rows may be from before the clock was set
+        for scale in (1, 1e3, 1e6, 1e9):
+            steps = np.sign(np.diff(numbers))
+            if 6e8 < late / scale < 4.2e9 and (name or abs(np.nansum(steps)) > 0.6 * np.nansum(abs(steps))):
+                return Stamps(numbers / scale)
+        return Stamps(numbers) if re.fullmatch(r"(unix|epoch)(time|timestamp)?", key) else None
+
+    return Clock([column], convert)
+
+
+def _of_elapsed(column: int, name: str | None) -> Clock:
+    """Numbers under a name that gives their unit, such as "time (ms)"."""
+    match = _ELAPSED.fullmatch((name or "").casefold())
+    unit = match and stamps.UNITS.get(match[1] or match[2])
+    return Clock([column], lambda cells: Stamps(_numbers(cells) * unit) if unit else None)
+
+
+def _numbers(cells: Array) -> Floats:
+    for decimal in ".,":
+        try:
+            return to_numbers(cells, decimal, (), None)
+        except ValueError:
+            continue
+    return np.full(len(cells), np.nan)

@@ -1,0 +1,259 @@
+"""The place of each row in time: its order, its repeats, and the steps that have no row.
+
+Stamps are often odd where the readings are sound. So the jumps of the calendar are taken out first, a step
+is absent only if the rows after it stay late, and a doubt that remains leaves the rows as they are.
+"""
+
+import contextlib
+from dataclasses import dataclass, replace
+from datetime import datetime, timedelta
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+import numpy as np
+
+from ehrx_gym.arrays import Array, Bools, Floats, Ints
+from ehrx_gym.traces.reading.stamps import DAY, HOUR, MINUTE, NO_YEAR, Stamps, written
+
+MAX_STEPS = 50_000_000
+MEANINGS = 'missing="zero" (right for night hours), "hold" or "drop" (--missing)'
+_YEAR = 365 * DAY
+_NEIGHBOURS = 8  # rows on each side of a gap that must agree on it
+_ZONES = (  # between them, the days on which nearly all clocks change or changed
+    "Europe/Berlin America/New_York America/Mexico_City America/Santiago America/Sao_Paulo "
+    "Australia/Sydney Pacific/Auckland Asia/Jerusalem Asia/Tehran Africa/Cairo"
+)
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """The rows to take, in order, with their times.
+
+    On an even grid, `slots` numbers the step of each row. Otherwise `doubt` may say why there is none.
+    """
+
+    rows: Ints
+    seconds: Floats | None = None
+    reversed: bool = False
+    repeated: int = 0
+    step: float | None = None
+    slots: Ints | None = None
+    doubt: str | None = None
+
+    @property
+    def absent(self) -> int:
+        """How many steps of the grid have no row."""
+        return 0 if self.slots is None else int(self.slots[-1]) + 1 - len(self.slots)
+
+    def sorted(self) -> "Timeline":
+        """With the rows in the order of their stamps, as those on a grid count as being."""
+        if self.seconds is None or self.slots is not None:
+            return self
+        order = np.argsort(self.seconds, kind="stable")
+        return replace(self, rows=self.rows[order], seconds=self.seconds[order], doubt=None)
+
+    def spread(self, values: Floats, whole: bool) -> tuple[Floats, Floats | None]:
+        """The values of the rows with their times; if `whole`, with NaN for each absent step."""
+        if self.slots is None or self.step is None:
+            return values, self.seconds
+        if not whole:
+            return values, self.slots.astype(float) * self.step
+        result = np.full(self.slots[-1] + 1, np.nan)
+        result[self.slots] = values
+        return result, np.arange(len(result), dtype=float) * self.step
+
+    def doubts(self, places: Ints, gaps_explained: bool) -> list[str]:
+        """What the user must settle. `places` are the lines of the rows."""
+        if self.doubt:
+            fix = 'give a step such as every="1min" (--every) to put each reading at its time'
+            return [f"{self.doubt}; the rows were taken as they stand, so {fix}"]
+        if gaps_explained or not self.absent or self.slots is None or self.step is None:
+            return []
+        return [
+            f"{self.absent:,} of {self.slots[-1] + 1:,} steps of {written(self.step)} are absent, the first "
+            f"after line {places[np.argmax(np.diff(self.slots) > 1)]:,}; say what they mean with {MEANINGS}"
+        ]
+
+
+def in_order(stamps: Stamps | None, values: Floats) -> Timeline:
+    """The rows from oldest to newest, on a clock that runs on through the calendar's jumps."""
+    if stamps is None:
+        return Timeline(np.arange(len(values)))
+    known = np.flatnonzero(~np.isnan(stamps.seconds))
+    seconds, steps = stamps.seconds[known], np.diff(stamps.seconds[known])
+    turns = steps if stamps.dated else (steps + DAY / 2) % DAY - DAY / 2
+    backwards = bool((turns < 0).sum() > 2 * (turns > 0).sum())
+    if backwards:
+        seconds, steps = seconds[::-1], -steps[::-1]
+    shifts = np.cumsum(np.append(0.0, _without_jumps(seconds, steps, stamps) - steps))
+    seconds = np.round(seconds - seconds[0] + shifts, 9)
+    rows = np.arange(len(values))
+    if len(known) < len(rows):
+        seconds = _between(seconds[::-1] if backwards else seconds, known, rows, values)
+        rows, seconds = rows[~np.isnan(seconds)], seconds[~np.isnan(seconds)]
+        seconds = seconds[::-1] if backwards else seconds
+    return Timeline(rows[::-1] if backwards else rows, seconds, backwards)
+
+
+def _between(seconds: Floats, known: Ints, rows: Ints, values: Floats) -> Floats:
+    """A time for the rows without one; NaN for an empty row between neighbouring steps, which is spacing."""
+    usual = float(np.median(np.diff(seconds)))
+    beyond = np.minimum(rows - known[0], 0) + np.maximum(rows - known[-1], 0)
+    times = np.interp(rows, known, seconds) + beyond * usual
+    crowded = np.abs(np.gradient(times)) < 0.75 * abs(usual)
+    crowded[known] = False
+    return np.where(crowded & np.isnan(values), np.nan, times)
+
+
+def _without_jumps(seconds: Floats, steps: Floats, stamps: Stamps) -> Floats:
+    """The steps, with those that only the calendar or the setting of a clock made put right."""
+    usual, steps = _typical(steps), steps.copy()
+    if not stamps.dated:
+        return _round_the_clock(seconds, steps, usual)
+    odd = np.flatnonzero(np.abs(steps - usual) > max(usual / 2, 1))
+    before, after, jump = seconds[odd], seconds[odd + 1], steps[odd]
+    # A typical year takes each month from another year, and has no 29 February.
+    (year, start), (next_year, end) = _in_year(before), _in_year(after)
+    folded = (end - start) % _YEAR
+    spliced = (year != next_year) | (year == NO_YEAR) | (np.abs(jump - folded - DAY) < 1)
+    mended = np.where(spliced & (folded > 0) & (folded < DAY + usual), folded, jump)
+    # A logger counts from 1970 or 2000 until its clock is set.
+    unset = np.minimum(before, after)
+    unset = (unset < _YEAR) & (unset > -DAY) | (np.abs(unset - 10972 * DAY) < 16 * DAY)
+    mended[unset & (np.abs(mended) > max(_YEAR, 1000 * usual))] = usual
+    mended[stamps.local & (jump < 0) & (after >= 0) & (after < 10 * MINUTE)] = usual  # and starts over
+    if stamps.local and usual <= HOUR:
+        for at in np.flatnonzero(np.abs(np.abs(jump - usual) - HOUR) < max(usual / 2, 2)):
+            mended[at] -= _clock_change(before[at], np.sign(jump[at] - usual) * HOUR)
+    steps[odd] = mended
+    # Some write the midnight that ends a day under that day's date.
+    early = np.flatnonzero((steps[:-1] == usual - DAY) & (steps[1:] == usual + DAY))
+    steps[early] = steps[early + 1] = usual
+    if steps[-1] == usual - DAY and seconds[-1] % DAY == 0:
+        steps[-1] = usual
+    return steps
+
+
+def _round_the_clock(seconds: Floats, steps: Floats, usual: float) -> Floats:
+    """Times that go back have come round: after 24 hours, 12 if none is 13:00, or 60 for mm:ss."""
+    low, high = seconds.min() / HOUR, seconds.max() / HOUR
+    period = HOUR * (12 if 1 <= low < 2 and 12 <= high < 13 else 60 if high > 25 else 24)
+    changed = (np.abs(steps - usual) == HOUR) & (seconds[:-1] >= HOUR / 2) & (seconds[:-1] < 4 * HOUR)
+    steps = np.where(changed & ((usual < HOUR) | (steps == 0)), usual, steps)
+    return np.where(steps < -HOUR, steps % period, steps)
+
+
+def _in_year(seconds: Floats) -> tuple[Ints, Floats]:
+    """The year, and the seconds into it as if it had 365 days."""
+    years = seconds.astype(np.int64).astype("M8[s]").astype("M8[Y]")
+    start, end = (each.astype("M8[s]").astype(float) for each in (years, years + np.timedelta64(1, "Y")))
+    into = seconds - start
+    return years.astype(int) + 1970, into - DAY * ((end - start > _YEAR) & (into >= 60 * DAY))
+
+
+def _clock_change(seconds: float, shift: float) -> float:
+    """`shift`, if clocks somewhere moved by that much within about an hour of this local time; else 0."""
+    if seconds > 0 and (seconds + 2 * HOUR) % DAY < 6 * HOUR:
+        moment = datetime(1970, 1, 1) + timedelta(seconds=seconds)
+        for name in _ZONES.split():
+            with contextlib.suppress(ZoneInfoNotFoundError):
+                old, new = (ZoneInfo(name).utcoffset(moment + timedelta(hours=each)) for each in (-2, 3))
+                if old is not None and new == old + timedelta(seconds=shift):
+                    return shift
+    return 0.0
+
+
+def without_repeats(line: Timeline, values: Floats) -> Timeline:
+    """Without the rows whose time and reading have come before, where a time can name only one row."""
+    if line.seconds is None or ((steps := np.diff(line.seconds)) > 0).all():
+        return line
+    import pandas as pd
+
+    frame = pd.DataFrame({"time": line.seconds, "value": values[line.rows]})
+    again = frame.duplicated().to_numpy()
+    differing = frame["time"].duplicated().to_numpy() & ~again
+    # Where neighbours share a stamp and differ, the stamps are coarse, and equal readings are chance.
+    coarse = (differing[1:] & (steps == 0)).any() or (
+        frame["value"].nunique() == 1 and (steps == 0).mean() > 0.3
+    )
+    usual = _typical(steps)
+    if usual < 1.5 and (steps >= 0).all() and (steps == 0).sum() > 2:  # as many early stamps as late ones
+        coarse = coarse or abs(line.seconds[-1] - line.seconds[0] - usual * len(steps)) <= usual
+    if coarse or differing.sum() > (steps < 0).sum():
+        return line
+    return replace(line, rows=line.rows[~again], seconds=line.seconds[~again], repeated=int(again.sum()))
+
+
+def on_grid(line: Timeline, places: Ints) -> Timeline:
+    """With the step of the rows and their slots, or else the reason why they lie on no grid."""
+    steps = np.diff([] if line.seconds is None else line.seconds)
+    moves = steps > 0
+    if not moves.any():
+        return line
+    coarse = moves.mean() < 2 / 3  # several rows to a stamp
+    rows_per_stamp = float(np.diff(np.flatnonzero(moves)).mean()) if coarse and moves.sum() > 1 else 1.0
+    step = _step(steps[moves])
+    ratios = steps / step
+
+    def doubting(problem: str, at: Array) -> Timeline:
+        return replace(line, doubt=f"{problem}, first on line {places[line.rows[at.argmax() + 1]]:,}")
+
+    if (back := (ratios < -0.5) | ((ratios == 0) & (not coarse and step > MINUTE))).any():
+        return doubting("its time stamps go back or repeat with other readings", back)
+    counted = moves if coarse else np.ones(len(steps), dtype=bool)
+    absent = np.zeros(len(steps))
+    absent[counted] = np.rint(_absent(ratios[counted], step) * rows_per_stamp)
+    if (odd := _uneven(ratios[moves], absent[moves] / rows_per_stamp)).any():
+        sizes = f"from {written(steps[moves].min())} to {written(steps.max())}"
+        return doubting(f"its time steps are uneven, {sizes}", np.bincount(np.flatnonzero(moves), odd))
+    if absent.sum() + len(steps) > MAX_STEPS or (steps > max(_YEAR, 1000 * step)).any():
+        return doubting(f"its clock jumps by {written(steps.max())}", steps)
+    slots = np.cumsum(np.append(0, absent.astype(np.int64) + 1))
+    return replace(line, step=step / rows_per_stamp, slots=slots)
+
+
+def _typical(steps: Floats) -> float:
+    forward = steps[steps > 0]
+    return float(np.quantile(forward, 0.5, method="lower")) if len(forward) else 1.0
+
+
+def _step(steps: Floats) -> float:
+    """The usual step, which is the shortest if all are its multiples. One that is nearly round is round."""
+    usual, short = _typical(steps), float(np.quantile(steps, 0.2, method="lower"))
+    if usual > 1.9 * short and (np.abs(steps / short - np.rint(steps / short)) < 0.1).mean() > 0.95:
+        usual = short
+    mean = float(steps[np.abs(steps / usual - 1) < 0.6].mean())
+    unit = next((each for each in (DAY, HOUR, MINUTE) if mean > 0.99 * each), 1.0)
+    rounded = float(f"{mean / unit:.2g}") * unit
+    return rounded if abs(rounded / mean - 1) < 0.005 else mean
+
+
+def _absent(ratios: Floats, step: float) -> Floats:
+    """How many steps are absent after each row, given the time to the next in steps."""
+    from scipy.ndimage import maximum_filter1d, minimum_filter1d
+
+    if ratios.max() < 1.35:
+        return np.zeros(len(ratios))
+    late = np.cumsum(np.append(0.0, ratios - 1))
+    before = maximum_filter1d(late, _NEIGHBOURS, mode="nearest", origin=_NEIGHBOURS // 2 - 1)
+    after = minimum_filter1d(late, _NEIGHBOURS, mode="nearest", origin=-_NEIGHBOURS // 2)
+    rise = after[1:] - before[:-1]
+    jitter = max(-float(np.median(rise[ratios < 1.5])), 0.0) if ratios.min() < 1.5 else 0.0
+    absent = np.where((rise > 0.3) & (ratios > 1.35), np.rint(rise + jitter), 0.0)
+    # Stamps no finer than the step skip one now and then: at random, or in the rhythm of a slow logger.
+    spacing = np.diff(np.flatnonzero(absent == 1))
+    drifting = step <= 1 and len(spacing) > 2 and np.quantile(spacing, 0.9) <= 1.2 * np.median(spacing) + 1
+    drifting = drifting and np.quantile(spacing, 0.1) >= 0.8 * np.median(spacing) - 1 and spacing.max() > 1
+    return np.where(absent == 1, 0.0, absent) if drifting or (ratios == 0).any() else absent
+
+
+def _uneven(ratios: Floats, absent: Floats) -> Bools:
+    """The steps that show that the rows lie on no grid; none if they do."""
+    off = (ratios < 0.5) | ((ratios > 1.5) & (np.abs(ratios - np.rint(ratios)) > 0.3))
+    made_up = np.abs(ratios[1:] + ratios[:-1] - 2) < 0.5  # a late stamp, and the next on time
+    off &= ~(np.append(made_up, False) | np.append(False, made_up))
+    if off.sum() > max(0.05 * len(ratios), 1):
+        return off
+    gaps = absent > 0
+    slower = gaps[2:] & (absent[2:] == absent[1:-1]) & (absent[2:] == absent[:-2])  # the rate has changed
+    sparse = absent.sum() > 9 * len(ratios) and gaps.mean() > 0.1 and gaps.sum() > 1  # logged on change
+    return gaps & bool(sparse or slower.sum() > max(gaps.sum() / 2, 2))

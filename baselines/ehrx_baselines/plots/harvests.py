@@ -31,6 +31,13 @@ def trace_and_fit(readings: Floats, fit: Fit, title: str) -> Figure:
         panels["t"].axhline(threshold, color=style.RED, linewidth=0.9, linestyle="--", label=label)
     panels["t"].set(xlabel="reading", ylabel="quanta per slot")
     panels["t"].set_title(title, parse_math=False)
+    power = 2 if fit.quantity == "voltage" else 1
+    own_units = (
+        lambda level: (np.maximum(level, 0) / fit.scale) ** (1 / power),
+        lambda x: fit.scale * x**power,
+    )
+    panels["t"].set_ylim(bottom=0)
+    panels["t"].secondary_yaxis("right", functions=own_units).set_ylabel("in the sensor's units")
     if fit.thresholds:
         panels["t"].legend(loc="upper right", frameon=True)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ehrx_agents import Task
 from ehrx_baselines.scoring import Row, yardstick
-from ehrx_gym import Link, Policy, evaluate, myopic, optimal, traces
+from ehrx_gym import Link, MarkovHarvest, Policy, evaluate, myopic, optimal, traces
 from ehrx_gym.arrays import Floats, Ints
 
 
@@ -42,7 +42,7 @@ class Study:
     def row(self, candidate: Candidate, seed: int) -> Row:
         """The replayed figures beside those that the candidate's model predicted."""
         policy, floor = candidate.policy, self.task.min_throughput
-        regimes = self.regimes if len(policy.link.state_shape) > 3 else None
+        regimes = self.regimes if isinstance(policy.link.harvest, MarkovHarvest) else None
         result, predicted = traces.replay(policy, self.amounts, regimes, seed), evaluate(policy)
         row: Row = {"policy": candidate.name, "seed": candidate.seed, "simulated": True}
         for name, estimate in (("pdp", result.pdp), ("throughput", result.throughput)):

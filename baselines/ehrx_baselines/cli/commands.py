@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from ehrx_baselines.cli import benchmarking, comparing, fitting, plotting, solving, training
+from ehrx_baselines.cli import benchmarking, channel_fitting, comparing, fitting, plotting, solving, training
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 app.command()(solving.solve)
@@ -16,6 +16,7 @@ app.command()(plotting.sweep)
 app.command()(plotting.figures)
 app.command()(benchmarking.benchmark)
 app.command()(fitting.fit)
+app.command()(channel_fitting.fit_channel)
 
 
 def _print_version(asked: bool) -> None:

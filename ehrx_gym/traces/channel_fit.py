@@ -1,0 +1,157 @@
+"""From a radio log to a Markov channel, by counting the transitions between its states."""
+
+import math
+import warnings
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ehrx_gym import checks
+from ehrx_gym.arrays import Bools, Floats, Ints
+from ehrx_gym.markov_channel import MOST_STATES, MarkovChannel
+from ehrx_gym.traces.fit import MAX_SLOTS
+from ehrx_gym.traces.reader import TraceWarning
+
+_SIGNIFICANCE = 0.05
+_LATEST = 16  # packets by which one can be overtaken
+
+
+@dataclass(frozen=True, eq=False)
+class ChannelFit:
+    """A fitted channel, and how well the log supports its memory.
+
+    Attributes:
+        channel: a `MarkovChannel` whose states run from worst to best. Each decodes never or always.
+        decodes: whether each slot of the log was good.
+        edges: the levels between one state and the next, if the log has levels.
+        p_value: the chance that an independent channel would show so much memory (Fisher's exact test on
+            the pairs of successive slots).
+    """
+
+    channel: MarkovChannel
+    decodes: Bools = field(repr=False)
+    edges: tuple[float, ...]
+    p_value: float
+
+    @property
+    def independent(self) -> bool:
+        """Whether the log cannot tell the channel from an independent one, at the 5% level."""
+        return self.p_value > _SIGNIFICANCE
+
+
+def fit_channel(
+    values: ArrayLike,
+    threshold: float | None = None,
+    states: int = 2,
+    *,
+    below: bool = False,
+    sequence: bool = False,
+) -> ChannelFit:
+    """Fit a Markov channel to a log with one value for each slot: 1 for a decode, and 0 or NaN for a loss.
+
+    Args:
+        threshold: takes the values for levels, such as RSSI or SNR; one at or above it decodes.
+        states: more than 2 cuts the levels further, into ranges that are about equally common.
+        below: a level under the threshold decodes instead, as for noise.
+        sequence: takes the values for the numbers of the packets that arrived; their gaps are losses.
+    """
+    from scipy.stats import fisher_exact
+
+    count = int(checks.number("states", checks.whole("states", states, 2), 2, MOST_STATES))
+    log = np.asarray(values, dtype=float)
+    if log.ndim != 1 or len(log) < 2 or np.isinf(log).any() or np.isnan(log).all():
+        raise ValueError("values must be a flat list of at least 2 finite numbers; see read_trace")
+    if threshold is None:
+        if below or count > 2:
+            raise ValueError(f"{'below' if below else 'more than 2 states'} needs levels and a threshold")
+        decodes = _arrivals(log[~np.isnan(log)]) if sequence else _outcomes(log)
+    elif sequence:
+        raise ValueError("sequence numbers take no threshold; give one or the other")
+    else:
+        threshold = checks.number("threshold", threshold, -1e299, 1e299)
+        decodes = log < threshold if below else log >= threshold
+    if decodes[:-1].all() or not decodes[:-1].any():
+        span = f" (the levels run from {np.nanmin(log):g} to {np.nanmax(log):g})" * (threshold is not None)
+        raise ValueError(
+            f"the log shows {'no loss' if decodes[0] else 'no decode'} before its end{span}, so there is no "
+            f"chain to fit; {'check the threshold, or ' * bool(span)}use a fixed channel={int(decodes[0])}"
+        )
+    labels, edges = decodes.astype(int), np.array([] if threshold is None else [threshold])
+    if count > 2:
+        edges = _edges(log, edges[0], count)
+        labels = np.searchsorted(edges, log, side="right")
+        labels = np.where(np.isnan(log), 0, count - 1 - labels if below else labels)
+    pairs = _pairs(labels, count)
+    try:
+        chances = np.bincount(labels, decodes, count) / np.maximum(np.bincount(labels, minlength=count), 1)
+        rows = pairs / np.maximum(pairs.sum(axis=1, keepdims=True), 1)
+        channel = MarkovChannel(rows.tolist(), chances.tolist())
+    except ValueError:
+        raise ValueError(
+            f"the log does not come back to each of its {count} states; use a longer one"
+            + " or fewer states" * (count > 2)
+        ) from None
+    p_value = float(fisher_exact(_pairs(decodes.astype(int), 2)).pvalue)
+    return ChannelFit(channel, decodes, tuple(edges[:: -1 if below else 1].tolist()), p_value)
+
+
+def _pairs(labels: Ints, count: int) -> Ints:
+    return np.bincount(labels[:-1] * count + labels[1:], minlength=count**2).reshape(count, count)
+
+
+def _outcomes(log: Floats) -> Bools:
+    if (other := ~np.isin(log, (0, 1)) & ~np.isnan(log)).any():
+        raise ValueError(
+            f"a log of decodes holds only 1 and 0, not {log[other][0]:g}; give threshold= (--threshold) for "
+            "levels, or sequence=True (--sequence) for the numbers of packets"
+        )
+    return np.asarray(log == 1)
+
+
+def _arrivals(numbers: Floats) -> Bools:
+    """Which packets arrived. A counter may wrap at a power of two or start over, and packets may be late."""
+    steps = np.diff(numbers)
+    if (numbers % 1).any() or numbers.min() < 0 or (steps > 0).sum() <= 2 * (steps < 0).sum():
+        raise ValueError(
+            "sequence numbers must be whole, at least 0 and rising; choose their column (--column)"
+        )
+    period = 2.0 ** math.ceil(math.log2(numbers.max() + 1))
+    longest = max(_LATEST, 2 * np.abs(steps[np.abs(steps) < period / 2]).max(initial=0))  # run of losses
+    wraps = (steps < -period / 2) & (steps + period <= longest)
+    late = (steps >= period - _LATEST) & wraps.any() & (period > 4 * _LATEST)  # from before the wrap
+    steps = steps + period * wraps - period * late
+    if (restarts := steps < -_LATEST).any():
+        warnings.warn(
+            f"the sequence numbers start over {restarts.sum():,} time(s), first after "
+            f"{numbers[restarts.argmax()]:.0f}, and no loss was counted there; if they are those of several "
+            "senders, choose one with where= (--where)",
+            TraceWarning,
+            stacklevel=3,
+        )
+    places = np.cumsum(np.append(0, np.where(restarts, 1, steps)))
+    if np.ptp(places) >= min(MAX_SLOTS, 1000 * len(places)):
+        at = int(steps.argmax())
+        raise ValueError(
+            f"the sequence numbers leap from {numbers[at]:.0f} to {numbers[at + 1]:.0f}, too far for losses; "
+            "correct that row, or choose another column"
+        )
+    return np.bincount((places - places.min()).astype(int)) > 0
+
+
+def _edges(levels: Floats, threshold: float, count: int) -> Floats:
+    """The threshold, and further edges that each halve the commonest range that has several levels."""
+    distinct, uses = np.unique(levels[~np.isnan(levels)], return_counts=True)
+    if len(distinct) < count:
+        raise ValueError(
+            f"the log has only {len(distinct)} distinct levels; ask for at most that many states"
+        )
+    sums, first = np.cumsum(np.append(0, uses)), int(np.searchsorted(distinct, threshold))
+    cuts = sorted({0, first, len(distinct)})
+    while len(cuts) <= count:
+        at = int(np.argmax(np.diff(sums[cuts]) * (np.diff(cuts) > 1)))
+        low, high = cuts[at : at + 2]
+        cuts.insert(
+            at + 1, low + 1 + int(np.abs(sums[low + 1 : high] - (sums[low] + sums[high]) / 2).argmin())
+        )
+    return np.array([threshold if cut == first else distinct[cut] for cut in cuts[1:-1]])

@@ -45,18 +45,22 @@ def test_links_lead_somewhere(page):
 
 
 def test_shipped_policies_score_what_the_table_says():
-    rows, headings = [], []
-    for line in (ROOT / "docs" / "results.md").read_text().splitlines():
-        cells = [cell.strip() for cell in line.strip("|").split("|")]
-        headings = cells if cells[0] == "task" else headings
-        if cells[0] in TASKS and "shipped regret" in headings:
-            rows.append(dict(zip(headings, cells, strict=True)))
+    published, headings = {}, []
+    for line in (ROOT / "docs" / "results.md").read_text().partition("## Suite 1")[2].splitlines():
+        task, *cells = [cell.strip() for cell in line.strip("|").split("|")]
+        if task not in (*TASKS, "---"):
+            headings = [task, *cells]
+        elif task in TASKS and headings[0] == "shipped regret":
+            published |= {
+                (task, agent): {"regret": cell} for agent, cell in zip(headings[1:], cells, strict=True)
+            }
+        elif task in TASKS and headings[-2:] == ["shipped PDP", "shipped throughput"]:
+            published[task, cells[0]] = {"pdp": cells[-2], "throughput": cells[-1]}
     shipped = {(path.parent.name, path.stem) for path in ROOT.glob("agents/ehrx_agents/policies/*/*.json")}
-    assert {(row["task"], row["policy"]) for row in rows} == shipped
+    assert set(published) == shipped
     assert {task for task, _ in shipped} == set(TASKS)
-    for row in rows:
-        policy = load_policy(row["task"], row["policy"])
-        assert policy.link == TASKS[row["task"]].link
-        score = yardstick(TASKS[row["task"]]).score(policy)
-        for key in ("regret", "pdp", "throughput"):
-            assert formatting.cell(score, key) == row[f"shipped {formatting.heading(key)}"]
+    for (task, agent), figures in published.items():
+        policy = load_policy(task, agent)
+        assert policy.link == TASKS[task].link
+        score = yardstick(TASKS[task]).score(policy)
+        assert {key: formatting.cell(score, key) for key in figures} == figures

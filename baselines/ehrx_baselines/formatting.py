@@ -10,6 +10,9 @@ _COLUMNS = {  # key: heading, format
     "throughput": ("throughput", ".5f"),
     "predicted_pdp": ("predicted PDP", "#.4g"),
     "predicted_throughput": ("predicted throughput", ".5f"),
+    "max_throughput": ("max throughput", ".5f"),
+    "myopic_pdp": ("myopic PDP", "#.4g"),
+    "myopic_throughput": ("myopic throughput", ".5f"),
     "reward": ("reward", ".5f"),
     "regret": ("regret", ".5f"),
     "gap_closed": ("gap closed", ".2%"),
@@ -20,19 +23,28 @@ _COLUMNS = {  # key: heading, format
     "slots": ("slots", ","),
     "seconds": ("CPU seconds", ".1f"),
 }
+_SUITE_2 = _COLUMNS | {"online_gap_closed": ("while learning", ".1%"), "gap_closed": ("at the end", ".1%")}
+_BY_SUITE = {1: _COLUMNS, 2: _SUITE_2}
 
 
-def heading(key: str) -> str:
+def heading(key: str, suite: int = 1) -> str:
     """The heading of a column."""
-    return _COLUMNS[key][0] if key in _COLUMNS else key.replace("_", " ").replace("pdp", "PDP")
+    return (
+        _BY_SUITE[suite][key][0] if key in _BY_SUITE[suite] else key.replace("_", " ").replace("pdp", "PDP")
+    )
 
 
-def cell(row: Row, key: str, intervals: bool = True) -> str:
+def cell(row: Row, key: str, intervals: bool = True, suite: int = 1) -> str:
     """One value of a row, followed by its interval if the row has one."""
-    text = _written(key, row.get(key))
-    if intervals and f"{key}_low" in row:
-        return f"{text} [{_written(key, row[f'{key}_low'])}, {_written(key, row[f'{key}_high'])}]"
-    return text
+    text = _written(key, row.get(key), suite)
+    return f"{text} {interval(row, key, suite)}".rstrip() if intervals else text
+
+
+def interval(row: Row, key: str, suite: int = 1) -> str:
+    """The interval of a value, or nothing."""
+    if row.get(f"{key}_low") is None:
+        return ""
+    return f"[{_written(key, row[f'{key}_low'], suite)}, {_written(key, row[f'{key}_high'], suite)}]"
 
 
 def present(rows: Sequence[Row], keys: Sequence[str]) -> list[str]:
@@ -40,9 +52,11 @@ def present(rows: Sequence[Row], keys: Sequence[str]) -> list[str]:
     return [key for key in keys if any(row.get(key) is not None for row in rows)]
 
 
-def _written(key: str, value: Any) -> str:
+def _written(key: str, value: Any, suite: int) -> str:
     if value is None:
         return "-"
     if isinstance(value, bool):
         return "yes" if value else "no"
-    return format(value, _COLUMNS[key][1] if key in _COLUMNS else ".6g" if isinstance(value, float) else "")
+    if key not in _BY_SUITE[suite]:
+        return format(value, ".6g" if isinstance(value, float) else "")
+    return format(value, f"z{form}" if (form := _BY_SUITE[suite][key][1])[0] == "." else form)  # no -0.0

@@ -108,7 +108,7 @@ def test_bad_input_gets_one_line_and_changes_no_file(command, message, ehrx, tmp
 
 
 def test_train_saves_its_policy_its_run_and_tensorboard_scalars(ehrx):
-    result = ehrx("train dqn --slots 20000 --set width=8 --seed 3 --tensorboard logs --json").json
+    result = ehrx("train dqn --slots 2000 --set width=8 --seed 3 --tensorboard logs --json").json
     run = Run.load("results/train/dqn-seed3.run.json")
     assert run.policy == Policy.load(result["file"]) and evaluate(run.policy).pdp == result["pdp"]
     assert run.settings["width"] == 8 and "torch" in run.versions
@@ -121,10 +121,16 @@ def test_train_saves_its_policy_its_run_and_tensorboard_scalars(ehrx):
     ("flags", "agents"), [("", ["ppo", "dqn"]), ("--min-throughput 0.3", ["ppo-lagrangian"])]
 )
 def test_compare_writes_everything_and_repeats(flags, agents, ehrx):
-    first = ehrx(f"compare --slots 30000 --json --out a {flags}").json
-    assert "myopic" in ehrx(f"compare --slots 30000 --out b {flags}").out
+    first = ehrx(f"compare --slots 1500 --json --out a {flags}").json
+    assert "myopic" in ehrx(f"compare --slots 1500 --out b {flags}").out
     assert first == json.loads(Path("b/results.json").read_text())
-    assert [row["policy"] for row in first["results"]] == ["optimal", "myopic", "random", *agents]
+    assert [row["policy"] for row in first["results"]] == [
+        "optimal",
+        "myopic",
+        "random",
+        "thresholds",
+        *agents,
+    ]
     for row, written in zip(first["results"], rows_in("a/results.csv"), strict=True):
         name = row["policy"] + ("" if row["seed"] is None else f"-seed{row['seed']}")
         result = evaluate(Policy.load(f"a/policies/{name}.json"))
@@ -227,10 +233,10 @@ def test_a_saved_optimum_is_scored_on_its_own_problem_and_penalties_are_labelled
 
 def test_agents_side_by_side_give_what_each_gives_alone_and_a_failure_loses_no_other(ehrx):
     Path("faulty.py").write_text("def mine(task, seed):\n    return 1 / 0\n")
-    both = ehrx("compare --agent dqn,faulty.py:mine,ppo --slots 20000 --workers 2 --out both")
+    both = ehrx("compare --agent dqn,faulty.py:mine,ppo --slots 1500 --workers 2 --out both")
     assert both.status == 1 and re.search(
         r"mine, seed 0 failed: ZeroDivisionError.*faulty.py, line 2", both.err
     )
     for agent in ("dqn", "ppo"):
-        alone = ehrx(f"train {agent} --slots 20000 --json").json["file"]
+        alone = ehrx(f"train {agent} --slots 1500 --json").json["file"]
         assert Policy.load(alone) == Policy.load(f"both/policies/{agent}-seed0.json")

@@ -12,8 +12,9 @@ import typer.main
 
 from ehrx_agents import AGENTS
 from ehrx_baselines import TASKS
-from ehrx_baselines.cli import app, console
+from ehrx_baselines.cli import app, bars, console, solving
 from ehrx_baselines.plots import style
+from ehrx_gym import progress
 
 COMMANDS = typer.main.get_command(app).commands
 
@@ -69,7 +70,7 @@ def test_a_falling_range_through_zero_is_no_option(ehrx):
         ("solve --channel", "channel", "rayleigh rician nakagami"),
         ("solve --method", "method", "auto lagrangian dinkelbach"),
         ("solve --harvest", "harvest", "0:0.3,2:0.5,9:0.2"),
-        ("evaluate", "policy", "myopic random optimal"),
+        ("evaluate", "policy", "myopic random thresholds optimal"),
         ("sweep max-attempts", "values", "2,4,8"),
     ],
 )
@@ -95,3 +96,19 @@ def test_every_task_that_help_offers_runs(ehrx, monkeypatch):
     monkeypatch.setattr(style, "encoded", lambda *_, **__: b"")  # twenty figures would take most of the time
     rows = ehrx("benchmark --agent model-based --slots 2000 --seeds 1 --workers 1 --json").json["summary"]
     assert [row["task"] for row in rows] == list(TASKS)
+
+
+def test_a_long_solve_or_replay_shows_a_bar_that_stays_out_of_the_result(ehrx, monkeypatch):
+    monkeypatch.setenv("FORCE_COLOR", "1")
+    monkeypatch.setenv("TERM", "xterm")
+    exactly = solving.ehrx_gym.evaluate
+
+    def slowly(policy):
+        progress.report("grinding", 1, 4)
+        return exactly(policy)
+
+    monkeypatch.setattr(solving.ehrx_gym, "evaluate", slowly)
+    assert "grinding" not in ehrx("evaluate --json").err
+    monkeypatch.setattr(bars, "PATIENCE", 0)
+    finished = ehrx("evaluate --json")
+    assert "grinding" in finished.err and "25%" in finished.err and finished.json["policy"] == "myopic"

@@ -35,8 +35,11 @@ def test_a_differing_file_is_kept_unless_it_was_named(tmp_path, capsys):
 def test_a_second_command_loses_nothing_and_each_records_its_link(command, ehrx):
     assert ehrx(command, "--battery-capacity", 8).status == 0
     first = {path: path.read_bytes() for path in Path().rglob("*.*")}
+    for path in first:
+        path.chmod(0o640)
     assert "moved aside" in ehrx(command, "--battery-capacity", 9).err
     assert set(first.values()) <= {path.read_bytes() for path in Path().rglob("*.*")}
+    assert {path.stat().st_mode & 0o777 for path in Path().rglob("*.*")} == {0o640}
     records = [json.loads(path.read_text()) for path in first if path.suffix == ".json"]
     records += [json.loads(Image.open(path).text["Description"]) for path in first if path.suffix == ".png"]
     assert {record.get("task", record)["link"]["battery_capacity"] for record in records} == {9}

@@ -9,14 +9,16 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
-from ehrx_agents import Task, registry
+from ehrx_agents import Task, online, registry
 from ehrx_agents.task import Checkpoint
 from ehrx_baselines.benchmark import user_code
+from ehrx_baselines.benchmark.trial import Trial
 from ehrx_baselines.benchmark.user_code import Code, Program
-from ehrx_gym import Policy, checks
+from ehrx_gym import Link, Policy, checks
 
 _RESERVED = ("optimal", "myopic", "random", "trace", *registry.LEARNERS)
-_USAGE = "function(task, seed) returns a Policy"
+_USAGE = {1: "function(task, seed) returns a Policy", 2: "function(trial, seed) returns agent(obs, mask)"}
+LEARNERS: Mapping[int, Mapping[str, Any]] = {1: registry.LEARNERS, 2: online.LEARNERS}  # by suite
 
 
 @dataclass(frozen=True)
@@ -28,26 +30,29 @@ class Entrant:
     source: str | None = None
     fingerprint: str | None = None  # of the function's file
     code: Code = field(default_factory=dict)  # the user's modules that loading the function imports
+    suite: int = 1
 
     @property
     def needs_torch(self) -> bool:
         """Whether this is one of our learners that use torch."""
-        return self.source is None and registry.LEARNERS[self.name].needs_torch
+        return self.source is None and LEARNERS[self.suite][self.name].needs_torch
 
     def takes(self, task: Task) -> bool:
         """Whether the entrant solves this kind of problem. A user's function is given every task."""
-        return self.source is not None or registry.LEARNERS[self.name].takes(task)
+        return self.source is not None or self.suite == 2 or registry.LEARNERS[self.name].takes(task)
 
     def prepare(self, task: Task) -> None:
         """Raise now whatever would stop the entrant from starting on `task`."""
-        if self.source is None:
+        if self.source is None and self.suite == 1:
             registry.prepare(self.name, task)
+        elif self.needs_torch:
+            registry.require_torch(self.name)
 
     def changed(self, code: Code) -> list[str]:
         """The files among those that a run loaded which differ here and now."""
         if self.source is None or not code:
             return []
-        with user_code.loaded(self.source, _USAGE) as program:
+        with user_code.loaded(self.source, _USAGE[self.suite]) as program:
             return program.changed(code)
 
     @contextmanager
@@ -56,7 +61,7 @@ class Entrant:
         if self.source is None:
             yield None
             return
-        with user_code.loaded(self.source, _USAGE) as program:
+        with user_code.loaded(self.source, _USAGE[self.suite]) as program:
             if files := program.changed(self.code):
                 raise ValueError(stale(self.name, files))
             yield program
@@ -76,6 +81,13 @@ class Entrant:
             raise ValueError(f"{self.name} returned a policy for another link; build it on task.link")
         return policy if type(policy) is Policy else Policy(policy.link, policy.probabilities)
 
+    def learn(self, program: Program | None, trial: Trial, seed: int, link: Link) -> Any:
+        """The agent that the entrant returns from `trial`. Of `link`, a learner may be told the rules."""
+        if program is not None:
+            return program.function(trial, seed, **self._overridden(program))
+        rules = online.rules_of(link) if online.LEARNERS[self.name].told_rules else None
+        return online.learn(self.name, trial, seed, self.settings, rules)
+
     def _overridden(self, program: Program) -> dict[str, Any]:
         """The other settings keep the function's own defaults, which may be of the user's own types."""
         defaults = _defaults(program.function)
@@ -90,9 +102,14 @@ def stale(name: str, files: Sequence[str]) -> str:
     )
 
 
-def enter(specifications: Sequence[str], overrides: Mapping[str, Any]) -> list[Entrant]:
-    """The entrants, with `overrides` applied. A key is "agent.setting", or "setting" for all that have it."""
-    entrants = [_entrant(specification) for specification in dict.fromkeys(specifications)]
+def enter(
+    specifications: Sequence[str], overrides: Mapping[str, Any], suite: int = 1, follow_slots: bool = False
+) -> list[Entrant]:
+    """The entrants, with `overrides` applied. A key is "agent.setting", or "setting" for all that have it.
+
+    With `follow_slots`, the defaults of our learners are those that suit the slots that they are given.
+    """
+    entrants = [_entrant(specification, suite) for specification in dict.fromkeys(specifications)]
     names = [entrant.name for entrant in entrants]
     if len(set(names)) < len(names):
         raise ValueError(f"two agents share a name among {', '.join(names)}; rename one of the functions")
@@ -107,24 +124,27 @@ def enter(specifications: Sequence[str], overrides: Mapping[str, Any]) -> list[E
     for entrant in entrants:
         changes = given[entrant.name]
         if entrant.source is None:
-            changes = asdict(registry.LEARNERS[entrant.name].settings.override(changes))
+            defaults = LEARNERS[suite][entrant.name].settings
+            if follow_slots:
+                defaults = defaults.for_slots(defaults.override(changes).slots)
+            changes = asdict(defaults.override(changes))
         entrant.settings.update(changes)
     return entrants
 
 
-def _entrant(specification: str) -> Entrant:
+def _entrant(specification: str, suite: int) -> Entrant:
     if ":" not in specification:
-        name = checks.choice("agent", specification, registry.LEARNERS)
-        return Entrant(name, asdict(registry.LEARNERS[name].settings))
+        name = checks.choice("agent", specification, LEARNERS[suite])
+        return Entrant(name, asdict(LEARNERS[suite][name].settings), suite=suite)
     where, _, name = specification.rpartition(":")
     if name in _RESERVED or not re.fullmatch(r"\w+", name):
         raise ValueError(
             f"{name!r} cannot name your agent; give a function with another name, as in agent.py:mine"
         )
     source = f"{Path(where).resolve()}:{name}" if where.endswith(".py") else specification
-    with user_code.loaded(source, _USAGE, fresh=True) as program:
+    with user_code.loaded(source, _USAGE[suite], fresh=True) as program:
         defaults, fingerprint = _defaults(program.function), program.fingerprint
-    return Entrant(name, defaults, source, fingerprint, program.code)
+    return Entrant(name, defaults, source, fingerprint, program.code, suite)
 
 
 def _defaults(function: Callable[..., Any]) -> dict[str, Any]:

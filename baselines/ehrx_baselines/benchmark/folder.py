@@ -13,34 +13,45 @@ from ehrx_agents import AGENTS, Task
 from ehrx_baselines import outputs
 from ehrx_baselines.benchmark.entrants import Entrant
 from ehrx_baselines.benchmark.runs import Job, Run
-from ehrx_baselines.benchmark.suites import SUITE_VERSION, TASKS, seed_count
+from ehrx_baselines.benchmark.suites import FAMILIES, TASKS, TRIAL_SEEDS, Family, seed_count
 from ehrx_gym import files
 
 _MARKER, _CACHE = "benchmark.json", ".cache"
 _FORMAT, _VERSION = "ehrx-benchmark", 1
 
 
-def plan(tasks: Mapping[str, Task], entrants: Sequence[Entrant], seeds: int | None) -> list[Job]:
+def plan(
+    tasks: Mapping[str, Task | Family],
+    entrants: Sequence[Entrant],
+    seeds: int | None,
+    first_seed: int = 0,
+    trial_slots: int | None = None,
+) -> list[Job]:
     """Every task with every entrant that takes it, for `seeds` seeds or as many as the suite says."""
     jobs = [
-        Job(name, task, entrant, seed)
+        Job(name, task.draw(seed) if isinstance(task, Family) else task, entrant, seed, trial_slots)
         for name, task in tasks.items()
         for entrant in entrants
-        if entrant.takes(task)
-        for seed in range(seeds or seed_count(task))
+        for seed in range(
+            first_seed, first_seed + (seeds or (TRIAL_SEEDS if trial_slots else seed_count(task)))
+        )
     ]
-    if not jobs:
-        entrants[0].prepare(next(iter(tasks.values())))  # says why
-    for job in jobs:
+    taken = [job for job in jobs if job.entrant.takes(job.task)]
+    for job in taken or jobs:  # if nobody takes anything, this says why
         job.entrant.prepare(job.task)
-    return jobs
+    return taken
 
 
 class Folder:
     """The runs stored under `path`."""
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    def __init__(self, path: Path, suite: int = 1) -> None:
+        self.path, self.suite = path, suite
+
+    @property
+    def cache(self) -> Path:
+        """A folder for what can be made again."""
+        return outputs.prepare_folder(self.path / _CACHE)
 
     @contextmanager
     def opened(self) -> Iterator[None]:
@@ -61,12 +72,13 @@ class Folder:
             if marker.exists():
                 self._check_marker(marker)
             else:
-                files.write_json(marker, {"format": _FORMAT, "version": _VERSION, "suite": SUITE_VERSION})
+                files.write_json(marker, {"format": _FORMAT, "version": _VERSION, "suite": self.suite})
             yield
 
     def runs(self) -> list[Run]:
         """Every stored run, in the order of the suite."""
-        return sorted(map(Run.load, self.path.glob("runs/*/*/seed-*.json")), key=_order)
+        paths = (path for path in self.path.glob("runs/*/*/seed-*.json") if path.stem[5:].isdecimal())
+        return sorted(map(Run.load, paths), key=self._order)
 
     def remaining(self, jobs: Sequence[Job]) -> list[Job]:
         """The jobs that have no stored run. Raises if a stored run was made with other settings."""
@@ -76,7 +88,9 @@ class Folder:
             {job.entrant.name: job.entrant for job in jobs},
         )
         for run in runs:
-            if conflict := _conflict(run, tasks.get(run.task_name), entrants.get(run.agent)):
+            family = FAMILIES.get(run.task_name) if self.suite == 2 else None
+            task = family.draw(run.seed) if family else tasks.get(run.task_name)
+            if conflict := _conflict(run, task, entrants.get(run.agent), jobs[0].trial_slots):
                 raise ValueError(
                     f"{self.path} was made with other settings: {conflict}; choose another --out"
                 )
@@ -93,10 +107,14 @@ class Folder:
 
     def publish(self, name: str, content: str) -> None:
         """Write a file that is made from the runs, in place of our earlier one. An edited one is kept."""
-        path, record = self.path / name, outputs.prepare_folder(self.path / _CACHE) / f"{name}.sha256"
+        path, record = self.path / name, self.cache / f"{name}.sha256"
         ours = path.is_file() and record.is_file() and record.read_bytes() == _digest(path.read_bytes())
         outputs.write(path, content, named=ours)
         files.write_atomically(record, _digest(content.encode()))
+
+    def _order(self, run: Run) -> tuple[int, str, int, str, int]:
+        tasks, agents = [*(TASKS if self.suite == 1 else FAMILIES), run.task_name], [*AGENTS, run.agent]
+        return tasks.index(run.task_name), run.task_name, agents.index(run.agent), run.agent, run.seed
 
     def _check_code(self, entrant: Entrant, runs: Sequence[Run]) -> None:
         for code in {json.dumps(run.code): run.code for run in runs}.values():
@@ -116,15 +134,15 @@ class Folder:
         try:
             document = json.loads(files.read_text(marker))
             files.check_format(document, _FORMAT, _VERSION)
-            if document.get("suite") != SUITE_VERSION:
-                raise ValueError(
-                    f"it is for suite {document.get('suite')}, and this is suite {SUITE_VERSION}"
-                )
+            if document.get("suite") != self.suite:
+                raise ValueError(f"it is for suite {document.get('suite')}, and this is suite {self.suite}")
         except ValueError as error:
             raise ValueError(f"cannot resume from {marker}: {error}; choose another --out") from None
 
 
-def _conflict(run: Run, task: Task | None, entrant: Entrant | None) -> str | None:
+def _conflict(run: Run, task: Task | None, entrant: Entrant | None, trial_slots: int | None) -> str | None:
+    if (had := run.trial and run.trial.slots) != trial_slots:
+        return f"its trials have {had} slots and not {trial_slots}"
     if task is not None and task != run.task:
         return f"its task {run.task_name!r} has another link, penalty or floor"
     if entrant is None:
@@ -142,8 +160,3 @@ def _conflict(run: Run, task: Task | None, entrant: Entrant | None) -> str | Non
 
 def _digest(data: bytes) -> bytes:
     return hashlib.sha256(data).hexdigest().encode()
-
-
-def _order(run: Run) -> tuple[int, str, int, str, int]:
-    tasks, agents = [*TASKS, run.task_name], [*AGENTS, run.agent]
-    return tasks.index(run.task_name), run.task_name, agents.index(run.agent), run.agent, run.seed

@@ -17,7 +17,9 @@ from typing import Any, NamedTuple
 from ehrx_agents import FloorWarning, Task
 from ehrx_baselines import outputs
 from ehrx_baselines.benchmark.entrants import Entrant
-from ehrx_baselines.benchmark.user_code import Code
+from ehrx_baselines.benchmark.suites import conditions
+from ehrx_baselines.benchmark.trial import Account, Receiver, Trial
+from ehrx_baselines.benchmark.user_code import Code, Program
 from ehrx_baselines.scoring import Row, yardstick
 from ehrx_gym import Policy, evaluate, files
 from ehrx_gym import link as links
@@ -45,6 +47,7 @@ class Job:
     task: Task
     entrant: Entrant
     seed: int
+    trial_slots: int | None = None  # None in suite 1
 
 
 @dataclass(frozen=True)
@@ -62,12 +65,17 @@ class Run:
     notes: list[str]
     policy: Policy
     code: Code | None = None  # version 1 does not record it
-    clock: str = "wall"  # what `seconds` measures: "cpu", or "wall" in version 1
+    clock: str = "wall"  # what `seconds` measures: "cpu", "wall" in version 1, or "none" if untrained
+    trial: Account | None = None  # in suite 2
 
     def row(self) -> Row:
         """The run's exact scores."""
         last = self.curve[-1]
-        scores = yardstick(self.task).score_rates(last.throughput, last.drop_rate)
+        scale = yardstick(self.task)
+        scores = scale.score_rates(last.throughput, last.drop_rate)
+        if self.trial is not None:
+            lost = float(self.trial.cumulative(self.trial.slots, scores["regret"]))
+            scores["online_gap_closed"] = scale.gap_closed(lost / self.trial.slots)
         return {
             "policy": self.agent,
             "seed": self.seed,
@@ -86,6 +94,7 @@ class Run:
             "settings": outputs.plain(self.settings),
             "curve": [point._asdict() for point in self.curve],
             "policy": policies.describe(self.policy),
+            "trial": self.trial and self.trial._asdict(),
         }
         outputs.write(path, json.dumps(document, separators=(",", ":"), allow_nan=False) + "\n")
 
@@ -101,6 +110,7 @@ class Run:
             )
             document["curve"] = [Point(**point) for point in document["curve"]]
             document["policy"] = policies.from_description(document["policy"])
+            document["trial"] = document.get("trial") and Account(**document["trial"])
             if not document["curve"]:
                 raise ValueError("its curve is empty")
             return cls(**document)
@@ -111,7 +121,38 @@ class Run:
 
 
 def perform(job: Job, on_point: Callable[[Point], None] | None = None) -> Run:
-    """Train, and evaluate each checkpoint exactly. The learner never sees these figures."""
+    """Do the job. The learner never sees a score."""
+    entrant = job.entrant
+    with _ONE_AT_A_TIME, warnings.catch_warnings(record=True) as caught, entrant.loaded() as program:
+        warnings.simplefilter("always", FloorWarning)
+        _warm_up(entrant)
+        if job.trial_slots is None:
+            (policy, curve), account = _train(job, program, on_point), None
+        else:
+            policy, curve, account = _hold_trial(job, program, job.trial_slots)
+    gc.collect()  # a model and its callbacks form a cycle that holds the whole replay buffer
+    notes = list(dict.fromkeys(str(warning.message) for warning in caught))
+    return Run(
+        job.task_name,
+        job.task,
+        entrant.name,
+        job.seed,
+        entrant.settings,
+        entrant.fingerprint,
+        _versions(),
+        curve,
+        notes,
+        policy,
+        code=program.code if program else {},
+        clock="cpu",
+        trial=account,
+    )
+
+
+def _train(
+    job: Job, program: Program | None, on_point: Callable[[Point], None] | None
+) -> tuple[Policy, list[Point]]:
+    """Train on a known link, and evaluate each checkpoint exactly."""
     curve: list[Point] = []
     latest: list[Policy] = []
     scoring = 0.0
@@ -126,30 +167,22 @@ def perform(job: Job, on_point: Callable[[Point], None] | None = None) -> Run:
             on_point(curve[-1])
         scoring += _cpu_seconds() - now
 
-    with _ONE_AT_A_TIME, warnings.catch_warnings(record=True) as caught, job.entrant.loaded() as program:
-        warnings.simplefilter("always", FloorWarning)
-        _warm_up(job.entrant)
-        start = _cpu_seconds()
-        policy = job.entrant.train(program, job.task, job.seed, checkpoint)
-        if latest != [policy]:
-            checkpoint(curve[-1].slots if curve else 0, policy)
-    gc.collect()  # a model and its callbacks form a cycle that holds the whole replay buffer
-    notes = list(dict.fromkeys(str(warning.message) for warning in caught))
-    entrant = job.entrant
-    return Run(
-        job.task_name,
-        job.task,
-        entrant.name,
-        job.seed,
-        entrant.settings,
-        entrant.fingerprint,
-        _versions(),
-        curve,
-        notes,
-        policy,
-        program.code if program else {},
-        "cpu",
-    )
+    start = _cpu_seconds()
+    policy = job.entrant.train(program, job.task, job.seed, checkpoint)
+    if latest != [policy]:
+        checkpoint(curve[-1].slots if curve else 0, policy)
+    return policy, curve
+
+
+def _hold_trial(job: Job, program: Program | None, slots: int) -> tuple[Policy, list[Point], Account]:
+    """Let the entrant learn on a metered receiver, and evaluate the agent that it returns exactly."""
+    receiver = Receiver(job.task, slots, conditions(job.task_name, job.seed))
+    start = _cpu_seconds()
+    agent = job.entrant.learn(program, Trial(receiver), job.seed, job.task.link)
+    seconds = _cpu_seconds() - start - receiver.setup_seconds
+    policy, account = receiver.finish(agent)
+    result = evaluate(policy)
+    return policy, [Point(account.marks[-1], seconds, result.throughput, result.drop_rate)], account
 
 
 def _cpu_seconds() -> float:

@@ -10,9 +10,20 @@ from scipy import stats
 from ehrx_baselines.benchmark.runs import Run
 from ehrx_baselines.scoring import Row, yardstick
 from ehrx_gym import Estimate
+from ehrx_gym.arrays import Floats
 
 SHORTFALL_ALLOWED, PDP_RATIO_ALLOWED = 0.002, 1.05
-_METRICS = ("pdp", "throughput", "reward", "regret", "gap_closed", "shortfall", "pdp_ratio")
+FEWEST_SEEDS = 5  # a bootstrap interval from fewer is far too narrow
+_METRICS = (
+    "pdp",
+    "throughput",
+    "reward",
+    "regret",
+    "online_gap_closed",
+    "gap_closed",
+    "shortfall",
+    "pdp_ratio",
+)
 
 
 def interquartile_mean(values: ArrayLike, axis: int = 0) -> Any:
@@ -22,9 +33,20 @@ def interquartile_mean(values: ArrayLike, axis: int = 0) -> Any:
 
 def estimate(values: Sequence[float]) -> Estimate:
     """The interquartile mean and its 95% interval. The resampling is seeded, so it repeats."""
-    resamples = np.random.default_rng(0).choice(values, (10_000, len(values)))
-    low, high = np.quantile(interquartile_mean(resamples, axis=1), [0.025, 0.975])
-    return Estimate(float(interquartile_mean(values)), float(low), float(high))
+    return Estimate(float(interquartile_mean(values)), *interval([np.asarray(values)], interquartile_mean))
+
+
+def interval(strata: Sequence[Floats], statistic: Callable[..., Any]) -> tuple[float, float]:
+    """The 95% interval of a statistic of all the values, each stratum being resampled by itself."""
+    generator = np.random.default_rng(0)
+    resamples = np.hstack([generator.choice(values, (10_000, len(values))) for values in strata])
+    low, high = np.quantile(statistic(resamples, axis=1), [0.025, 0.975])
+    return float(low), float(high)
+
+
+def median_seconds(runs: Sequence[Run]) -> float | None:
+    """The median time of a run; None for a policy that nobody trained."""
+    return None if runs[0].clock == "none" else float(np.median([run.curve[-1].seconds for run in runs]))
 
 
 def grouped(runs: Iterable[Run], key: Callable[[Run], str]) -> dict[str, list[Run]]:
@@ -68,10 +90,13 @@ def curve(runs: Sequence[Run], metric: str) -> tuple[Any, Any]:
 def _summary(runs: Sequence[Run]) -> Row:
     rows = [run.row() for run in runs]
     summary: Row = {"task": runs[0].task_name, "policy": runs[0].agent, "seeds": len(runs)}
+    # In suite 1 only the page leaves such intervals out, since programs read its keys as numbers.
+    too_few = runs[0].trial is not None and len(runs) < FEWEST_SEEDS
     for metric in _METRICS:
         if rows[0].get(metric) is not None:
             result = estimate([row[metric] for row in rows])
-            summary |= {metric: result.mean, f"{metric}_low": result.low, f"{metric}_high": result.high}
+            low, high = (None, None) if too_few else (result.low, result.high)
+            summary |= {metric: result.mean, f"{metric}_low": low, f"{metric}_high": high}
     if "gap_closed" in summary:
         summary["worst_gap_closed"] = min(row["gap_closed"] for row in rows)
     if "pdp_ratio" in summary:
@@ -79,7 +104,4 @@ def _summary(runs: Sequence[Run]) -> Row:
             row["shortfall"] <= SHORTFALL_ALLOWED and row["pdp_ratio"] <= PDP_RATIO_ALLOWED for row in rows
         )
         summary["seeds_within"] = sum(within)
-    return summary | {
-        "slots": rows[0]["slots"],
-        "seconds": float(np.median([row["seconds"] for row in rows])),
-    }
+    return summary | {"slots": rows[0]["slots"], "seconds": median_seconds(runs)}

@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 import typer
 
 from ehrx_baselines import outputs
-from ehrx_baselines.cli import plotting, surroundings
+from ehrx_baselines.cli import console, plotting, surroundings
 from ehrx_baselines.cli.commands import app
 
 __all__ = ["app", "main"]
@@ -22,7 +22,8 @@ def main(arguments: list[str] | None = None) -> NoReturn:
     with surroundings.neutral(), warnings.catch_warnings(), outputs.one_result():
         warnings.showwarning = _show_warning
         try:
-            status = app(arguments, prog_name="ehrx", standalone_mode=False)
+            with console.watching():
+                status = app(arguments, prog_name="ehrx", standalone_mode=False)
         except _UsageError as error:
             _fail(error.format_message(), 2)
         except OSError as error:

@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from ehrx_agents import Task
-from ehrx_baselines import outputs
+from ehrx_baselines import outputs, references
 from ehrx_baselines.benchmark.entrants import enter
 from ehrx_baselines.benchmark.runs import Job, Run
 from ehrx_baselines.cli import console, fitting, flags, training
@@ -52,13 +52,13 @@ def compare(
     out: flags.Out = Path("results/compare"),
     as_json: flags.Json = False,
 ) -> None:
-    """Train agents and set them beside the optimal, myopic and random policies.
+    """Train agents and set them beside the optimal, myopic, random and thresholds policies.
 
     By default ppo and dqn train, or ppo-lagrangian under a floor; "--agent none" trains none.
     """
     task = Task(link_flags.build(), drop_penalty, min_throughput)
     chosen = [name for name in flags.names(agents) or training.default_agents(task) if name != "none"]
-    entrants = enter(chosen, flags.overrides(overrides, slots))
+    entrants = enter(chosen, flags.overrides(overrides, slots), follow_slots=True)
     for entrant in entrants:
         entrant.prepare(task)
     if trace is None:
@@ -104,12 +104,13 @@ def _exactly(task: Task, runs: Sequence[Run], out: Path, record: Row) -> list[Ro
     from ehrx_baselines.plots import learning, style
 
     scale = yardstick(task)
-    _keep(out, task, scale.references, runs)
+    others = references.shown_in_comparison(task, [run.agent for run in runs])
+    _keep(out, task, scale.references | others, runs)
     outputs.write_csv(out / "curves.csv", report.curve_rows(runs))
-    style.save(learning.comparison(task, runs), out / "compare.png", made_by=record)
+    style.save(learning.comparison(task, runs, others), out / "compare.png", made_by=record)
     # Times stay out of the results, so that the same seed gives the same file.
     return [
-        *scale.reference_rows(),
+        *scale.reference_rows(others),
         *({k: v for k, v in run.row().items() if k != "seconds"} for run in runs),
     ]
 
@@ -134,8 +135,8 @@ def _on_trace(study: replays.Study, runs: Sequence[Run], seed: int, out: Path, r
     return rows
 
 
-def _keep(out: Path, task: Task, references: Mapping[str, Policy], runs: Sequence[Run]) -> None:
-    for name, policy in references.items():
+def _keep(out: Path, task: Task, policies: Mapping[str, Policy], runs: Sequence[Run]) -> None:
+    for name, policy in policies.items():
         path = out / "policies" / f"{name}.json"
         outputs.write_policy(path, policy, drop_penalty=task.drop_penalty, min_throughput=task.min_throughput)
     for run in runs:

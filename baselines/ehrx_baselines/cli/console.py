@@ -2,24 +2,20 @@
 
 import json
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from itertools import takewhile
 from typing import Any
 
 from rich.console import Console
-from rich.progress import (
-    BarColumn,
-    Progress,
-    TaskProgressColumn,
-    TextColumn,
-    TimeElapsedColumn,
-    TimeRemainingColumn,
-)
+from rich.progress import Progress
 
 from ehrx_baselines import formatting
-from ehrx_baselines.cli import tables
+from ehrx_baselines.cli import bars, tables
 from ehrx_baselines.scoring import Row
+from ehrx_gym import progress as reports
 
+_BARS = bars.Bars()
 _LABELS = ("task", "policy", "seed")  # with the first column, these say which row is which
 
 
@@ -35,6 +31,7 @@ def remark(text: str) -> None:
 
 def print_json(value: Any) -> None:
     """The result as one JSON value."""
+    _BARS.clear()
     print(json.dumps(value, indent=1, allow_nan=False))
 
 
@@ -43,13 +40,13 @@ def note(text: str) -> None:
     say(textwrap.fill(text, tables.WIDTH))
 
 
-def table(rows: Sequence[Row], keys: Sequence[str], intervals: bool = True) -> None:
+def table(rows: Sequence[Row], keys: Sequence[str], intervals: bool = True, suite: int = 1) -> None:
     """The columns among `keys` that have values, in 80 columns and with no value cut."""
     keys = formatting.present(rows, keys)
     columns = [
         tables.Column(
-            formatting.heading(key),
-            [formatting.cell(row, key, intervals) for row in rows],
+            formatting.heading(key, suite),
+            [formatting.cell(row, key, intervals, suite) for row in rows],
             words=any(isinstance(row.get(key), str) for row in rows),
         )
         for key in keys
@@ -65,19 +62,22 @@ def figures(values: Row, labels: Mapping[str, str] | None = None) -> None:
         say(f"  {formatting.heading(key):18}{text:16}{(labels or {}).get(key, '')}".rstrip())
 
 
-def progress() -> Progress:
-    """Progress bars, shown only on a terminal."""
-    console = _console(stderr=True)
-    columns = (BarColumn(), TaskProgressColumn(), TimeElapsedColumn(), TimeRemainingColumn())
-    return Progress(
-        TextColumn("{task.description}", markup=False),
-        *columns,
-        console=console,
-        transient=True,
-        disable=not console.is_terminal,
-    )
+def progress() -> AbstractContextManager[Progress]:
+    """A display for the command's own progress bars."""
+    return _BARS.held()
+
+
+@contextmanager
+def watching() -> Iterator[None]:
+    """Give a bar to every long solve or replay in the context."""
+    try:
+        with reports.watching(_BARS.hear):
+            yield
+    finally:
+        _BARS.clear()
 
 
 def _console(**keywords: Any) -> Console:
+    _BARS.clear()
     # Names of files, columns and agents are the user's text, and are never read as markup.
     return Console(markup=False, emoji=False, highlight=False, **keywords)

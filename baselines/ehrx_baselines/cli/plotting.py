@@ -65,7 +65,6 @@ def sweep(
             rows,
             (
                 name,
-                "feasible",
                 "pdp",
                 "throughput",
                 "certified",
@@ -74,6 +73,8 @@ def sweep(
                 "myopic_throughput",
             ),
         )
+        if not all(row["feasible"] for row in rows):
+            console.note("A dash marks a floor that no policy reaches.")
     console.remark(f"wrote sweep.csv, sweep.png and sweep.json to {out}")
 
 

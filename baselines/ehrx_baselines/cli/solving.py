@@ -71,7 +71,9 @@ def solve(
 @flags.with_groups
 def evaluate(
     link_flags: LinkFlags,
-    policy: Annotated[str, typer.Argument(help="A policy file, or myopic, random or optimal.")] = "myopic",
+    policy: Annotated[
+        str, typer.Argument(help="A policy file, or myopic, random, thresholds or optimal.")
+    ] = "myopic",
     drop_penalty: Annotated[
         float | None, typer.Option(help="The penalty of a drop in the reward (5).")
     ] = None,
@@ -82,7 +84,10 @@ def evaluate(
 
     A file that ehrx wrote is scored on the problem that it was made for, unless flags give another.
     """
-    stored = None if policy in ("myopic", "random", "optimal") else Policy.load(policy)
+    built_in = policy in ("myopic", "random", "optimal") or (
+        policy == "thresholds" and not Path(policy).is_file()
+    )
+    stored = None if built_in else Policy.load(policy)
     link = link_flags.build(stored.link if stored else None)
     if stored is not None:
         require_made_for(link, stored, policy)
@@ -93,7 +98,11 @@ def evaluate(
         if problem:
             raise
         scale = yardstick(Task(link))  # a trace's fit may not reach the floor that its policies aimed for
-    result = ehrx_gym.evaluate(stored or scale.references[policy])
+    result = ehrx_gym.evaluate(
+        stored
+        or scale.references.get(policy)
+        or ehrx_gym.thresholds(link, scale.task.drop_penalty, min_throughput)
+    )
     figures = scale.score_rates(result.throughput, result.drop_rate)
     figures |= {"gap_closed": scale.gap_closed(figures["regret"])} | _energy(result)
     floor = scale.task.min_throughput

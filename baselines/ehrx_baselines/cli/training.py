@@ -53,7 +53,9 @@ def train(
     if agent and agent_flag and agent != agent_flag:
         raise ValueError(f"train takes one agent, not {agent} and {agent_flag}; ehrx compare takes several")
     task = Task(link_flags.build(), drop_penalty, min_throughput)
-    [entrant] = enter([agent or agent_flag or default_agents(task)[0]], flags.overrides(overrides, slots))
+    [entrant] = enter(
+        [agent or agent_flag or default_agents(task)[0]], flags.overrides(overrides, slots), follow_slots=True
+    )
     entrant.prepare(task)
     scale = yardstick(task)
     target = outputs.prepare_file(out, f"{entrant.name}-seed{seed}.json")

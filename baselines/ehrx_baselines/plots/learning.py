@@ -1,6 +1,6 @@
 """Figures of training runs on one task."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -19,8 +19,8 @@ _LEAST_REGRET = 1e-6  # drawn at the foot of the logarithmic axis
 
 
 @style.styled()
-def comparison(task: Task, runs: Sequence[Run]) -> Figure:
-    """Exact learning curves against the optimal and myopic lines, above a map of each policy."""
+def comparison(task: Task, runs: Sequence[Run], others: Mapping[str, Policy]) -> Figure:
+    """Exact learning curves against the lines of the references and `others`, above a map of each policy."""
     scale = yardstick(task)
     policies = {name: scale.references[name] for name in ("optimal", "myopic")} | _first_policies(runs)
     figure = Figure(figsize=(10, 4.4 + _map_height(task)))
@@ -28,7 +28,7 @@ def comparison(task: Task, runs: Sequence[Run]) -> Figure:
     top, bottom = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
     metrics = ("reward", "regret") if task.min_throughput is None else ("pdp", "throughput")
     for axes, metric in zip(top.subplots(1, 2), metrics, strict=True):
-        _draw_curves(axes, task, runs, metric)
+        _draw_curves(axes, task, runs, metric, others)
     top.axes[0].legend(loc="lower right" if task.min_throughput is None else "center right")
     top.suptitle(link_line(task.link), fontsize=10)
     for axes, (name, policy) in zip(
@@ -92,8 +92,11 @@ def maps_and_losses(runs: Sequence[Run]) -> Figure:
     return figure
 
 
-def _draw_curves(axes: Axes, task: Task, runs: Sequence[Run], metric: str) -> None:
-    lines = {row["policy"]: row[metric] for row in yardstick(task).reference_rows()[:2]}
+def _draw_curves(
+    axes: Axes, task: Task, runs: Sequence[Run], metric: str, others: Mapping[str, Policy] | None = None
+) -> None:
+    rows = yardstick(task).reference_rows(others)
+    lines = {row["policy"]: row[metric] for row in rows if row["policy"] != "random"}
     least = _LEAST_REGRET if metric == "regret" else -np.inf
     finals = []
     for agent, own in summary.by_agent(runs).items():
@@ -114,7 +117,13 @@ def _draw_curves(axes: Axes, task: Task, runs: Sequence[Run], metric: str) -> No
         )
     for name, value in lines.items():
         if value > least:
-            axes.axhline(value, color=style.colour(name), linestyle="--", linewidth=1, label=name)
+            axes.axhline(
+                value,
+                color=style.colour(name),
+                linestyle=":" if name in (others or ()) else "--",
+                linewidth=1.2,
+                label=name,
+            )
     if not any(point.slots for run in runs for point in run.curve):
         axes.set_xlim(1, 10)
     axes.set(xscale="log", xlabel="slots of experience", ylabel=f"exact {formatting.heading(metric)}")
@@ -122,7 +131,7 @@ def _draw_curves(axes: Axes, task: Task, runs: Sequence[Run], metric: str) -> No
         axes.set_ylim(_LEAST_REGRET / 1.5, max(axes.get_ylim()[1], 1e-3))
         axes.set_yscale("log")
     elif metric == "reward":  # early policies are so poor that they would flatten the part that matters
-        span = max(lines["optimal"] - min([lines["myopic"], *finals]), 0.01)
+        span = max(lines["optimal"] - min([*lines.values(), *finals]), 0.01)
         axes.set_ylim(lines["optimal"] - 1.6 * span, lines["optimal"] + 0.1 * span)
 
 

@@ -20,6 +20,8 @@ INK, GREY = "#22272e", "#8b949e"
 _POLICIES = {
     "optimal": INK,
     "myopic": GREY,
+    "thresholds": "#5c4a1e",
+    "thresholds-rule": "#5c4a1e",
     "ppo": BLUE,
     "ppo-lagrangian": BLUE,
     "dqn": RED,

@@ -1,0 +1,151 @@
+"""A trial of suite 2: one receiver that learns while it works, with a meter that the entrant cannot read."""
+
+import os
+import time
+from typing import Any, NamedTuple, NoReturn
+
+import gymnasium as gym
+import numpy as np
+
+from ehrx_agents import Task
+from ehrx_gym import ENV_ID, Policy, wrappers
+from ehrx_gym.arrays import Bools, Floats
+
+_READINGS = 80
+
+
+class OverspentError(RuntimeError):
+    """An entrant stepped its receiver more often than the trial has slots."""
+
+
+class Account(NamedTuple):
+    """What the meter read: after `marks[i]` slots, the regret so far was `regret[i]`."""
+
+    slots: int  # that the trial had; the last mark is the number that were used
+    marks: list[int]
+    regret: list[float]
+
+    def cumulative(self, slots: Any, final_regret: float) -> Floats:
+        """The regret after `slots` slots. Each unused one costs the returned agent's `final_regret`."""
+        unused = np.maximum(np.asarray(slots) - self.marks[-1], 0)
+        return np.asarray(np.interp(slots, self.marks, self.regret) + unused * final_regret)
+
+
+class Receiver:
+    """The benchmark's side of a trial. `conditions` seeds the harvest and the channel."""
+
+    def __init__(self, task: Task, slots: int, conditions: int) -> None:
+        self.task, self.slots, self._conditions = task, slots, conditions
+        self.mode: str | None = None
+        self.setup_seconds = 0.0  # the meter's solve, which is none of the entrant's time
+        self._losses: list[float] = []
+        self._overspent = self._over = False
+        self._process = os.getpid()
+
+    def start(self, mode: str) -> None:
+        """Switch the receiver on."""
+        if self.mode is not None:
+            raise RuntimeError("a trial has one receiver; call trial.env() once, and keep what it returns")
+        before, link, penalty = time.process_time(), self.task.link, self.task.drop_penalty
+        bare = gym.make(ENV_ID, link=link, drop_penalty=penalty, observation=mode, max_episode_steps=-1)
+        self.env, self.mode = wrappers.RegretMeter(bare), mode
+        self._observation, self._at_rest = self.env.reset(seed=self._conditions)
+        self._at_rest.pop("regret", None)
+        self.mask = self._at_rest["action_mask"].copy()
+        self.setup_seconds = time.process_time() - before
+
+    def look(self) -> tuple[Any, dict[str, Any]]:
+        """The present observation, with the `info` of a reset."""
+        return self._observation.copy(), self._at_rest | {"action_mask": self.mask.copy()}
+
+    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        """Spend one slot."""
+        if os.getpid() != self._process:
+            _refuse_copy()
+        self._overspent |= self._over or len(self._losses) == self.slots
+        self._check_budget()
+        observation, reward, _, _, info = self.env.step(action)
+        self._losses.append(info.pop("regret"))
+        self._observation, self.mask = observation.copy(), info["action_mask"].copy()
+        return observation, float(reward), False, False, info
+
+    def finish(self, agent: Any) -> tuple[Policy, Account]:
+        """The returned agent as a policy, and the meter's readings."""
+        self._check_budget()  # the entrant may have caught the error
+        self._over = True
+        if not callable(agent):
+            raise ValueError(
+                "an entrant of suite 2 must return a function agent(obs, mask) that gives an action "
+                f"or four probabilities, not {type(agent).__name__}"
+            )
+        policy = Policy.from_callable(self.task.link, agent, observation=self.mode or "state", with_mask=True)
+        self._check_budget()
+        marks = np.unique(np.minimum(np.arange(_READINGS + 1) * self.slots // _READINGS, len(self._losses)))
+        return policy, Account(self.slots, marks.tolist(), np.cumsum([0.0, *self._losses])[marks].tolist())
+
+    def _check_budget(self) -> None:
+        if self._overspent:
+            raise OverspentError(
+                f"the entrant stepped past the end of its trial of {self.slots:,} slots; take at most "
+                "trial.slots steps before you return, and mind that a library may finish its last rollout"
+            )
+
+    def __reduce__(self) -> NoReturn:
+        _refuse_copy()
+
+
+class Trial:
+    """All that an entrant is given."""
+
+    def __init__(self, receiver: Receiver) -> None:
+        self._receiver = receiver
+
+    @property
+    def slots(self) -> int:
+        """How many steps the entrant may take."""
+        return self._receiver.slots
+
+    @property
+    def drop_penalty(self) -> float:
+        """The reward is decoded − drop_penalty · dropped."""
+        return self._receiver.task.drop_penalty
+
+    def env(self, observation: str = "state") -> gym.Env[Any, Any]:
+        """The receiver, as an environment with masks that never ends. It can be asked for once."""
+        self._receiver.start(observation)
+        return _TrialEnv(self._receiver)
+
+    def __getattr__(self, name: str) -> NoReturn:
+        raise AttributeError(
+            f"a trial has slots, drop_penalty and env(), and no {name!r}; "
+            "an entrant of suite 2 learns its link by stepping trial.env()"
+        )
+
+
+class _TrialEnv(gym.Env[Any, Any]):
+    """No wrapper, so that neither `unwrapped` nor `spec` leads to the link."""
+
+    def __init__(self, receiver: Receiver) -> None:
+        self._receiver = receiver
+        self.observation_space, self.action_space = receiver.env.observation_space, receiver.env.action_space
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Any, dict[str, Any]]:
+        """Carry on with the same receiver and the same conditions, whatever the seed and the options."""
+        super().reset(seed=seed)
+        return self._receiver.look()
+
+    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        return self._receiver.step(action)
+
+    def action_masks(self) -> Bools:
+        """Which actions are feasible now, as sb3-contrib asks for it."""
+        return np.array(self._receiver.mask, dtype=bool)
+
+
+def _refuse_copy() -> NoReturn:
+    raise RuntimeError(
+        "a trial's receiver cannot be copied or stepped in another process; "
+        "use it directly or in a DummyVecEnv of one"
+    )

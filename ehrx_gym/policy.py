@@ -1,6 +1,7 @@
 """Stationary policies as tables of action probabilities, and their file format."""
 
 import json
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -19,6 +20,7 @@ from ehrx_gym.stepping.observations import Observer, states_of
 
 _FORMAT, _VERSION = "ehrx-policy", 2
 _SUM_TOLERANCE = 1e-5  # admits a float32 softmax
+_REPEATS, _MOST_REPEATED = 12, 1000  # how often from_callable asks again, per state and in all
 
 
 class Policy:
@@ -69,14 +71,16 @@ class Policy:
         """(action, None) for one observation or a batch, as a stable-baselines3 model returns it.
 
         The action is drawn; with `deterministic` it is the likeliest one, which is another policy
-        wherever this one randomises. The observation's form is recognised, except that a batch of
-        exactly three indices (four under a Markov harvest) looks like one state and needs
-        `mode="index"`. `state`, `episode_start` and `action_masks` are accepted and not needed.
+        wherever this one randomises. The observation's form is recognised, flattened or not,
+        except that a batch of as many indices as a state has components looks like one state and
+        needs `mode="index"`. `state`, `episode_start` and `action_masks` are accepted and not needed.
         """
         if isinstance(observation, Mapping):
             keys = [key for key in ("observation", "observations", "obs") if key in observation]
             observation = observation[keys[0]] if keys else observation
-        rows = self._probabilities.reshape(-1, 4)[states_of(layout_of(self._link), observation, mode)]
+        rows = self._probabilities.reshape(-1, 4)[
+            states_of(layout_of(self._link), _off_device(observation), mode)
+        ]
         if deterministic:
             return np.asarray(rows.argmax(axis=-1)), None
         return pick(cumulative(rows), self._rng.random(rows.shape[:-1])), None
@@ -95,14 +99,31 @@ class Policy:
 
         `fn(obs)`, or `fn(obs, mask)` with `with_mask`, returns an action, four probabilities, or
         stable-baselines3's (action, state). An agent that samples must return its probabilities:
-        one draw per state would be another policy.
+        one draw per state would be another policy. To catch that, up to 1,000 questions are
+        repeated, and a changed answer gives a RuntimeWarning.
         """
         masks = feasible(link)
         observe = Observer(layout_of(link), observation)
-        table = np.zeros(masks.shape)
-        for state, mask in enumerate(masks):
+
+        def ask(state: int) -> Array:
             obs = observe(np.array([state]))[0]
-            table[state] = _as_row(fn(obs, mask.copy()) if with_mask else fn(obs), obs)
+            return _as_row(fn(obs, masks[state].copy()) if with_mask else fn(obs), obs)
+
+        table = np.zeros(masks.shape)
+        for state in range(len(masks)):
+            table[state] = ask(state)
+        choices = np.random.default_rng(0).permutation(np.flatnonzero(masks.sum(axis=1) > 1))
+        for state in np.resize(choices, min(_REPEATS * len(choices), _MOST_REPEATED)).tolist():
+            # IDLE and the masked actions all idle, so only the others can differ in effect.
+            if (np.abs(ask(state) - table[state]) * masks[state])[1:].max() > 1e-4:
+                warnings.warn(
+                    f"the agent answered {observe(np.array([state]))[0]!r} in two ways, so the table holds "
+                    "one draw of it, which is another policy; return its four probabilities, or make it "
+                    "deterministic. An agent with memory has no table: measure it with wrappers.RegretMeter",
+                    RuntimeWarning,
+                    stacklevel=2,
+                )
+                break
         return cls(link, table.reshape(*link.state_shape, 4), on_invalid=on_invalid)
 
     def save(self, path: files.PathLike) -> None:
@@ -267,10 +288,17 @@ def _validated(link: Link, probabilities: ArrayLike, on_invalid: str) -> Floats:
     return np.where(np.abs(sums - 1) > 1e-14, table / sums, table)
 
 
+def _off_device(value: Any) -> Any:
+    """A tensor as plain numbers, whatever its library, device and precision."""
+    if isinstance(value, list | tuple):
+        return [_off_device(item) for item in value]
+    return value.tolist() if hasattr(value, "tolist") and not isinstance(value, np.ndarray) else value
+
+
 def _as_row(answer: Any, observation: Any) -> Array:
     if isinstance(answer, tuple) and len(answer) == 2:
         answer = answer[0]
-    values = np.asarray(answer.detach() if hasattr(answer, "detach") else answer).ravel()
+    values = np.asarray(_off_device(answer)).ravel()
     if values.dtype.kind in "iufb" and values.size == 4:
         return values
     if values.dtype.kind in "iuf" and values.size == 1 and values[0] in range(4):

@@ -2,6 +2,7 @@
 
 import math
 from contextlib import suppress
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -85,7 +86,9 @@ def _read(layout: Layout, values: Array, mode: str | None) -> Ints:
 
 def _from_flattened(layout: Layout, values: Array) -> Ints | None:
     """FlattenObservation makes "state" and "index" one-hot, and puts a mask, if any, before the rest."""
-    if not values.ndim or not values.size:
+    one_hot = (sum(layout.shape), layout.size)
+    widths = (*one_hot, *(4 + width for width in (*one_hot, sum(_widths(layout)))))
+    if not values.ndim or values.shape[-1] not in widths:
         return None
     masked = (values[..., 0] == 1).all() and np.isin(values[..., :4], (0, 1)).all()
     for body in (values, values[..., 4:]) if masked else (values,):
@@ -119,6 +122,7 @@ def _from_features(layout: Layout, values: Array) -> Ints:
     return layout.number(parts)
 
 
+@lru_cache(maxsize=64)
 def _steps(name: str, size: int) -> Array | None:
     """The values at which each step of a component's thermometer is full, after 0; None if it is one-hot."""
     if name in ("battery", "decoded"):

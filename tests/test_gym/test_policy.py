@@ -3,8 +3,9 @@ import os
 import gymnasium as gym
 import numpy as np
 import pytest
+import torch
 
-from ehrx_gym import ENV_ID, Action, Link, Policy, evaluate, myopic, uniform
+from ehrx_gym import ENV_ID, Action, Link, Policy, evaluate, myopic, optimal, uniform
 from ehrx_gym.wrappers import MaskInObservation
 from support import MARKOV, MODES, SAMPLES, random_policy
 
@@ -35,6 +36,50 @@ def test_predict_reads_dict_observations_and_three_indices():
     observation, _ = MaskInObservation(gym.make(ENV_ID), "tianshou").reset(options={"state": (6, 0, 0)})
     assert myopic(Link()).predict(observation)[0] == Action.SAMPLE
     assert myopic(Link()).predict([0, 48, 120], mode="index")[0].tolist() == [0, 2, 3]
+
+
+@pytest.mark.parametrize("link", [Link(), MARKOV, Link(battery_capacity=18)])
+@pytest.mark.parametrize("mode", MODES)
+@pytest.mark.parametrize("preset", [None, "gymnasium", "tianshou", "rllib"])
+def test_predict_reads_flattened_observations(link, mode, preset):
+    env, policy = gym.make(ENV_ID, link=link, observation=mode), random_policy(link, 0, deterministic=True)
+    env = gym.wrappers.FlattenObservation(MaskInObservation(env, preset) if preset else env)
+    states = list(np.ndindex(link.state_shape))[::7]
+    flat = [env.reset(options={"state": state})[0] for state in states]
+    expected = [policy.probabilities[state].argmax() for state in states]
+    assert (
+        [policy.predict(each)[0].item() for each in flat]
+        == policy.predict(np.array(flat))[0].tolist()
+        == expected
+    )
+
+
+def test_predict_names_the_way_out_for_three_indices_and_refuses_rescaled_features():
+    with pytest.raises(ValueError, match='indices of 3 environments, pass mode="index"'):
+        myopic(Link()).predict(np.array([0, 48, 120]))
+    features, _ = gym.make(ENV_ID, observation="features").reset(options={"state": (9, 1, 0)})
+    with pytest.raises(ValueError, match="not a state of this link"):
+        myopic(Link()).predict(2 * features - 0.5)
+
+
+@pytest.mark.parametrize("policy", [uniform(Link()), optimal.solve(Link(), 0.38).policy])
+def test_from_callable_warns_of_an_agent_that_samples(policy):
+    policy.seed(0)
+    with pytest.warns(RuntimeWarning, match="return its four probabilities"):
+        Policy.from_callable(Link(), policy.predict)
+
+
+@pytest.mark.filterwarnings("error")
+def test_from_callable_takes_tensors_that_numpy_cannot_read():
+    class Remote(torch.Tensor):  # as a tensor on a GPU behaves
+        def __array__(self, *_, **__):
+            raise TypeError("can't convert cuda:0 device type tensor to numpy")
+
+    expected = Policy.from_callable(Link(), lambda _: [0.5, 0, 0, 0.5])
+    halves = torch.tensor([0.5, 0, 0, 0.5], requires_grad=True)
+    for answer in (halves, halves.as_subclass(Remote), halves.bfloat16(), list(halves.as_subclass(Remote))):
+        assert Policy.from_callable(Link(), lambda _, answer=answer: answer) == expected
+    assert myopic(Link()).predict(torch.tensor([6, 0, 0]).as_subclass(Remote))[0] == Action.SAMPLE
 
 
 @pytest.mark.parametrize("observation", [(16, 0, 0), (-1, 0, 0), (1.5, 0, 0), 128, "x", np.zeros((2, 5))])

@@ -169,3 +169,16 @@ def test_a_reset_just_after_truncation_gives_a_full_horizon():
         rollout(envs, played)
         envs.reset()
         assert [step[3].all() for step in rollout(envs, 4)] == [False, False, False, True]
+
+
+@pytest.mark.parametrize(("limit", "truncations"), [(None, 1), (-1, 0), (400, 2)])
+def test_a_batch_made_from_a_spec_keeps_its_limit(limit, truncations):
+    envs = gym.make_vec(gym.make(ENV_ID, max_episode_steps=limit).spec, 2)
+    for batch in (envs, gym.make_vec(envs.spec)):
+        batch.reset(seed=0)
+        assert sum(batch.step([0, 0])[3].all() for _ in range(1100)) == truncations
+
+
+def test_an_absurd_batch_is_refused_in_words():
+    with pytest.raises(ValueError, match="num_envs can be 100,000,000 at most"):
+        gym.make_vec(ENV_ID, 10**10)

@@ -7,17 +7,17 @@ the channel's state of `memory` slots ago.
 """
 
 from dataclasses import dataclass
+from decimal import Context, Decimal, localcontext
 from typing import Any
 
 import numpy as np
 
 from ehrx_gym import checks
 from ehrx_gym.arrays import Bools, Floats
-from ehrx_gym.chains.layout import SYMBOLS
 from ehrx_gym.chains.process import whole_process
 from ehrx_gym.chains.sides import DROP
 from ehrx_gym.chains.tables import EVENTS, MOVE, Tables, decision_tables
-from ehrx_gym.link import Link
+from ehrx_gym.link import SYMBOLS, Link
 from ehrx_gym.slot import Action
 
 __all__ = ["Arrays", "arrays", "prism", "toy_text"]
@@ -88,9 +88,9 @@ def prism(link: Link) -> str:
 
     def branches(law: dict[int, float]) -> str:
         return " + ".join(
-            f"{_decimal(chance)}:(on'=true)"
+            f"{chance}:(on'=true)"
             + "".join(f"&({name}'={value})" for name, value in zip(names, values[state], strict=True))
-            for state, chance in law.items()
+            for state, chance in zip(law, _summing_to_one(list(law.values())), strict=True)
         )
 
     first = {state: chance for state, chance in enumerate(tables.first_slot().tolist()) if chance}
@@ -145,6 +145,14 @@ def _listable(link: Link) -> Tables:
             f"this link has over {_MOST_LISTED_OUTCOMES:,} outcomes to list; use arrays(sparse=True)"
         )
     return tables
+
+
+def _summing_to_one(chances: list[float]) -> list[str]:
+    """Decimals whose exact sum is 1, as an exact model checker demands. The largest takes up the rounding."""
+    with localcontext(Context(prec=400)):  # every digit of any float
+        values = [Decimal(repr(chance)) for chance in chances]
+        values[values.index(max(values))] += 1 - sum(values)
+    return [f"{value:f}" for value in values]
 
 
 def _decimal(value: float) -> str:

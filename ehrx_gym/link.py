@@ -20,6 +20,16 @@ from ehrx_gym.harvest import Bernoulli, Harvest, MarkovHarvest
 from ehrx_gym.markov_channel import MarkovChannel
 
 PROTOCOLS = ("adaptive", "non_adaptive", "no_feedback")
+SYMBOLS = {  # of every component that a state can have, in their order
+    "battery": "b",
+    "attempt": "k",
+    "decoded": "i",
+    "regime": "m",
+    "failures": "n",
+    "channel": "c",
+    "seen": "seen",
+    "skipped": "skipped",
+}
 MAX_STATES = 2_000_000
 _MOST_STATES_BY_CHANNEL_STATES = 16_000_000
 _FORMAT, _VERSION = "ehrx-link", 2

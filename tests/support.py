@@ -9,11 +9,12 @@ from pathlib import Path
 
 import numpy as np
 
-from ehrx_gym import Bernoulli, Link, MarkovHarvest, Policy, export, uniform
+from ehrx_gym import Bernoulli, Link, MarkovChannel, MarkovHarvest, Policy, export, uniform
 
 ROOT = Path(__file__).parents[1]
 SAMPLES = ROOT / "tests" / "samples"
 REFERENCE = json.loads((SAMPLES / "reference.json").read_text())
+CHANNEL_REFERENCE = json.loads((SAMPLES / "reference-channels.json").read_text())
 PROTOCOLS = ("adaptive", "non_adaptive", "no_feedback")
 MODES = ("state", "index", "features")
 MARKOV = Link(
@@ -22,6 +23,18 @@ MARKOV = Link(
         [[0.8, 0.2, 0.0], [0.1, 0.6, 0.3], [0.3, 0.1, 0.6]], [{0: 1.0}, Bernoulli(0.5, 4), {5: 0.3, 9: 0.7}]
     ),
 )
+_SPELLS = MarkovHarvest([[0.7, 0.3], [0.2, 0.8]], [{0: 0.5, 2: 0.5}, {0: 0.2, 4: 0.8}])
+_SMALL = {"max_attempts": 3, "battery_capacity": 6, "sample_cost": 2, "decode_cost": 1}
+BEYOND = {
+    "current": Link(channel=MarkovChannel.rayleigh(0.05, 3, csi="current")),
+    "sampled": Link(
+        battery_capacity=10, channel=MarkovChannel([[0.7, 0.3], [0.2, 0.8]], [0.1, 0.9], memory=24)
+    ),
+    "harq": Link(channel={"rate": 1.5}, harq="chase"),
+    "leak": Link(leak=1.25),
+    "harq and spells": Link(**_SMALL, harvest=_SPELLS, harq=[0.2, 0.7], leak=0.3),
+    "all": Link(**_SMALL, harvest=_SPELLS, channel=MarkovChannel.on_off(0.6, 2.5, memory=16), leak=0.3),
+}
 
 solver_check = runpy.run_path(str(ROOT / "scripts" / "check_solver.py"))
 

@@ -18,16 +18,6 @@ from ehrx_gym.arrays import Ints
 from ehrx_gym.link import Link, components
 
 _BEFORE_SIDE = ("battery", "attempt", "decoded", "regime")
-SYMBOLS = {
-    "battery": "b",
-    "attempt": "k",
-    "decoded": "i",
-    "regime": "m",
-    "channel": "c",
-    "seen": "seen",
-    "skipped": "skipped",
-    "failures": "n",
-}
 
 
 @dataclass(frozen=True)

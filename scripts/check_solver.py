@@ -1,16 +1,21 @@
 """Hold the solver against the LP and the evaluator on seeded random links.
 
 python scripts/check_solver.py --links 2000
+python scripts/check_solver.py --links 1000 --beyond    # Markov channels, HARQ and leaks
 """
 
 import argparse
+import math
 import time
 import warnings
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 
-from ehrx_gym import Link, MarkovHarvest, evaluate, optimal
+from ehrx_gym import Link, MarkovChannel, MarkovHarvest, Rayleigh, evaluate, myopic, optimal
+
+MOST_STATES_FOR_THE_LP = 3000  # which every link of the paper's kind stays under
 
 
 def random_law(rng: np.random.Generator, step: int) -> dict[int, float]:
@@ -40,24 +45,61 @@ def random_link(rng: np.random.Generator) -> Link:
     )
 
 
-def check(seed: int) -> tuple[str, str]:
+def random_chain(rng: np.random.Generator) -> MarkovChannel:
+    """A channel that is often periodic, and often has states that never or always decode."""
+    count = int(rng.choice([1, 2, 2, 2, 3, 4]))
+    cycle, stay = np.roll(np.eye(count), 1, axis=1), rng.choice([0.0, 0.5, 0.9])
+    spread = rng.choice([0.0, 0.0, 0.2, 1.0])
+    transition = stay * np.eye(count) + (1 - stay) * cycle
+    transition += spread * (rng.dirichlet(np.ones(count), count) - transition)
+    chances = [float(rng.choice([0.0, 1.0, rng.random()])) for _ in range(count)]
+    csi, memory = str(rng.choice(["current", "sampled"])), int(rng.choice([1, 3, 12, 32, 32]))
+    return MarkovChannel(transition.tolist(), chances, csi, memory)
+
+
+def random_link_beyond(rng: np.random.Generator) -> Link:
+    """A random link with a Markov channel, HARQ or a leak, which can exceed the mean harvest."""
+    link, kind = random_link(rng), rng.random()
+    link = replace(link, battery_capacity=link.battery_capacity % 30)
+    if kind < 0.55:
+        link = replace(link, channel=random_chain(rng))
+    elif kind < 0.7:
+        link = replace(link, harq=[float(rng.choice([0.0, 1.0, *rng.random(3)])) for _ in range(3)])
+    elif kind < 0.8:
+        link = replace(
+            link, channel=Rayleigh(rate=rng.uniform(0.2, 3)), harq=rng.choice(["chase", "incremental"])
+        )
+    if kind >= 0.8 or rng.random() < 0.3:
+        link = replace(
+            link, leak=float(rng.choice([rng.random(), rng.uniform(0, 9), float(rng.integers(1, 5))]))
+        )
+    return link
+
+
+def check(seed: int, beyond: bool = False) -> tuple[str, str]:
     """Solve one random problem both ways. Raises on a fault; returns how each method ended."""
     rng = np.random.default_rng(seed)
-    link = random_link(rng)
+    link = random_link_beyond(rng) if beyond else random_link(rng)
     share = float(rng.choice([0.0, 1.0, rng.uniform(0.5, 1), rng.uniform(0.9, 1)]))
-    floor = share * optimal.max_throughput(link)
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("error")
-        warnings.simplefilter("ignore", optimal.UncertifiedWarning)
+        warnings.simplefilter("always", optimal.UncertifiedWarning)
+        floor = share * optimal.max_throughput(link)
+        caught.clear()
         solutions = [optimal.solve(link, floor)]
-        try:
-            solutions.append(optimal.solve(link, floor, "dinkelbach"))
-        except optimal.NumericalError:
-            lp = "reported a failure"
-        else:
-            lp = "certified" if solutions[1].certified else "not certified"
-    ours = solutions[0]
+        flagged = bool(caught)
+        lp = "not tried on so many states"
+        if math.prod(link.state_shape) <= MOST_STATES_FOR_THE_LP:
+            try:
+                solutions.append(optimal.solve(link, floor, "dinkelbach"))
+                lp = "certified" if solutions[1].certified else "not certified"
+            except optimal.NumericalError:
+                lp = "reported a failure"
+    ours, greedy = solutions[0], evaluate(myopic(link))
     faults = {
+        "is neither certified nor flagged": ours.certified == flagged,
+        "is beaten by the myopic policy": greedy.throughput >= floor
+        and greedy.pdp < ours.pdp * (1 - 1e-6) - 1e-100,
         "misses the floor": any(each.throughput < floor * (1 - 1e-9) for each in solutions),
         "differs from evaluate": any(evaluate(each.policy) != each.evaluation for each in solutions),
         "has a bound above its PDP": ours.lower_bound > ours.pdp,
@@ -70,19 +112,22 @@ def check(seed: int) -> tuple[str, str]:
     if lp == "certified" and abs(solutions[1].pdp - ours.pdp) > 1e-6 * ours.pdp + 1e-100:
         # At the highest throughput, a shortfall of 1e-9 can buy a visibly lower PDP.
         lp = "lower by staying under the floor" if solutions[1].throughput < floor else "disagrees"
-    return "certified" if ours.certified else "not certified", lp
+    if ours.certified:
+        return "certified", lp
+    return f"not certified: {str(caught[0].message).split(': ')[1]}", lp
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--links", type=int, default=2000)
     parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--beyond", action="store_true")
     options = parser.parse_args()
     tally: Counter[str] = Counter()
     slowest = 0.0
     for seed in range(options.first_seed, options.first_seed + options.links):
         start = time.perf_counter()
-        ours, lp = check(seed)
+        ours, lp = check(seed, options.beyond)
         slowest = max(slowest, time.perf_counter() - start)
         tally.update([f"lagrangian {ours}", f"dinkelbach {lp}"])
         if ours != "certified":

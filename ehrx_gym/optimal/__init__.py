@@ -8,12 +8,10 @@ and a bound from duality says how far from optimal that can be. The source is Ma
 
 import warnings
 
-import numpy as np
-
 from ehrx_gym import checks
 from ehrx_gym.chains.tables import decision_tables
 from ehrx_gym.link import Link
-from ehrx_gym.optimal import lagrangian, search
+from ehrx_gym.optimal import attained, lagrangian, search
 from ehrx_gym.optimal.communicating import core_of
 from ehrx_gym.optimal.results import (
     Frontier,
@@ -60,18 +58,20 @@ def solve(link: Link, min_throughput: float = 0.0, method: str = "auto") -> Solu
 
         solution = dinkelbach.solve(link, core, floor)
         cause = 'the tolerances of the LP solver are too coarse for this link; use method="auto"'
+        if not attained.plans_are_exact(link, core):
+            cause = f"{attained.cause(link, core)}, or else {cause}"
     else:
         solution = lagrangian.solve(link, core, floor)
-        cause = (
+        cause = attained.cause(
+            link,
+            core,
             "either the bound needs time to be shared between two closed classes of states, which no "
-            "stationary policy does, or the link is past the reach of double precision"
+            "stationary policy does, or the link is past the reach of double precision",
         )
     if not solution.certified:
-        warnings.warn(
+        _warn(
             f"the policy meets the floor with PDP {solution.pdp:.9g}, but the lower bound is "
-            f"{solution.lower_bound:.9g}: {cause}",
-            UncertifiedWarning,
-            stacklevel=2,
+            f"{solution.lower_bound:.9g}: {cause}"
         )
     return solution
 
@@ -79,23 +79,33 @@ def solve(link: Link, min_throughput: float = 0.0, method: str = "auto") -> Solu
 def best_reward(link: Link, drop_penalty: float = 5.0) -> Solution:
     """A deterministic policy with the environment's highest long-run reward per slot."""
     penalty = checks.number("drop_penalty", drop_penalty, 0.0, 1e100)
-    solution = lagrangian.best_reward(link, core_of(decision_tables(link)), penalty)
+    core = core_of(decision_tables(link))
+    solution = lagrangian.best_reward(link, core, penalty)
     if not solution.certified:
-        warnings.warn(
+        _warn(
             f"the policy earns {solution.reward:.12g} per slot, but the bound is "
-            f"{solution.reward_bound:.12g}: the link is past the reach of double precision",
-            UncertifiedWarning,
-            stacklevel=2,
+            f"{solution.reward_bound:.12g}: {attained.cause(link, core)}"
         )
     return solution
 
 
 def max_throughput(link: Link) -> float:
-    """The highest throughput of any policy."""
-    return search.fastest_plan(core_of(decision_tables(link))).throughput
+    """The highest throughput of any policy. Where more is not ruled out, an `UncertifiedWarning` says so."""
+    core = core_of(decision_tables(link))
+    highest, doubt = attained.highest_throughput(link, core, search.fastest_plan(core))
+    if doubt:
+        _warn(f"the highest throughput found is {highest:.10g}, but {doubt}")
+    return highest
 
 
 def frontier(link: Link) -> Frontier:
     """Every vertex of the trade-off between PDP and throughput."""
-    throughput, drop_rate = np.array(search.vertices(core_of(decision_tables(link)))).T
-    return Frontier(throughput, drop_rate)
+    core = core_of(decision_tables(link))
+    points, certified = attained.frontier(link, core)
+    if not certified:
+        _warn(f"these vertices are attained, but better ones are not ruled out: {attained.cause(link, core)}")
+    return Frontier(*points.T)
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, UncertifiedWarning, stacklevel=3)

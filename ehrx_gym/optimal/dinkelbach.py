@@ -16,11 +16,12 @@ from scipy.optimize import linprog
 
 from ehrx_gym.arrays import Floats
 from ehrx_gym.link import Link
-from ehrx_gym.optimal import lagrangian, mixing
+from ehrx_gym.optimal import attained, lagrangian, mixing, search
 from ehrx_gym.optimal.communicating import Core
-from ehrx_gym.optimal.results import Iteration, NumericalError, Solution
+from ehrx_gym.optimal.results import FEASIBILITY, Iteration, NumericalError, Solution
 
 _MOST_ITERATIONS = 20  # the paper's I_max
+_MOST_AIMS = 12
 _STOP = 1e-9
 _TOLERANCES = (1e-10, 1e-9, 1e-7)  # HiGHS gives up on some links at the tighter ones
 _SECONDS = 240.0
@@ -56,22 +57,17 @@ def solve(link: Link, core: Core, floor: float) -> Solution:
     """The least PDP at a throughput of at least `floor`, by Algorithm 1."""
     reference = lagrangian.solve(link, core, floor)  # decides feasibility, and gives the bound
     floor = min(floor, reference.throughput)
-    program = OccupationProgram(core, floor)
-    deadline = time.monotonic() + _SECONDS
-    q, history = 1.0, []
-    for _ in range(_MOST_ITERATIONS):
-        measure = _minimise(program, q, deadline)
-        drops, packets = float(program.drops @ measure), float(program.new_packets @ measure)
-        history.append(Iteration(q, drops - q * packets, drops / packets, float(program.decodes @ measure)))
-        if history[-1].objective >= -_STOP * q * packets:
+    # The reference's actions serve where the LP says nothing.
+    guide = reference.policy.probabilities.reshape(-1, 4)[core.process.states]
+    deadline, aim = time.monotonic() + _SECONDS, floor
+    table, history = _algorithm_1(core, aim, guide, deadline)
+    # Under csi="sampled" the LP's receiver is told more than a real one, so it may have to aim higher.
+    for attempt in range(0 if attained.plans_are_exact(link, core) else _MOST_AIMS):
+        if (short := floor - attained.figures(link, core, table).throughput) <= FEASIBILITY * floor / 2:
             break
-        q = drops / packets
-    pairs = np.zeros(core.process.allowed.shape)
-    pairs[program.pairs] = measure
-    visited = pairs.sum(axis=1) > 0
-    # The reference's actions serve where the LP says nothing; `lead_into` overrules any that stray.
-    table = mixing.from_occupation(pairs, reference.policy.probabilities.reshape(-1, 4)[core.process.states])
-    found = lagrangian.best_policy(link, core, [core.lead_into(visited, table)], floor, reference.lower_bound)
+        aim = mixing.throughput(core, table) + short * (1 + 4.0**attempt / 1000)
+        table, history = _algorithm_1(core, min(aim, search.fastest_plan(core).throughput), guide, deadline)
+    found = lagrangian.best_policy(link, core, [table], floor, reference.lower_bound)
     if found is None:
         raise NumericalError(
             f"the policy from HiGHS's solution misses the floor when evaluated exactly; {_ADVICE}"
@@ -86,6 +82,21 @@ def solve(link: Link, core: Core, floor: float) -> Solution:
         method="dinkelbach",
         history=tuple(history),
     )
+
+
+def _algorithm_1(core: Core, floor: float, guide: Floats, deadline: float) -> tuple[Floats, list[Iteration]]:
+    program = OccupationProgram(core, floor)
+    q, history = 1.0, []
+    for _ in range(_MOST_ITERATIONS):
+        measure = _minimise(program, q, deadline)
+        drops, packets = float(program.drops @ measure), float(program.new_packets @ measure)
+        history.append(Iteration(q, drops - q * packets, drops / packets, float(program.decodes @ measure)))
+        if history[-1].objective >= -_STOP * q * packets:
+            break
+        q = drops / packets
+    pairs = np.zeros(core.process.allowed.shape)
+    pairs[program.pairs] = measure
+    return core.lead_into(pairs.sum(axis=1) > 0, mixing.from_occupation(pairs, guide)), history
 
 
 def _minimise(program: OccupationProgram, q: float, deadline: float) -> Floats:

@@ -2,13 +2,14 @@
 
 from collections.abc import Iterable
 from functools import partial
+from itertools import chain
 
 import numpy as np
 
 from ehrx_gym.arrays import Floats
 from ehrx_gym.evaluation import Evaluation, evaluate
 from ehrx_gym.link import Link
-from ehrx_gym.optimal import iteration, mixing, outer_states, search
+from ehrx_gym.optimal import attained, iteration, mixing, outer_states, search
 from ehrx_gym.optimal.certificate import Certificate, certify
 from ehrx_gym.optimal.communicating import Core
 from ehrx_gym.optimal.results import FEASIBILITY, InfeasibleError, Solution
@@ -16,6 +17,7 @@ from ehrx_gym.policy import Policy
 
 _PDP_GAP = 1e-7
 _REWARD_GAP = 1e-9
+_BEYOND_ROUNDING = 1e-4  # no concession closes a gap this wide
 _SLACKS = (0.0, 1e-14, 1e-12, 1e-10)
 # Near the highest throughput the frontier can be so steep that rounding error in the throughput
 # moves the PDP. Giving up this share of the floor then lets the bound be met.
@@ -25,8 +27,9 @@ _CONCESSIONS = (0.0, 1e-11, 3e-10)
 def solve(link: Link, core: Core, floor: float) -> Solution:
     """The least PDP at a throughput of at least `floor`."""
     fastest = search.fastest_plan(core)
+    exact, asked = attained.plans_are_exact(link, core), floor
     if floor > fastest.throughput * (1 + FEASIBILITY):
-        raise InfeasibleError(floor, fastest.throughput)
+        raise _infeasible(link, core, floor, fastest)
     floor = min(floor, fastest.throughput)
     solutions = []
     for concession in _CONCESSIONS:
@@ -40,11 +43,19 @@ def solve(link: Link, core: Core, floor: float) -> Solution:
             retry = certify(core, edge.penalty, edge.high, slack)
             certificate = min(certificate, retry, key=lambda each: each.reward_bound)
             bound = certificate.pdp_bound(core, floor)
-        found = best_policy(link, core, mixing.candidates(core, edge, aim, certificate), floor, bound)
+        candidates = mixing.candidates(core, edge, aim, certificate)
+        if not exact:
+            aimed = attained.aimed_at(link, core, aim, edge, certificate)
+            candidates = chain(aimed, candidates, attained.last_resorts(core, fastest))
+        found = best_policy(link, core, candidates, floor, bound)
         if found is not None:
             solutions.append(_solution(core, *found, certificate, bound, meets(found[1].pdp, bound)))
             if solutions[-1].certified:
                 return solutions[-1]
+            if not exact and found[1].pdp > bound * (1 + _BEYOND_ROUNDING):
+                break
+    if not solutions:
+        raise _infeasible(link, core, asked, fastest)
     return min(solutions, key=lambda solution: solution.pdp)
 
 
@@ -56,11 +67,13 @@ def best_reward(link: Link, core: Core, penalty: float) -> Solution:
         certificate = certify(core, penalty, plan, slack)
         if certificate.reward_bound - (plan.throughput - penalty * plan.drop_rate) <= allowance:
             break
-    for policy in outer_states.extensions(link, core, np.eye(4)[plan.actions]):
-        result = evaluate(policy)
-        certified = certificate.reward_bound - result.reward(penalty) <= allowance
-        if certified:
+    found = []
+    tables = attained.last_resorts(core, plan)
+    for policy in (policy for table in tables for policy in outer_states.extensions(link, core, table)):
+        found.append((policy, evaluate(policy)))
+        if certified := certificate.reward_bound - found[-1][1].reward(penalty) <= allowance:
             break
+    policy, result = max(found, key=lambda each: each[1].reward(penalty))
     bound = certificate.pdp_bound(core, result.throughput)
     return _solution(core, policy, result, certificate, bound, certified)
 
@@ -85,6 +98,10 @@ def best_policy(
 def meets(pdp: float, bound: float) -> bool:
     """Whether a PDP is certified by a lower bound."""
     return pdp - bound <= _PDP_GAP * pdp + search.NEGLIGIBLE_PDP
+
+
+def _infeasible(link: Link, core: Core, floor: float, fastest: iteration.Plan) -> InfeasibleError:
+    return InfeasibleError(floor, *attained.highest_throughput(link, core, fastest))
 
 
 def _pdp_on(edge: search.Edge, floor: float) -> float:

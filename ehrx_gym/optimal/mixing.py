@@ -30,7 +30,7 @@ def candidates(core: Core, edge: Edge, floor: float, certificate: Certificate) -
         np.where((ends * ties).any(axis=1, keepdims=True), ends, ties) for ends in (low, high)
     )
     for start, end in ((low_tied, high_tied), (low_tied, ties), (ties, high_tied), (low, high)):
-        if _throughput(core, start) < target <= _throughput(core, end):
+        if throughput(core, start) < target <= throughput(core, end):
             yield _blend_to(core, start, end, target)
     yield high
 
@@ -49,7 +49,8 @@ def _ties(core: Core, certificate: Certificate) -> Floats:
     return np.asarray(best / best.sum(axis=1, keepdims=True))
 
 
-def _throughput(core: Core, probabilities: Floats) -> float:
+def throughput(core: Core, probabilities: Floats) -> float:
+    """The throughput of action probabilities on the core."""
     process = core.process
     shares = PacketChain(process, process.choosing(probabilities)).occupation(core.entry)
     return float(shares @ (probabilities * process.decodes).sum(axis=1))
@@ -62,7 +63,7 @@ def _blend_to(core: Core, start: Floats, end: Floats, target: float) -> Floats:
     reached = [1.0]
 
     def excess(share: float) -> float:
-        gap = _throughput(core, start + share * (end - start)) - target
+        gap = throughput(core, start + share * (end - start)) - target
         if gap >= 0:
             reached.append(share)
         return gap

@@ -19,16 +19,18 @@ FEASIBILITY = 1e-9  # a floor this little above a throughput, relatively, counts
 class InfeasibleError(ValueError):
     """No policy reaches the floor. `max_throughput` is the most that any does."""
 
-    def __init__(self, min_throughput: float, max_throughput: float) -> None:
+    def __init__(self, min_throughput: float, max_throughput: float, doubt: str = "") -> None:
         super().__init__(
-            f"no policy reaches a throughput of {min_throughput:.10g}: the highest possible on this "
+            f"no policy that was found reaches a throughput of {min_throughput:.10g}: the best has "
+            f"{max_throughput:.10g}, but {doubt}"
+            if doubt
+            else f"no policy reaches a throughput of {min_throughput:.10g}: the highest possible on this "
             f"link is {max_throughput:.10g}; lower the floor to that or less"
         )
-        self.min_throughput = min_throughput
-        self.max_throughput = max_throughput
+        self.min_throughput, self.max_throughput, self._doubt = min_throughput, max_throughput, doubt
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.min_throughput, self.max_throughput)
+        return type(self), (self.min_throughput, self.max_throughput, self._doubt)
 
 
 class NumericalError(RuntimeError):

@@ -7,6 +7,9 @@ chord is an edge. The least PDP is at the vertex that a line from the origin tou
 
 from dataclasses import dataclass
 
+import numpy as np
+
+from ehrx_gym.arrays import Floats, Ints
 from ehrx_gym.optimal.communicating import Core
 from ehrx_gym.optimal.iteration import Plan, best_plan, myopic_plan
 
@@ -54,11 +57,20 @@ def edge_at(core: Core, floor: float, fastest: Plan) -> Edge:
         low, high = (low, middle) if middle.throughput >= floor else (middle, high)
 
 
-def vertices(core: Core) -> list[tuple[float, float]]:
-    """(throughput, drop rate) of every vertex from the least PDP to the highest throughput."""
+def vertices(core: Core, actions: dict[tuple[float, float], Ints] | None = None) -> list[tuple[float, float]]:
+    """(throughput, drop rate) of every vertex from the least PDP to the highest throughput.
+
+    `actions`, if given, is filled with the actions of each.
+    """
+
+    def point(plan: Plan) -> tuple[float, float]:
+        if actions is not None:
+            actions[plan.throughput, plan.drop_rate] = plan.actions
+        return plan.throughput, plan.drop_rate
+
     fastest = fastest_plan(core)
     current = edge_at(core, 0.0, fastest).high
-    points, pending = [(current.throughput, current.drop_rate)], [fastest]
+    points, pending = [point(current)], [fastest]
     while pending:
         if pending[-1].throughput <= current.throughput * (1 + 10 * ROUNDING):
             pending.pop()
@@ -66,14 +78,27 @@ def vertices(core: Core) -> list[tuple[float, float]]:
             if middle.throughput > current.throughput * (1 + 10 * ROUNDING):
                 pending.append(middle)
             else:  # the same vertex to within rounding, and a little better
-                current, points[-1] = middle, (middle.throughput, middle.drop_rate)
+                current, points[-1] = middle, point(middle)
         else:
             current = pending.pop()
-            points.append((current.throughput, current.drop_rate))
-            # A tie can yield a point in the middle of an edge.
-            while len(points) > 2 and not _below_chord(*points[-3:]):
-                del points[-2]
+            _extend(points, point(current))  # a tie can yield a point in the middle of an edge
     return points
+
+
+def hull(points: Floats) -> Floats:
+    """The frontier that sharing time between some (throughput, drop rate) points gives."""
+    ordered = sorted(map(tuple, points.tolist()))
+    outline = [min(ordered, key=lambda point: (point[1] / sum(point), -point[0]))]
+    for point in ordered:
+        if point[0] > outline[-1][0] * (1 + 10 * ROUNDING):
+            _extend(outline, point)
+    return np.array(outline)
+
+
+def _extend(points: list[tuple[float, float]], point: tuple[float, float]) -> None:
+    points.append(point)
+    while len(points) > 2 and not _below_chord(*points[-3:]):
+        del points[-2]
 
 
 def vertex_between(core: Core, low: Plan, high: Plan, start: Plan) -> Plan | None:

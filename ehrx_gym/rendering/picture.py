@@ -47,6 +47,8 @@ def draw(timeline: Timeline) -> Array:
     _draw_state(canvas, timeline)
     for name, y in _ROWS.items():
         canvas.text(12, y, name, fill=_FAINT)
+    for name, _ in timeline.sides[:1]:
+        canvas.text(12, _BOTTOM + 7, name, fill=_FAINT)
     shaded = (timeline.decoded + timeline.dropped - timeline.held) % 2 == 0  # of the packet on the air
     following_is_new = timeline.attempt == 0
     for column, slot in zip(range(LENGTH - 1, -1, -1), reversed(timeline.slots), strict=False):
@@ -59,8 +61,10 @@ def draw(timeline: Timeline) -> Array:
 
 def _draw_state(canvas: _Canvas, timeline: Timeline) -> None:
     link = timeline.link
-    regime = f", regime {timeline.regime}" if timeline.has_regimes else ""
-    canvas.text(12, 20, f"{link.protocol.replace('_', '-')} ARQ{regime}", 16)
+    title = ", ".join(
+        [f"{link.protocol.replace('_', '-')} {'HARQ' if link.harq else 'ARQ'}", *timeline.further()]
+    )
+    canvas.text(12, 20, title, 16 if len(title) < 40 else 13)
     canvas.text(WIDTH - 12, 20, timeline.totals(), 14, anchor="rm")
     canvas.box((12, 46, 12 + 180 * timeline.battery / max(link.battery_capacity, 1), 72), _ENERGY)
     canvas.box((12, 46, 192, 72), None, _INK)
@@ -82,6 +86,8 @@ def _draw_slot(canvas: _Canvas, timeline: Timeline, slot: Slot, left: int, shade
     canvas.text(middle, top - 8, str(slot.battery), 10, _FAINT, "mm")
     if timeline.has_regimes:
         canvas.text(middle, _TOP - 8, f"m{slot.regime}", 10, _FAINT, "mm")
+    if timeline.sides:
+        canvas.text(middle, _BOTTOM + 7, str(slot.side), 10, _FAINT, "mm")
     if slot.harvest:
         canvas.tag(middle, _ROWS["harvest"], f"+{slot.harvest}", _SUN)
     if slot.sampled:
@@ -93,7 +99,7 @@ def _draw_slot(canvas: _Canvas, timeline: Timeline, slot: Slot, left: int, shade
 
 
 def _draw_legend(canvas: _Canvas) -> None:
-    y = HEIGHT - 20
+    y = HEIGHT - 14
     canvas.dot(_LEFT + 7, y, _GOOD)
     canvas.text(_LEFT + 20, y, "decoded")
     canvas.dot(_LEFT + 107, y, None, _FAINT)

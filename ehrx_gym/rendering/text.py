@@ -14,6 +14,7 @@ def draw(timeline: Timeline) -> str:
     filled = round(_BAR * timeline.battery / max(capacity, 1))
     rows: dict[str, Callable[[Slot], object]] = {
         "regime": lambda slot: slot.regime,
+        **{name: lambda slot: slot.side for name, _ in timeline.sides[:1]},
         "battery": lambda slot: slot.battery,
         "sample": lambda slot: (
             "D" if slot.decoded else "x" if slot.sampled else "?" if slot.invalid_action else "."
@@ -22,13 +23,18 @@ def draw(timeline: Timeline) -> str:
         "harvest": lambda slot: slot.harvest or ".",
     }
     state = f"battery [{'#' * filled:.<{_BAR}}] {timeline.battery}/{capacity}   {timeline.packet()}"
-    if timeline.has_regimes:
-        state += f"   regime {timeline.regime}"
-    else:
+    state = "   ".join([state, *timeline.further()])
+    if not timeline.has_regimes:
         del rows["regime"]
-    width = max([len(str(capacity)), *(len(str(slot.harvest)) for slot in timeline.slots)])
+    width = max(
+        [
+            len(str(capacity)),
+            *(len(str(max(slot.harvest, slot.regime, slot.side))) for slot in timeline.slots),
+        ]
+    )
+    margin = max(map(len, rows)) + 1
     lines = [
-        f"{name:8}"
+        f"{name:{margin}}"
         + "".join(f"{'|' if slot.new_packet else ' '}{cell(slot):>{width}}" for slot in timeline.slots)
         for name, cell in rows.items()
     ]

@@ -22,10 +22,13 @@ class Slot(NamedTuple):
     acked: bool
     invalid_action: bool
     sampled: bool
+    side: int = 0  # the first component of the side state
 
 
 class Timeline:
     """The record of an episode so far."""
+
+    sides: tuple[tuple[str, int], ...] = ()  # the name and value of each component of the side state
 
     def __init__(self, link: Link) -> None:
         self.link = link
@@ -45,7 +48,8 @@ class Timeline:
 
     def add(self, code: int, amount: int, state: int) -> None:
         """Record the slot with this event code, and the state that followed."""
-        slot = Slot(self.battery, self.regime, amount, *(flags.item(code) for flags in EVENTS))
+        events = {name: flags.item(code) for name, flags in EVENTS._asdict().items()}
+        slot = Slot(self.battery, self.regime, amount, **events, side=self.sides[0][1] if self.sides else 0)
         self.slots.append(slot)
         self.count += 1
         self.decoded += slot.decoded
@@ -67,7 +71,13 @@ class Timeline:
         """The attempt and the fate of the packet on the air."""
         return f"attempt {self.attempt + 1}/{self.link.max_attempts}, {'' if self.held else 'not '}decoded"
 
+    def further(self) -> list[str]:
+        """The state's components beyond the paper's three, in words."""
+        regime = [("regime", self.regime)] * self.has_regimes
+        return [f"{name} {value}" for name, value in (*regime, *self.sides)]
+
     def _enter(self, state: int) -> None:
         parts = {name: int(value) for name, value in layout_of(self.link).components(state).items()}
         self.battery, self.attempt, self.held = parts["battery"], parts["attempt"], parts["decoded"]
         self.regime = parts.get("regime", 0)
+        self.sides = tuple(item for item in list(parts.items())[3:] if item[0] != "regime")

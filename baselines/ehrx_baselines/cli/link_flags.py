@@ -1,16 +1,18 @@
 """The flags that describe a link."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any
 
 from ehrx_baselines.cli.flags import panel_flag, without_none
-from ehrx_gym import Bernoulli, Link
+from ehrx_gym import Bernoulli, Link, MarkovChannel, Rayleigh
 from ehrx_gym import channel as channels
+from ehrx_gym.channel import Channel
 from ehrx_gym.link import as_link
 
 _link = functools.partial(panel_flag, "Link")
+_beyond = functools.partial(panel_flag, "Link: memory, HARQ and leak")
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,24 @@ class LinkFlags:
     tx_power: Annotated[float | None, _link("Transmit power over unit noise (1).")] = None
     k_factor: Annotated[float | None, _link("The Rician factor, linear (1).")] = None
     nakagami_m: Annotated[float | None, _link("The Nakagami shape (1).")] = None
+    good_share: Annotated[float | None, _beyond("An on-off channel's share of good slots (0.5).")] = None
+    bad_run: Annotated[float | None, _beyond("Its mean number of bad slots in a row (10).")] = None
+    doppler: Annotated[
+        float | None, _beyond("Rayleigh fading with memory: Doppler frequency times slot.")
+    ] = None
+    channel_states: Annotated[int | None, _beyond("The levels into which --doppler cuts the gain (2).")] = (
+        None
+    )
+    csi: Annotated[str | None, _beyond("What is known of such a channel: sampled (default) or current.")] = (
+        None
+    )
+    memory: Annotated[int | None, _beyond("Under sampled, the slots for which a sample is dated (32).")] = (
+        None
+    )
+    harq: Annotated[str | None, _beyond("chase, incremental, none, or probabilities as in 0.3,0.6,0.9.")] = (
+        None
+    )
+    leak: Annotated[float | None, _beyond("The mean quanta lost per slot (0).")] = None
 
     @property
     def given(self) -> bool:
@@ -57,8 +77,11 @@ class LinkFlags:
             "sample_cost",
             "decode_cost",
             "feedback_cost",
+            "leak",
         )
         changes = without_none(**{name: getattr(self, name) for name in names})
+        if self.harq is not None:
+            changes["harq"] = _parse_harq(str(self.harq))
         return as_link(start, **changes, harvest=self._harvest(start), channel=self._channel(start))
 
     def _harvest(self, start: Link) -> Any:
@@ -76,11 +99,52 @@ class LinkFlags:
         return changes or start.harvest
 
     def _channel(self, start: Link) -> Any:
+        knowledge = without_none(csi=self.csi, memory=self.memory)
+        channel = self._chain(start.channel, self._law(start))
+        if not isinstance(channel, MarkovChannel):
+            if knowledge:
+                raise ValueError("--csi and --memory need a channel with memory; add --bad-run or --doppler")
+            return channel
+        if isinstance(start.channel, MarkovChannel):
+            knowledge = {"csi": start.channel.csi, "memory": start.channel.memory} | knowledge
+        return replace(channel, **knowledge)
+
+    def _chain(self, before: Channel, law: Channel) -> Channel:
+        """The Markov channel that the flags ask for, or else `law`."""
+        on_off = without_none(good_share=self.good_share, bad_run=self.bad_run)
+        if on_off:
+            fading = (self.channel, self.channel_rate, self.tx_power, self.k_factor, self.nakagami_m)
+            if any(flag is not None for flag in (*fading, self.doppler, self.channel_states)):
+                raise ValueError(
+                    "--good-share and --bad-run describe the whole channel; leave out its other flags"
+                )
+            if isinstance(before, MarkovChannel) and before.decode_probabilities == (0, 1):
+                on_off = {
+                    "good_share": before.decode_probability,
+                    "bad_run": 1 / before.transition[0][1],
+                } | on_off
+            return MarkovChannel.on_off(**on_off)
+        if self.doppler is None:
+            if self.channel_states is not None:
+                raise ValueError("--channel-states needs --doppler")
+            return law
+        if not isinstance(law, Rayleigh):
+            raise ValueError("--doppler gives memory to Rayleigh fading only; use --channel rayleigh")
+        states = 2 if self.channel_states is None else self.channel_states
+        return MarkovChannel.rayleigh(self.doppler, states, law.rate, law.tx_power)
+
+    def _law(self, start: Link) -> Channel:
         changes = without_none(
             rate=self.channel_rate, tx_power=self.tx_power, k_factor=self.k_factor, m=self.nakagami_m
         )
         law = channels.describe(start.channel)
         name = self.channel or ("rician" if "k_factor" in changes else "nakagami" if "m" in changes else None)
+        if isinstance(start.channel, MarkovChannel) and name is None:
+            if changes:
+                raise ValueError(
+                    "a Markov channel in a file keeps no fading settings; add --channel rayleigh"
+                )
+            return start.channel
         if name is not None:
             try:
                 law = float(name)
@@ -92,7 +156,7 @@ class LinkFlags:
                 }
         if changes and not isinstance(law, dict):
             raise ValueError("a plain decode probability takes no fading settings; use --channel rayleigh")
-        return law | changes if isinstance(law, dict) else law
+        return channels.as_channel(law | changes if isinstance(law, dict) else law)
 
 
 def _parse_law(text: str) -> dict[float, float]:
@@ -106,3 +170,10 @@ def _parse_law(text: str) -> dict[float, float]:
     if len(law) < len(entries):
         raise ValueError(f"an amount is given twice in --harvest {text}; merge the entries")
     return law
+
+
+def _parse_harq(text: str) -> str | list[float] | None:
+    try:
+        return [float(entry) for entry in text.strip("[]() ").split(",")]
+    except ValueError:
+        return None if text == "none" else text

@@ -1,4 +1,8 @@
-"""Maps of the state space: the battery across, and (decoded, attempt) down, regime by regime."""
+"""Maps of the state space: the battery across, and (decoded, attempt) down, in blocks for any further state.
+
+Under csi="sampled" a block stands for a range of `skipped`: it shows the actions at the start of the
+range, and the regret of all of it.
+"""
 
 from typing import Any
 
@@ -10,7 +14,8 @@ from matplotlib.ticker import MaxNLocator
 
 from ehrx_baselines.plots import style
 from ehrx_gym import Link, Policy
-from ehrx_gym.arrays import Array, Floats
+from ehrx_gym.arrays import Array, Floats, Ints
+from ehrx_gym.link import SYMBOLS, components
 from ehrx_gym.policy import reachable
 
 _ACTIONS = {
@@ -20,11 +25,12 @@ _ACTIONS = {
     "sample and ACK": style.BLUE,
 }
 _MOST_LABELS = 16
+_SKIPPED = (0, 2)  # where the ranges begin
 
 
 def rows_of(link: Link) -> int:
     """The height of a map, in cells."""
-    return int(np.prod(link.state_shape[1:]))
+    return len(_rows(link)[1])
 
 
 def action_legend() -> list[Patch]:
@@ -37,26 +43,47 @@ def draw_actions(axes: Axes, policy: Policy) -> None:
     """Each state in its action's colour, or a blend where the policy randomises."""
     blend = policy.probabilities.reshape(-1, 4) @ np.array([to_rgb(colour) for colour in _ACTIONS.values()])
     colours = np.where(reachable(policy.link)[:, None], blend.clip(0, 1), 1.0)
-    _draw(axes, policy.link, colours)
+    _draw(axes, policy.link, colours[_rows(policy.link)[0]])
 
 
 def draw_losses(axes: Axes, link: Link, losses: Floats) -> None:
     """Each state shaded by the regret that is lost in it."""
-    image = _draw(axes, link, losses.ravel(), cmap="Reds", vmin=0, vmax=max(losses.max(), 1e-9))
+    if "skipped" in (sizes := components(link)):  # each range's sum, at its start
+        starts = [start for start in _SKIPPED if start < sizes["skipped"]]
+        losses = losses.copy()
+        losses[..., starts] = np.add.reduceat(losses, starts, axis=-1)
+    image = _draw(
+        axes, link, losses.ravel()[_rows(link)[0]], cmap="Reds", vmin=0, vmax=max(losses.max(), 1e-9)
+    )
     bar = axes.figure.colorbar(image, ax=axes, aspect=12, pad=0.02, format="%.0e")
     bar.locator = MaxNLocator(2)
 
 
-def _draw(axes: Axes, link: Link, by_state: Array, **keywords: Any) -> Any:
-    levels, attempts, _, regimes = (*link.state_shape, 1)[:4]
-    cells = np.moveaxis(by_state.reshape(levels, attempts, 2, regimes, -1), [3, 2, 1, 0], [0, 1, 2, 3])
-    cells = cells.reshape(-1, levels, cells.shape[-1])
+def _rows(link: Link) -> tuple[Ints, list[tuple[str, str]]]:
+    """The state of each cell, and the two parts of each row's label: its block, and its attempt."""
+    sizes = components(link)
+    states = np.arange(np.prod(link.state_shape)).reshape(link.state_shape)
+    occurs = reachable(link)
+    names = [*list(sizes)[3:], "decoded", "attempt"]
+    cells, labels = [], []
+    for values in np.ndindex(*(sizes[name] for name in names)):
+        parts = dict(zip(names, values, strict=True))
+        row = states[(slice(None), *(parts[name] for name in list(sizes)[1:]))]
+        # HARQ's count cannot pass the attempt, and those rows would be most of the map.
+        if parts.get("skipped", 0) in _SKIPPED and ("failures" not in parts or occurs[row].any()):
+            words = [f"{SYMBOLS[name]}={value}" for name, value in parts.items()]
+            cells.append(row)
+            labels.append((" ".join(words[:-1]), words[-1]))
+    return np.array(cells), labels
+
+
+def _draw(axes: Axes, link: Link, cells: Array, **keywords: Any) -> Any:
     image = axes.imshow(cells, aspect="auto", interpolation="nearest", **keywords)
-    rows = np.indices((regimes, 2, attempts)).reshape(3, -1).T
-    step = 1 if len(rows) <= _MOST_LABELS else attempts
-    labels = [f"{f'm={m} ' * (regimes > 1)}i={i} k={k}" for m, i, k in rows[::step]]
-    axes.set_yticks(range(0, len(rows), step), labels, fontsize=7)
-    for edge in range(attempts, len(rows), attempts):
+    labels = _rows(link)[1]
+    edges = [row for row in range(len(labels)) if not row or labels[row][0] != labels[row - 1][0]]
+    named = range(len(labels)) if len(labels) <= _MOST_LABELS else edges[:: -(-len(edges) // _MOST_LABELS)]
+    axes.set_yticks(named, [" ".join(labels[row]) for row in named], fontsize=7)
+    for edge in edges[1:]:
         axes.axhline(edge - 0.5, color=style.INK, linewidth=0.6)
     axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
     axes.grid(False)

@@ -1,0 +1,59 @@
+import pytest
+
+from ehrx_gym import Link, MarkovChannel, Rayleigh
+from ehrx_gym.link import from_description
+
+STORED = MarkovChannel.on_off(0.7, 4, csi="current")
+
+
+@pytest.mark.parametrize(
+    ("flags", "link"),
+    [
+        ("--bad-run 5 --memory 20", Link(channel=MarkovChannel.on_off(0.5, 5, memory=20))),
+        (
+            "--doppler 0.1 --channel-states 3 --tx-power 2 --csi current",
+            Link(channel=MarkovChannel.rayleigh(0.1, 3, tx_power=2, csi="current")),
+        ),
+        ("--harq chase --channel-rate 2 --leak 0.5", Link(channel=Rayleigh(rate=2), harq="chase", leak=0.5)),
+        ("--harq 0.2,0.7", Link(harq=[0.2, 0.7])),
+        ("--link bursty.toml --leak 0", Link(channel=STORED)),
+        ("--link bursty.toml --bad-run 8", Link(channel=MarkovChannel.on_off(0.7, 8, csi="current"), leak=1)),
+        ("--link bursty.toml --csi sampled", Link(channel=MarkovChannel.on_off(0.7, 4), leak=1)),
+        ("--link bursty.toml --channel rayleigh", Link(leak=1)),
+    ],
+)
+def test_flags_describe_the_links_beyond_the_paper(flags, link, ehrx):
+    Link(channel=STORED, leak=1).save("bursty.toml")
+    assert from_description(ehrx(f"solve --json {flags}").json["link"]) == link
+
+
+@pytest.mark.parametrize(
+    ("words", "falling"),
+    [
+        ("bad-run 20,5,2 --csi current", True),
+        ("good-share 0.4,0.6 --csi current", True),
+        ("doppler 0.01,0.2 --csi current", True),
+        ("csi sampled,current --bad-run 5", True),
+        ("harq none,chase,incremental", True),
+        ("leak 0:1:0.5", False),
+    ],
+)
+def test_sweep_varies_them(words, falling, ehrx):
+    pdps = [row["pdp"] for row in ehrx(f"sweep {words} --json").json["results"]]
+    assert pdps == sorted(set(pdps), reverse=falling)
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--csi current", "add --bad-run or --doppler"),
+        ("--bad-run 5 --tx-power 2", "describe the whole channel"),
+        ("--doppler 0.1 --k-factor 2", "Rayleigh fading only"),
+        ("--channel-states 3", "needs --doppler"),
+        ("--bad-run 5 --harq chase", "HARQ on a Markov channel"),
+        ("--channel 0.5 --harq chase", "only a probability"),
+        ("--bad-run 5 --memory 100000", "a memory of at most 7,812"),
+    ],
+)
+def test_flags_that_do_not_fit_get_one_line(flags, message, ehrx):
+    assert message in ehrx(f"solve {flags}").error

@@ -7,7 +7,7 @@ the channel's state of `memory` slots ago.
 """
 
 from dataclasses import dataclass
-from decimal import Context, Decimal, localcontext
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,7 @@ from ehrx_gym.slot import Action
 
 __all__ = ["Arrays", "arrays", "prism", "toy_text"]
 
+_UNITS = 1 << 52
 _MOST_DENSE_STATES = 8192  # 2 GiB of transitions
 _MOST_LISTED_OUTCOMES = 20_000_000
 
@@ -148,11 +149,10 @@ def _listable(link: Link) -> Tables:
 
 
 def _summing_to_one(chances: list[float]) -> list[str]:
-    """Decimals whose exact sum is 1, as an exact model checker demands. The largest takes up the rounding."""
-    with localcontext(Context(prec=400)):  # every digit of any float
-        values = [Decimal(repr(chance)) for chance in chances]
-        values[values.index(max(values))] += 1 - sum(values)
-    return [f"{value:f}" for value in values]
+    """Multiples of 2⁻⁵², written out in full, which sum to 1 both as fractions and as floats in any order."""
+    units = [max(round(chance * _UNITS), 1) for chance in chances]
+    units[units.index(max(units))] += _UNITS - sum(units)
+    return [f"{Decimal(unit / _UNITS):f}" for unit in units]
 
 
 def _decimal(value: float) -> str:

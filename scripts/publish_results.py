@@ -40,7 +40,7 @@ def suite_2(folder: Folder) -> str:
     if not result.standard or not all(row["complete"] for row in result.ranking):
         sys.exit(f"{folder.path} does not hold exactly the trials of suite 2 for every entrant")
     style.save(trials.overview(result.ranking, result.runs), DOCS / "images" / "suite2.png", 110, named=True)
-    keys = (*ranking.SCORES, "seconds")
+    keys = (*ranking.SCORES, "worst_gap_closed", "seconds")
     places = (
         [
             str(row["rank"] or f"told the {row['told']}"),

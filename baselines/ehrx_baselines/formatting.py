@@ -23,7 +23,11 @@ _COLUMNS = {  # key: heading, format
     "slots": ("slots", ","),
     "seconds": ("CPU seconds", ".1f"),
 }
-_SUITE_2 = _COLUMNS | {"online_gap_closed": ("while learning", ".1%"), "gap_closed": ("at the end", ".1%")}
+_SUITE_2 = _COLUMNS | {
+    "online_gap_closed": ("while learning", ".1%"),
+    "gap_closed": ("at the end", ".1%"),
+    "worst_gap_closed": ("worst end", ".1%"),
+}
 _BY_SUITE = {1: _COLUMNS, 2: _SUITE_2}
 
 

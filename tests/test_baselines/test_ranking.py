@@ -31,6 +31,7 @@ def test_the_interval_is_scipys_bootstrap_within_each_family():
         method="percentile",
         random_state=2,
     ).confidence_interval
+    assert row["worst_gap_closed"] == -max(*easy, *hard)
     assert row["online_gap_closed"] == pytest.approx(np.sort([*easy, *hard])[5:15].mean())
     assert (row["online_gap_closed_low"], row["online_gap_closed_high"]) == pytest.approx(
         reference, abs=0.003

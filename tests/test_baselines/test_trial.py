@@ -48,7 +48,7 @@ def test_a_myopic_entrant_scores_nothing_however_it_spends_its_slots(family, ehr
     plain, resetting, stopping = held(family), held(family, resets=True), held(family, steps=1)
     assert plain.trial == resetting.trial
     assert [run.row()["gap_closed"] for run in (plain, resetting, stopping)] == [0, 0, 0]
-    assert plain.row()["online_gap_closed"] == pytest.approx(0, abs=0.2)
+    assert plain.row()["online_gap_closed"] == pytest.approx(0, abs=0.05)
     assert stopping.row()["online_gap_closed"] == pytest.approx(0, abs=0.005) and stopping.row()["slots"] == 1
 
 

@@ -29,6 +29,7 @@ def rank(runs: Sequence[Run], told: Mapping[str, str]) -> list[Row]:
         scores = [run.row() for run in own]
         for key in SCORES:
             row |= _estimate(key, own, np.array([each[key] for each in scores]), summary.interquartile_mean)
+        row["worst_gap_closed"] = min(each["gap_closed"] for each in scores)  # which the mean leaves out
         rows.append(row | {"complete": agent in complete, "seconds": summary.median_seconds(own)})
     rows.sort(key=lambda row: (not row["complete"], row["told"] is not None, -row[SCORES[0]]))
     ranked = [row for row in rows if row["complete"] and row["told"] is None]

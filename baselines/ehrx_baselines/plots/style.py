@@ -30,7 +30,7 @@ _POLICIES = {
     "sb3-ppo": SKY,
     "sb3-dqn": ORANGE,
 }
-_SPARE = ("#6f42c1", "#8c564b", "#7a8b00", "#b3005e")
+_SPARE = ("#6f42c1", "#00838f", "#7a8b00", "#b3005e")
 _SETTINGS: Any = {
     "font.size": 9,
     "axes.titlesize": 10,

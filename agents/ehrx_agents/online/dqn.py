@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 from ehrx_agents import running
-from ehrx_agents.online.memory import Memory, greedy, pauses
+from ehrx_agents.online.memory import Memory, greedy, novelty, pauses
 from ehrx_agents.online.network import Network
 from ehrx_agents.online.settings import DQNSettings
 from ehrx_agents.online.trial import Agent, Trial
@@ -18,19 +18,19 @@ def learn_dqn(trial: Trial, settings: DQNSettings, seed: int) -> Agent:
     network = Network(memory.observations.shape[1], settings.width, memory.masks.shape[1], generator)
     groups = [{"params": network.weights}, {"params": network.biases}]
     optimizer = torch.optim.Adam(groups, settings.learning_rate, fused=True)
-    values = target = np.zeros(memory.masks.shape)
-    visits = values
+    values, target, visits = np.zeros((3, *memory.masks.shape))
     means, count = [torch.zeros_like(tensor) for tensor in network.tensors()], 0
     for slot in pauses(trial.slots, settings.interval):
         sharpness = slot**0.5 / max(settings.temperature, 1e-9)
-        memory.act(slot, values + settings.optimism / np.sqrt(1 + visits), network.answer, sharpness)
+        memory.act(slot, values + settings.optimism * novelty(visits), network.answer, sharpness)
         outputs = network(memory.observations)
         values = outputs.detach().numpy()
-        target = np.concatenate([target, values[len(target) :]])
+        target = np.concatenate([target, values[len(target) :]])  # a table stands for the target network
         target += settings.target_rate * (values - target)
         best = greedy(values, memory.masks)
         visits, sums = memory.backups(target[np.arange(len(best)), best], settings.gamma)
         optimizer.zero_grad()
+        # The gradient of half the mean squared error over all slots.
         torch.autograd.backward(outputs, torch.from_numpy((visits * values - sums) / slot).float())
         optimizer.param_groups[0]["weight_decay"] = settings.prior / slot
         optimizer.step()
@@ -40,4 +40,4 @@ def learn_dqn(trial: Trial, settings: DQNSettings, seed: int) -> Agent:
                 mean.lerp_(tensor.detach(), 1 / count)
     for mean, tensor in zip(means, network.tensors(), strict=True):
         tensor.data = mean
-    return lambda observation, mask: int(greedy(network.answer(observation), mask))
+    return memory.agent(network.answer)

@@ -5,8 +5,10 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ehrx_agents.online.trial import Trial
+from ehrx_agents.online.trial import Agent, Trial
 from ehrx_gym.arrays import Array, Bools, Floats, Ints
+
+_DOUBT = 0.2
 
 
 class Memory:
@@ -42,6 +44,21 @@ class Memory:
     def number_of(self, observation: Array) -> int | None:
         """The number of an observation, if it has come."""
         return self._numbers.get(np.asarray(observation, dtype=self._observations.dtype).tobytes())
+
+    def agent(self, values: Callable[[Array], Array]) -> Agent:
+        """The agent that is greedy in `values(observation)`.
+
+        On an observation that never came the values are a guess, which could hold the receiver there
+        for ever. So there it sometimes takes any feasible action.
+        """
+
+        def probabilities(observation: Array, mask: Array) -> Floats:
+            doubt = _DOUBT if self.number_of(observation) is None else 0.0
+            row: Floats = doubt * np.asarray(mask, dtype=float) / np.count_nonzero(mask)
+            row[greedy(values(observation), mask)] += 1 - doubt
+            return row
+
+        return probabilities
 
     def transitions(self, start: int = 0) -> tuple[Ints, Ints, Floats, Ints]:
         """The observation's number, the action, the reward and the next number of each slot from `start`."""
@@ -92,6 +109,11 @@ def pauses(slots: int, interval: float) -> Iterator[int]:
     while slot < slots:
         slot = min(slot + max(round(interval * math.sqrt(slot)), 2), slots)
         yield slot
+
+
+def novelty(visits: Floats) -> Floats:
+    """√(the observation's visits) / (1 + the action's), as in PUCT: no action is neglected for good."""
+    return np.asarray(np.sqrt(visits.sum(axis=1, keepdims=True)) / (1 + visits))
 
 
 def greedy(values: Array, masks: Array) -> Ints:

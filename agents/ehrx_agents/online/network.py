@@ -8,11 +8,13 @@ import torch
 from ehrx_gym.arrays import Array
 
 
-class Network(torch.nn.Module):
-    """Two hidden layers on observations from 0 to 1. Its outputs start at 0."""
+class Network:
+    """Two hidden layers on observations from 0 to 1. Its outputs start at 0.
+
+    It is plain tensors, since at this size the bookkeeping of `torch.nn` costs as much as the arithmetic.
+    """
 
     def __init__(self, inputs: int, width: int, outputs: int, generator: torch.Generator) -> None:
-        super().__init__()
         sizes = list(itertools.pairwise((inputs, width, width, outputs)))
         self.weights = [torch.randn(size, generator=generator) / size[0] ** 0.5 for size in sizes]
         self.weights[-1].zero_()
@@ -24,14 +26,14 @@ class Network(torch.nn.Module):
         """The weights and the biases."""
         return [*self.weights, *self.biases]
 
-    def forward(self, observations: Array) -> torch.Tensor:
-        values = torch.from_numpy(observations * 2 - 1)
-        for weight, bias in zip(self.weights[:-1], self.biases, strict=False):
-            values = torch.relu(torch.addmm(bias, values, weight))
+    def __call__(self, observations: Array) -> torch.Tensor:
+        values = torch.from_numpy(observations * 2)
+        for weight, bias in zip(self.weights[:-1], self.biases[:-1], strict=True):
+            values = torch.nn.functional.silu(torch.addmm(bias, values, weight))
         return torch.addmm(self.biases[-1], values, self.weights[-1])
 
     def answer(self, observation: Array) -> Array:
         """The outputs for one observation, without a gradient."""
         with torch.no_grad():
-            outputs: Array = self.forward(np.asarray(observation, dtype=np.float32)[None])[0].numpy()
+            outputs: Array = self(np.asarray(observation, dtype=np.float32)[None])[0].numpy()
         return outputs

@@ -7,16 +7,16 @@ from ehrx_agents.settings import Checked
 
 @dataclass(frozen=True)
 class DQNSettings(Checked):
-    """In slot t, updates come every `interval`·√t slots and the temperature is `temperature`/√t."""
+    """In slot t, updates come every `interval`·√t slots, and the softmax is at `temperature`/√t."""
 
-    interval: float = 0.125
-    learning_rate: float = 3e-3
+    interval: float = 0.2
+    learning_rate: float = 0.01
     prior: float = 3.0  # the weight of the squared weights, beside the squared errors of all slots
-    target_rate: float = 0.5
-    temperature: float = 3.0
-    optimism: float = 0.0
+    target_rate: float = 0.5  # how far the target values move to the network's at each update
+    temperature: float = 1.5
+    optimism: float = 0.4  # the weight of an action's novelty in the choice
     gamma: float = 1.0
-    averaged: float = 0.1  # the result has the mean weights of this last share of the slots
+    averaged: float = 0.2  # the result has the mean weights of this last share of the slots
     width: int = 64
 
 
@@ -42,8 +42,8 @@ class QLearningSettings(Checked):
     """In slot t, the table is swept every `interval`·√t slots."""
 
     interval: float = 0.125
-    prior: float = 10.0  # in visits: how firmly an action is first taken to be as good as in other states
-    optimism: float = 0.5  # an action tried n times is chosen as if worth optimism·√(ln t / (n + 1)) more
+    prior: float = 20.0  # in visits: how firmly an action is first taken to be as good as in other states
+    optimism: float = 0.3  # the weight of an action's novelty in the choice
     gamma: float = 1.0
 
 

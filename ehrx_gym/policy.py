@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from ehrx_gym import checks, files
 from ehrx_gym import link as links
-from ehrx_gym.arrays import Array, Bools, Floats, Ints
+from ehrx_gym.arrays import Array, Bools, Floats, Ints, over_actions
 from ehrx_gym.chains.layout import layout_of
 from ehrx_gym.chains.tables import compile_link, true_tables
 from ehrx_gym.link import Link
@@ -267,7 +267,7 @@ def _validated(link: Link, probabilities: ArrayLike, on_invalid: str) -> Floats:
         raise ValueError(f"probabilities must be an array of numbers with shape {shape}") from None
     if table.shape != shape:
         raise ValueError(f"probabilities must have shape {shape} on this link, got {table.shape}")
-    sums = table.sum(axis=-1, keepdims=True)
+    sums = over_actions(np.add, table)[..., None]
     bad = ~((table >= 0) & (np.abs(sums - 1) <= _SUM_TOLERANCE))
     if bad.any():
         state = tuple(np.argwhere(bad)[0][:-1].tolist())

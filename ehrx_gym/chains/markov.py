@@ -4,11 +4,13 @@ Each closed class gets an *anchor*, one of its likeliest states. With the steps 
 I − P is an M-matrix whose LU factors need no pivoting and subtract only on the diagonal, so even a
 probability of 1e-100 keeps its digits. That cancellation grows with the time needed to reach an
 anchor. Where the time is too long, state reduction (Grassmann, Taksar and Heyman) takes over: it is
-slower, and never subtracts.
+slower, and never subtracts. Policy iteration, which only proposes, can do without it.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from functools import cache
+from typing import Literal, Protocol, TypeAlias
 
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
@@ -18,8 +20,14 @@ from scipy.sparse.linalg import splu
 
 from ehrx_gym.arrays import Bools, Floats, Ints, Sparse
 
-_LONGEST_PASSAGE = 1e7  # mean steps to an anchor up to which LU keeps about nine digits
+Solver: TypeAlias = Callable[[Floats, Literal["N", "T"]], Floats]  # "T" solves the transposed system
+
+_LONGEST_PASSAGE = 1e7  # the long-run mean of the steps to an anchor up to which LU keeps nine digits
+_LONGEST_DETOUR = 1e11  # the same from any one state, up to which those steps can be counted at all
 _LEAK = 1e-10  # a chance per step of stopping, which makes any I − P invertible
+_PULL = 1e-8  # the same, where values are drawn towards a guess
+_NARROW_BAND, _FEW_HUBS = 64, 8
+_GUESSING_STEPS = 8
 _RARE_ANCHOR = 20.0  # an anchor is replaced by a state that is this many times likelier
 
 
@@ -50,45 +58,113 @@ def closed_classes(chain: Sparse) -> Ints:
 
 @dataclass(frozen=True, eq=False)
 class Anchored:
-    """A factorised chain."""
+    """A chain whose linear systems can be solved."""
 
     anchors: Ints
     stationary: Floats  # sums to 1 over each closed class
-    factors: Any
+    until_anchor: Solver  # the expected sum of rewards until an anchor is next entered
+    passage: Floats | None  # the same for a reward of 1; None if it is too long, and the sums are cut short
+    exact: bool = True  # whether `stationary` keeps its digits
 
-    def until_anchor(self, rewards: Floats) -> Floats:
-        """The expected sum of `rewards` from each state until an anchor is next entered."""
-        return np.asarray(self.factors.solve(rewards))
+    def bias(self, rewards: Floats, guess: Floats | None) -> Floats:
+        """The values h = rewards + P h that are 0 at the anchors, for rewards whose long-run mean is 0.
+
+        Between regions that the chain all but never connects, rounding error would set the difference of
+        values. It is then kept as in `guess`, unless their mean rewards differ.
+        """
+        if self.passage is None:
+            values = np.zeros(len(rewards)) if guess is None else guess - guess[self.anchors].mean()
+            for _ in range(3):
+                values = self.until_anchor(rewards + _PULL * values, "N")
+        else:
+            values = self.until_anchor(rewards, "N")
+            if len(self.anchors) == 1:  # spread the mean's error, which would all fall on the anchor
+                values -= self.passage * (values[self.anchors] / self.passage[self.anchors])
+        values[self.anchors] = 0.0
+        return values
 
 
-def anchor(chain: Sparse, classes: Ints, likely: Floats | None = None) -> Anchored:
-    """Factorise `chain`. `likely` is a guess of the stationary law, which saves a factorisation."""
-    ones = np.ones(len(classes))
-    anchors = None if likely is None else _likeliest(likely, classes)
-    for _ in range(3):
-        if anchors is None:
-            leaky = _factorise(chain, np.empty(0, dtype=int), _LEAK)
-            anchors = _likeliest(leaky.solve(ones, trans="T"), classes)
+class Solvable(Protocol):
+    """A chain with a way to solve its linear systems."""
+
+    @property
+    def matrix(self) -> Sparse:
+        """The transition matrix P."""
+
+    def crowded(self) -> Floats:
+        """Weights that are highest where each closed class is likeliest, roughly."""
+
+    def solver(self, anchors: Ints, leak: float) -> Solver:
+        """For I − P, with the steps into `anchors` cut and a chance `leak` per step of stopping."""
+
+
+@dataclass(frozen=True, eq=False)
+class Factorised:
+    """A chain that is solved by sparse LU."""
+
+    matrix: Sparse
+
+    def crowded(self) -> Floats:
+        return self.solver(np.empty(0, dtype=int), _LEAK)(np.ones(self.matrix.shape[0]), "T")
+
+    def solver(self, anchors: Ints, leak: float) -> Solver:
+        return _factorise(self.matrix, anchors, leak)
+
+
+def anchor(chain: Solvable, classes: Ints, likely: Floats | None = None, exact: bool = True) -> Anchored:
+    """Find the anchors and the stationary law.
+
+    Args:
+        likely: a guess of the stationary law, which saves a factorisation.
+        exact: if false, a law that would need state reduction is only that of the anchors' surroundings.
+    """
+    ones, crowded = np.ones(len(classes)), cache(chain.crowded)
+    anchors = likeliest(crowded() if likely is None else likely, classes)
+    for _ in range(4):
+        source = np.bincount(anchors, minlength=len(ones)).astype(float)
         try:
-            factors = _factorise(chain, anchors, 0.0)
+            solve = chain.solver(anchors, 0.0)
+            visits = solve(source, "T")
         except RuntimeError:  # a pivot cancelled to exactly zero
-            anchors = None
-            continue
-        visits = factors.solve(np.bincount(anchors, minlength=len(ones)).astype(float), trans="T")
-        if not np.abs(visits).max() <= _RARE_ANCHOR:
-            anchors = _likeliest(np.abs(visits), classes) if np.isfinite(visits).all() else None
-            continue
-        passage = factors.solve(ones)
-        if passage.min() > 0.5 and passage.max() < _LONGEST_PASSAGE:
-            totals = np.bincount(classes + 1, visits)[1:]
-            return Anchored(anchors, np.where(classes >= 0, visits / totals[classes], 0.0), factors)
-        break
-    stationary = np.zeros(len(classes))
-    for label in range(classes.max() + 1):
-        members = np.flatnonzero(classes == label)
-        stationary[members] = state_reduction(chain[members][:, members])
-    anchors = _likeliest(stationary, classes)
-    return Anchored(anchors, stationary, _factorise(chain, anchors, _LEAK * 1e-3))
+            visits = np.full(len(ones), np.nan)
+        if np.abs(visits).max() <= _RARE_ANCHOR:
+            passage, stationary = solve(ones, "N"), by_class(visits, classes)
+            if not (passage.min() > 0.5 and passage.max() < _LONGEST_DETOUR):
+                break
+            if stationary @ passage < _LONGEST_PASSAGE:
+                return Anchored(anchors, stationary, solve, passage)
+            return Anchored(
+                anchors, _reduced(chain.matrix, classes) if exact else stationary, solve, passage, exact
+            )
+        tried, anchors = (
+            anchors,
+            likeliest(np.abs(visits) if np.isfinite(visits).all() else crowded(), classes),
+        )
+        if np.array_equal(anchors, tried):
+            break
+    if exact:
+        stationary = _reduced(chain.matrix, classes)
+        anchors = likeliest(stationary, classes)
+        return Anchored(anchors, stationary, chain.solver(anchors, _PULL), None)
+    solve, visits = chain.solver(anchors, _PULL), np.zeros(len(ones))
+    for _ in range(3):
+        visits = solve(np.bincount(anchors, minlength=len(ones)) + _PULL * visits, "T")
+    return Anchored(anchors, by_class(visits, classes), solve, None, False)
+
+
+def few_steps_on(chain: Sparse) -> Floats:
+    """A cheap guess of the stationary law."""
+    weights, backwards = np.ones(chain.shape[0]), chain.T
+    for _ in range(_GUESSING_STEPS):
+        weights = backwards @ weights
+    return weights
+
+
+def by_class(weights: Floats, classes: Ints) -> Floats:
+    """The weights as shares of their closed class; 0 in a transient state."""
+    return np.where(
+        classes >= 0, np.maximum(weights, 0.0) / np.bincount(classes + 1, weights)[1:][classes], 0.0
+    )
 
 
 def long_run(chain: Sparse, start: Floats) -> tuple[Ints, Floats]:
@@ -98,7 +174,8 @@ def long_run(chain: Sparse, start: Floats) -> tuple[Ints, Floats]:
     recurrent = np.flatnonzero(seen & (classes >= 0))
     labels = np.unique(classes[recurrent], return_inverse=True)[1]
     shares = np.zeros(len(start))
-    shares[recurrent] = anchor(chain[recurrent][:, recurrent], labels).stationary
+    inner = chain if len(recurrent) == len(start) else chain[recurrent][:, recurrent]
+    shares[recurrent] = anchor(Factorised(inner), labels, few_steps_on(inner)).stationary
     classes = np.full(len(start), -1)
     classes[recurrent] = labels
     if labels.max() > 0:
@@ -131,6 +208,14 @@ def state_reduction(chain: Sparse | Floats) -> Floats:
     return np.asarray(weights / weights.sum())
 
 
+def _reduced(chain: Sparse, classes: Ints) -> Floats:
+    stationary = np.zeros(len(classes))
+    for label in range(classes.max() + 1):
+        members = np.flatnonzero(classes == label)
+        stationary[members] = state_reduction(chain[members][:, members])
+    return stationary
+
+
 def _absorption(chain: Sparse, start: Floats, seen: Ints, classes: Ints) -> Floats:
     """The chance of ending in each class: its share in a chain that restarts on reaching any."""
     count = classes.max() + 1
@@ -141,23 +226,39 @@ def _absorption(chain: Sparse, start: Floats, seen: Ints, classes: Ints) -> Floa
     merge = sparse.csr_array((np.ones(len(seen)), (seen, node[seen])), shape=(len(start), size))
     restart = sparse.csr_array(start[None, :]) @ merge
     renewed = sparse.vstack([restart] * count + [chain[transient] @ merge], format="csr")
-    shares = anchor(renewed, np.zeros(size, dtype=int)).stationary[:count]
+    shares = anchor(Factorised(renewed), np.zeros(size, dtype=int)).stationary[:count]
     return np.asarray(shares / shares.sum())
 
 
-def _likeliest(weights: Floats, classes: Ints) -> Ints:
+def likeliest(weights: Floats, classes: Ints) -> Ints:
+    """The state of the highest weight in each closed class."""
+    if not classes.max():
+        return np.array([np.where(classes == 0, weights, -np.inf).argmax()])
     order = np.lexsort((weights, classes))
     return order[np.searchsorted(classes[order], np.arange(classes.max() + 1), side="right") - 1]
 
 
-def _factorise(chain: Sparse, anchors: Ints, leak: float) -> Any:
-    size = chain.shape[0]
-    rows = np.repeat(np.arange(size), np.diff(chain.indptr))
-    moves = np.where(rows != chain.indices, chain.data, 0.0)
-    diagonal = np.bincount(rows, moves, size) + leak  # 1 − P[s, s] without the subtraction
+def _factorise(chain: Sparse, anchors: Ints, leak: float) -> Solver:
+    size, columns, lengths = chain.shape[0], chain.indices, np.diff(chain.indptr)
+    own = np.arange(size + 1, dtype=columns.dtype)
+    offsets = columns - np.repeat(own[:-1], lengths)
+    moves = np.where(offsets, chain.data, 0.0)
+    diagonal = np.add.reduceat(moves, chain.indptr[:-1]) + leak  # 1 − P[s, s] without the subtraction
     diagonal[anchors] = 1.0
-    kept = np.ones(size)
-    kept[anchors] = 0.0
-    cut = sparse.csr_array((moves * kept[chain.indices], chain.indices, chain.indptr), shape=chain.shape)
-    matrix = sparse.csc_array(sparse.diags_array(diagonal) - cut)
-    return splu(matrix, diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+    signs = np.full(size, -1.0)
+    signs[anchors] = 0.0
+    matrix = sparse.csr_array((moves * signs.take(columns), columns, chain.indptr), chain.shape)
+    matrix += sparse.csr_array((diagonal, own[:-1], own), chain.shape)
+    # A narrow band is best left in its order. Otherwise the transpose fills in less, unless many states are
+    # hubs that far more states lead to than any state has successors.
+    narrow = max(offsets.max(), -offsets.min()) <= _NARROW_BAND
+    flipped = narrow or np.count_nonzero(np.bincount(columns) > 3 * lengths.max()) <= _FEW_HUBS
+    factors = splu(
+        matrix.T if flipped else matrix.tocsc(),
+        "NATURAL" if narrow else "COLAMD",
+        diag_pivot_thresh=0.0,
+        relax=1,
+        panel_size=1 if narrow else 4,
+        options={"SymmetricMode": True},
+    )
+    return lambda right, way: factors.solve(right, "T" if (way == "N") == flipped else "N")

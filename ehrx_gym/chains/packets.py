@@ -1,62 +1,102 @@
 """A policy's chain, watched only when a packet starts.
 
-This embedded chain has one state per battery level and regime, which is 2K times fewer than the
-process. All linear systems are solved on it; sums within a packet take one pass over the layers.
+This embedded chain has 2K times fewer states than the process, and all linear systems are solved on it.
+A sum within a packet takes one pass over the layers. Where the chain's matrix is cheap to form and to
+factorise, `markov` does so. Elsewhere `krylov` solves by such passes alone.
 """
+
+from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from ehrx_gym.arrays import Floats, Ints, Sparse
-from ehrx_gym.chains import markov
+from ehrx_gym.chains import krylov, markov
+from ehrx_gym.chains.markov import Anchored
 from ehrx_gym.chains.process import Process, row_block
 
 
 class PacketChain:
-    """`matrix` is the law of the next packet's first state, given this packet's."""
+    """The law of the next packet's first state, given this packet's.
 
-    def __init__(self, process: Process, choices: Sparse) -> None:
-        self._process = process
-        steps = choices @ process.arrivals
-        self._blocks = [row_block(steps, layer) for layer in process.layers]
+    Args:
+        choices: the law of the post-decision state, for every state of `process`.
+        direct: factorise, even where iteration looks cheaper.
+    """
+
+    def __init__(self, process: Process, choices: Sparse, direct: bool = False) -> None:
+        self.process, self.choices = process, choices
+        self.direct = direct or not krylov.is_worthwhile(process)
+        self._blocks = process.by_layer(choices)
+
+    @cached_property
+    def matrix(self) -> Sparse:
+        """The transition matrix."""
+        process, steps = self.process, self.choices @ self.process.arrivals
         starts, size = process.starts, process.size
         # With the packet starts made absorbing, K steps finish every packet.
         inner = slice(steps.indptr[starts], None)
+        own = np.arange(starts, dtype=np.int32)
         absorbing = sparse.csr_array(
             (
                 np.concatenate([np.ones(starts), steps.data[inner]]),
-                np.concatenate([np.arange(starts, dtype=np.int32), steps.indices[inner]]),
-                np.concatenate(
-                    [np.arange(starts, dtype=np.int32), steps.indptr[starts:] - inner.start + starts]
-                ),
+                np.concatenate([own, steps.indices[inner]]),
+                np.concatenate([own, steps.indptr[starts:] - inner.start + starts]),
             ),
             shape=(size, size),
         )
-        law = self._blocks[0]
+        law = row_block(steps, process.layers[0])
         for _ in process.layers[1:]:
             law = law @ absorbing
-        self.matrix = sparse.csr_array((law.data, law.indices, law.indptr), shape=(starts, starts))
+        return sparse.csr_array((law.data, law.indices, law.indptr), shape=(starts, starts))
+
+    def closed_classes(self) -> Ints:
+        """Each packet start's closed class, numbered from 0, or -1."""
+        edges = self.matrix if self.direct else self.process.graph(self.choices)
+        return markov.closed_classes(edges)[: self.process.starts]
+
+    def anchor(self, classes: Ints, likely: Floats | None = None, exact: bool = True) -> Anchored:
+        """As `markov.anchor`."""
+        if self.direct:
+            likely = markov.few_steps_on(self.matrix) if likely is None else likely
+            return markov.anchor(markov.Factorised(self.matrix), classes, likely, exact)
+        return markov.anchor(krylov.Iterated(self), classes, None, exact)
 
     def per_packet(self, rewards: Floats) -> Floats:
         """The expected sum over one packet, from each of its starts, of rewards by state."""
-        totals = np.zeros_like(rewards)
-        for layer, block in zip(self._process.layers[::-1], self._blocks[::-1], strict=True):
-            totals[layer] = rewards[layer] + block @ totals
-        return totals[: self._process.starts]
+        ended = np.zeros((self.process.post_layers[0].stop, *rewards.shape[1:]))
+        return self._backwards(ended, [rewards[layer] for layer in self.process.layers])
 
-    def visits(self, start: Floats) -> Floats:
-        """The expected visits to each state in one packet whose start has the weights `start`."""
-        visits = np.zeros(self._process.size)
-        visits[: len(start)] = start
-        layers = self._process.layers
-        for layer, following, block in zip(layers, layers[1:], self._blocks, strict=False):
-            visits[following] = (block.T @ visits[layer])[following]
-        return visits
+    def next_start(self, values: Floats) -> Floats:
+        """`matrix @ values`, without the matrix."""
+        return self._backwards(self.process.arrival_blocks[0] @ values, [0.0] * len(self._blocks))
+
+    def _backwards(self, ended: Floats, rewards: Sequence[Floats | float]) -> Floats:
+        totals: Floats = self._blocks[-1] @ ended + rewards[-1]
+        for attempt in range(len(rewards) - 2, -1, -1):
+            posts = np.concatenate([ended, self.process.arrival_blocks[attempt + 1] @ totals])
+            totals = self._blocks[attempt] @ posts + rewards[attempt]
+        return totals
+
+    def through_packet(self, start: Floats) -> tuple[Floats, Floats]:
+        """The expected visits to each state in a packet with the weights `start`, and the next's."""
+        process = self.process
+        visits, ended = [start], np.zeros(process.post_layers[0].stop)
+        for attempt, block in enumerate(self._blocks, 1):
+            posts = block.T @ visits[-1]
+            ended += posts[: len(ended)]
+            if attempt < len(self._blocks):
+                visits.append(process.arrival_blocks[attempt].T @ posts[len(ended) :])
+        return np.concatenate(visits), process.arrival_blocks[0].T @ ended
 
     def occupation(self, start: Floats) -> Floats:
         """The long-run share of slots in each state, when the first packet starts by the law `start`."""
-        classes, shares = markov.long_run(self.matrix, start)
-        return self.visits(per_slot(shares, classes, self.per_packet(np.ones(self._process.size))))
+        if (classes := self.closed_classes()).max() == 0 and (not self.direct or (classes == 0).mean() > 0.5):
+            shares = self.anchor(classes).stationary
+        else:
+            classes, shares = markov.long_run(self.matrix, start)
+        return self.through_packet(per_slot(shares, classes, self.per_packet(np.ones(self.process.size))))[0]
 
 
 def per_slot(shares: Floats, classes: Ints, lengths: Floats) -> Floats:

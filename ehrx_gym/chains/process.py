@@ -62,8 +62,25 @@ class Process:
 
     @cached_property
     def arrival_blocks(self) -> list[Sparse]:
-        """The rows of `arrivals`, layer by layer."""
-        return [row_block(self.arrivals, layer) for layer in self.post_layers]
+        """`arrivals` within each layer."""
+        blocks = []
+        for posts, layer in zip(self.post_layers, self.layers, strict=True):
+            data, indices, indptr = _rows(self.arrivals, posts)
+            shape = (posts.stop - posts.start, layer.stop - layer.start)
+            blocks.append(sparse.csr_array((data, indices - layer.start, indptr), shape))
+        return blocks
+
+    def by_layer(self, choices: Sparse, rows_per_state: int = 1) -> list[Sparse]:
+        """The rows of each layer. Their columns are the post-decision states of layer 0, then of the next."""
+        blocks, ends = [], self.post_layers[0].stop
+        for layer, posts in zip(self.layers, [*self.post_layers[1:], slice(ends, ends)], strict=True):
+            rows = slice(layer.start * rows_per_state, layer.stop * rows_per_state)
+            data, indices, indptr = _rows(choices, rows)
+            indices = indices - (indices >= ends) * np.int32(posts.start - ends)
+            blocks.append(
+                sparse.csr_array((data, indices, indptr), (len(indptr) - 1, ends + posts.stop - posts.start))
+            )
+        return blocks
 
     def expected_next(self, values: Floats) -> Floats:
         """The mean of `values` in the next state, by state and action."""
@@ -86,15 +103,18 @@ class Process:
         indptr = np.concatenate([choices.indptr[:-1], choices.nnz + self.arrivals.indptr], dtype=np.int32)
         return markov.graph(indices, indptr)
 
+    def any_step(self) -> Sparse:
+        """`graph` with every action of `decisions`. It lists some edges twice, so it serves searches only."""
+        decisions = self.decisions
+        return self.graph(sparse.csr_array((decisions.data, decisions.indices, decisions.indptr[::4].copy())))
+
     def reaching(self, target: Bools, choices: Sparse) -> Bools:
         """The states from which `choices` can lead to `target`."""
         return markov.reachable(self.graph(choices).T.tocsr(), np.flatnonzero(target))[: self.size]
 
     def following(self, sources: Ints) -> "Process":
         """The process on the states that some policy reaches from the positions `sources`."""
-        decisions = self.decisions
-        anything = sparse.csr_array((decisions.data, decisions.indices, decisions.indptr[::4].copy()))
-        kept, kept_posts = np.split(markov.reachable(self.graph(anything), sources), [self.size])
+        kept, kept_posts = np.split(markov.reachable(self.any_step(), sources), [self.size])
         if kept.all():
             return self
         return Process(
@@ -104,7 +124,7 @@ class Process:
             allowed=self.allowed.compress(kept, axis=0),
             post_states=self.post_states[kept_posts],
             post_layers=_kept_layers(self.post_layers, kept_posts),
-            decisions=_restricted(decisions, np.repeat(kept, 4), kept_posts),
+            decisions=_restricted(self.decisions, np.repeat(kept, 4), kept_posts),
             arrivals=_restricted(self.arrivals, kept_posts, kept),
         )
 
@@ -140,10 +160,15 @@ def whole_process(tables: Tables) -> Process:
 
 def row_block(matrix: Sparse, rows: slice) -> Sparse:
     """`matrix[rows]`, without the cost of general indexing."""
+    return sparse.csr_array(_rows(matrix, rows), (rows.stop - rows.start, matrix.shape[1]))
+
+
+def _rows(matrix: Sparse, rows: slice) -> tuple[Floats, Ints, Ints]:
     entries = slice(matrix.indptr[rows.start], matrix.indptr[rows.stop])
-    indptr = matrix.indptr[rows.start : rows.stop + 1] - entries.start
-    return sparse.csr_array(
-        (matrix.data[entries], matrix.indices[entries], indptr), (rows.stop - rows.start, matrix.shape[1])
+    return (
+        matrix.data[entries],
+        matrix.indices[entries],
+        matrix.indptr[rows.start : rows.stop + 1] - entries.start,
     )
 
 

@@ -61,6 +61,14 @@ class Tables:
             regime, amount - int(whole), np.array([np.bincount(places.ravel(), row) for row in split])
         )
 
+    @cached_property
+    def least_pdp(self) -> float:
+        """A PDP that no policy goes below: a packet is lost if the samples of all its K slots would fail."""
+        side, fails = self.side, np.ones(self.layout.sides)
+        for _ in range(self.layout.sizes["attempt"]):
+            fails = (side.chance[..., sides.FAIL] * fails[side.following[..., sides.FAIL]]).sum(axis=1)
+        return float(fails.min())
+
     def charge(self, battery: Any, phase: Any, amount: Any) -> Ints:
         """The receivers after the net `amount` has arrived."""
         level = np.minimum(battery + amount, self.capacity)
@@ -80,10 +88,20 @@ class Tables:
     def expected(self, by_event: Array, states: Ints) -> Floats:
         """The mean over the channel of a quantity per event code, with shape (len(states), 4)."""
         receiver, _, side = self.layout.split(states)
-        values = by_event.astype(float).take(self.event.take(receiver, axis=0))
-        bad, good = values[..., 0], values[..., 1]
-        fails, decodes = self.side.results.T[:, side if self.layout.sides > 1 else 0, None]
-        return np.where(bad == good, bad, fails * bad + decodes * good)
+        bad, good = self._event_pairs[0].T
+        bad, good = by_event[bad].astype(float), by_event[good].astype(float)
+        fails, decodes = self.side.results.T[..., None]
+        means = np.where(bad == good, bad, fails * bad + decodes * good)  # [side, pair]
+        pairs = self._event_pairs[1].take(receiver, axis=0)
+        return np.asarray(means.take(pairs if len(means) == 1 else pairs + len(bad) * side[:, None]))
+
+    @cached_property
+    def _event_pairs(self) -> tuple[Ints, Ints]:
+        """The few (code on a bad channel, code on a good one) that occur, and each [receiver, action]'s."""
+        packed = self.event.view(np.uint16)[..., 0]
+        occurs = np.bincount(packed.ravel()) > 0
+        pairs = np.flatnonzero(occurs).astype(np.uint16)[:, None].view(np.uint8)
+        return pairs, (np.cumsum(occurs) - 1).take(packed)
 
     def first_slot(self) -> Floats:
         """The probability of each state in the first slot."""

@@ -6,17 +6,19 @@ check is that one line over the tables. Policy iteration only proposes h: a wron
 loose, and cannot make it false.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ehrx_gym.arrays import Floats
+from ehrx_gym.arrays import Floats, over_actions
 from ehrx_gym.chains.process import Process
 from ehrx_gym.optimal import iteration
 from ehrx_gym.optimal.communicating import Core
 from ehrx_gym.optimal.iteration import Plan
 
-_ROUNDING = 8 * np.finfo(float).eps
+_ROUNDING = 8 * float(np.finfo(float).eps)
+_SLACKS = (0.0, 1e-14, 1e-12, 1e-10)
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,40 +35,48 @@ class Certificate:
         tables, bound = core.process.tables, self.reward_bound
         attempts = tables.layout.sizes["attempt"]
         # With n = s + d packets per slot, s − penalty·d ≤ U gives PDP ≥ (1 − U/n) / (1 + penalty).
-        # A packet lasts from 1 to K slots, and it fails on K bad channels whatever the policy.
+        # A packet lasts from 1 to K slots.
         bounds = [
             (1 - bound * (attempts if bound > 0 else 1)) / (1 + self.penalty),
-            float(tables.side.results[:, 0].min()) ** attempts,
+            tables.least_pdp,
         ]
         if floor > bound >= 0:  # d/s ≥ (1 − U/s) / penalty, which is least at the floor
             bounds.append((floor - bound) / (floor - bound + self.penalty * floor))
         return max(bounds)
 
 
-def certify(core: Core, penalty: float, plan: Plan, slack: float = 0.0) -> Certificate:
+def certify(
+    core: Core, penalty: float, plan: Plan, suffices: Callable[[Certificate], bool] = lambda _: True
+) -> Certificate:
     """The certificate that the bias of the best plan at `penalty` gives, starting from `plan`.
 
-    In a rare state h can be so large that its rounding error alone spoils the maximum. With `slack`,
-    h is taken from a problem that pays a bonus of slack · |h| in each state. That leaves room for the
-    error where h is large, and raises U only by the bonus's long-run mean.
+    In a rare state h can be so large that its last digits spoil the maximum. Until the certificate
+    `suffices`, h is refined: first to those last digits, and then from a problem that pays a bonus of
+    slack · |h| in each state. That leaves room for the error where h is large, and raises U only by the
+    bonus's long-run mean.
     """
     rewards, weights = core.rewards, np.array([1.0, -penalty])
     plan = iteration.iterate(core, rewards, weights, plan)
-    gains, values = plan.gains @ weights, _values(core, rewards, weights, plan)
-    proof = values
-    if slack:
-        sizes = _magnitudes(core.process, penalty, values).max(axis=1)
-        rewards, weights = np.concatenate([rewards, [np.tile(sizes, (4, 1))]]), np.append(weights, slack)
-        plan = iteration.assess(core, rewards, weights, plan.actions, plan.starts)
-        proof = _values(core, rewards, weights, iteration.iterate(core, rewards, weights, plan))
-    return Certificate(penalty, reward_bound(core, penalty, proof), values, gains)
+    values = _values(core, rewards, weights, plan)
+    best = Certificate(penalty, reward_bound(core, penalty, values), values, plan.gains @ weights)
+    for slack in _SLACKS:
+        if suffices(best):
+            break
+        bonus = np.tile(over_actions(np.maximum, _rises(core.process, penalty, values)[1]), (4, 1))
+        paid = np.concatenate([rewards, [bonus]]), np.append(weights, slack)
+        refined = iteration.assess(core, *paid, plan.actions, plan)
+        refined = iteration.iterate(core, *paid, refined, max(slack / 4, _ROUNDING))
+        bound = reward_bound(core, penalty, _values(core, *paid, refined))
+        if slack and bound > best.reward_bound + slack * abs(values).max():  # the bonus outweighs the error
+            break
+        best = replace(best, reward_bound=min(bound, best.reward_bound))
+    return best
 
 
 def reward_bound(core: Core, penalty: float, values: Floats) -> float:
     """U for the function `values`, with room for the rounding of its own arithmetic."""
-    process = core.process
-    rises = one_step(process, penalty, values) + _ROUNDING * _magnitudes(process, penalty, values)
-    highest = np.where(process.allowed, rises, -np.inf).max(axis=1)
+    rises, sizes = _rises(core.process, penalty, values)
+    highest = over_actions(np.maximum, rises + _ROUNDING * sizes)
     return float(sum(weight * highest[core.part == part].max() for part, weight in enumerate(core.weights)))
 
 
@@ -76,16 +86,19 @@ def one_step(process: Process, penalty: float, values: Floats) -> Floats:
     return process.decodes - penalty * process.drops + following - values[:, None]
 
 
-def _magnitudes(process: Process, penalty: float, values: Floats) -> Floats:
+def _rises(process: Process, penalty: float, values: Floats) -> tuple[Floats, Floats]:
+    """`one_step`, with −inf for a masked action, and the size of the terms in each entry."""
     following = process.expected_next(np.abs(values))
     sizes = process.decodes + penalty * process.drops + following + np.abs(values)[:, None]
     # Idling on the last attempt can cost 1e12 where the best action costs nothing. An action that is
     # worse by far more than its own rounding error does not set the scale of its state.
     rises = np.where(process.allowed, one_step(process, penalty, values), -np.inf)
-    return np.where(rises >= rises.max(axis=1, keepdims=True) - 1e-9 * sizes, sizes, 0.0)
+    return rises, sizes * (rises >= over_actions(np.maximum, rises)[:, None] - 1e-9 * sizes)
 
 
 def _values(core: Core, rewards: Floats, weights: Floats, plan: Plan) -> Floats:
     reward = iteration.combined(core, rewards, weights)
     gain, values = plan.gains @ weights, plan.values @ weights
-    return iteration.backward_pass(core, reward, gain, values, plan.actions, 0.0, 0.0)[1]
+    return iteration.backward_pass(
+        core, reward, gain, values, plan.actions, 0.0, np.zeros(core.process.size)
+    )[1]

@@ -37,14 +37,20 @@ class Core:
     @cached_property
     def decision_blocks(self) -> list[Sparse]:
         """The decisions of each layer, with rows as [action, state]: the fast order for a maximum."""
-        everywhere, actions = np.arange(self.process.size), np.arange(4)[:, None]
-        pairs = (np.broadcast_arrays(actions, everywhere[layer]) for layer in self.process.layers)
-        return [self.process.taking(action.ravel(), state.ravel()) for action, state in pairs]
+        pairs = np.arange(4 * self.process.size).reshape(-1, 4)
+        order = np.concatenate([pairs[layer].T.ravel() for layer in self.process.layers])
+        return self.process.by_layer(self.process.decisions[order], 4)
 
     @cached_property
     def rewards(self) -> Floats:
         """The chances of a decode and of a drop, as [which, action, state]."""
         return np.array([self.process.decodes.T, self.process.drops.T], order="C")
+
+    @cached_property
+    def home(self) -> Ints:
+        """For each state, a packet start with about the same battery."""
+        process = self.process
+        return np.searchsorted(process.states[: process.starts - 1], process.states)
 
     @cached_property
     def entry(self) -> Floats:
@@ -61,7 +67,7 @@ class Core:
         vars(process).update(
             {name: getattr(self.process, name) for name in ("decodes", "drops", "arrival_blocks")}
         )
-        vars(narrowed).update(decision_blocks=self.decision_blocks, rewards=self.rewards)
+        vars(narrowed).update(decision_blocks=self.decision_blocks, rewards=self.rewards, home=self.home)
         return narrowed
 
     def lead_into(self, target: Bools, probabilities: Floats) -> Floats:

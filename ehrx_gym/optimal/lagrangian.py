@@ -18,7 +18,6 @@ from ehrx_gym.policy import Policy
 _PDP_GAP = 1e-7
 _REWARD_GAP = 1e-9
 _BEYOND_ROUNDING = 1e-4  # no concession closes a gap this wide
-_SLACKS = (0.0, 1e-14, 1e-12, 1e-10)
 # Near the highest throughput the frontier can be so steep that rounding error in the throughput
 # moves the PDP. Giving up this share of the floor then lets the bound be met.
 _CONCESSIONS = (0.0, 1e-11, 3e-10)
@@ -35,14 +34,10 @@ def solve(link: Link, core: Core, floor: float) -> Solution:
     for concession in _CONCESSIONS:
         aim = floor * (1 - concession)
         edge = search.edge_at(core, aim, fastest)
-        certificate = certify(core, edge.penalty, edge.high)
+        certificate = certify(
+            core, edge.penalty, edge.high, partial(_certifies, core, floor, _pdp_on(edge, aim))
+        )
         bound = certificate.pdp_bound(core, floor)
-        for slack in _SLACKS[1:]:
-            if meets(_pdp_on(edge, aim), bound):
-                break
-            retry = certify(core, edge.penalty, edge.high, slack)
-            certificate = min(certificate, retry, key=lambda each: each.reward_bound)
-            bound = certificate.pdp_bound(core, floor)
         candidates = mixing.candidates(core, edge, aim, certificate)
         if not exact:
             aimed = attained.aimed_at(link, core, aim, edge, certificate)
@@ -61,12 +56,10 @@ def solve(link: Link, core: Core, floor: float) -> Solution:
 
 def best_reward(link: Link, core: Core, penalty: float) -> Solution:
     """The highest throughput − penalty · drop rate."""
-    plan = iteration.best_plan(core, penalty, iteration.myopic_plan(core))
+    plan = iteration.best_plan(core, penalty)
     allowance = _REWARD_GAP * (plan.throughput + penalty * plan.drop_rate)
-    for slack in _SLACKS:
-        certificate = certify(core, penalty, plan, slack)
-        if certificate.reward_bound - (plan.throughput - penalty * plan.drop_rate) <= allowance:
-            break
+    reward = plan.throughput - penalty * plan.drop_rate
+    certificate = certify(core, penalty, plan, lambda each: each.reward_bound - reward <= allowance)
     found = []
     tables = attained.last_resorts(core, plan)
     for policy in (policy for table in tables for policy in outer_states.extensions(link, core, table)):
@@ -102,6 +95,10 @@ def meets(pdp: float, bound: float) -> bool:
 
 def _infeasible(link: Link, core: Core, floor: float, fastest: iteration.Plan) -> InfeasibleError:
     return InfeasibleError(floor, *attained.highest_throughput(link, core, fastest))
+
+
+def _certifies(core: Core, floor: float, pdp: float, certificate: Certificate) -> bool:
+    return meets(pdp, certificate.pdp_bound(core, floor))
 
 
 def _pdp_on(edge: search.Edge, floor: float) -> float:

@@ -4,8 +4,10 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
+from scipy import sparse
 
 from ehrx_gym.arrays import Bools, Floats, Ints
+from ehrx_gym.chains import markov
 from ehrx_gym.chains.process import Process, reachable_process, whole_process
 from ehrx_gym.link import Link
 from ehrx_gym.optimal.certificate import Certificate, one_step
@@ -22,14 +24,18 @@ def extensions(link: Link, core: Core, probabilities: Floats) -> Iterator[Policy
     instead, which always does. The first policy spares the states that the first slot can reach.
     """
     tables, states = core.process.tables, core.process.states
-    twins = _twins(core)
-    table = np.where(twins[:, None] >= 0, probabilities[twins], 0.0) * tables.masks()
-    table[:, 0] += np.maximum(1 - table.sum(axis=1), 0.0)
+    table = np.zeros((tables.layout.size, 4))
     table[states] = probabilities
+    arrives = np.zeros(len(table), dtype=bool)
+    arrives[states] = True
     whole = whole_process(tables)
-    arrives = np.zeros(tables.layout.size, dtype=bool)
-    inside = np.isin(whole.states, states, kind="table")
-    arrives[whole.states] = whole.reaching(inside, whole.choosing(table[whole.states]))
+    outside = np.flatnonzero(~arrives[whole.states])
+    numbers = whole.states[outside]
+    twins = _twins(core)[numbers]
+    copied = np.where(twins[:, None] >= 0, probabilities[twins], 0.0) * whole.allowed[outside]
+    copied[:, 0] += np.maximum(1 - copied.sum(axis=1), 0.0)
+    table[numbers] = copied
+    arrives[numbers] = _leave(whole, outside, copied)
     spared = arrives.copy()
     spared[reachable_process(tables).states] = True
 
@@ -58,6 +64,17 @@ def advantages(core: Core, certificate: Certificate) -> Floats:
     result = np.empty(table.shape)
     result[whole.states] = table
     return result.reshape(*tables.layout.shape, 4)
+
+
+def _leave(whole: Process, positions: Ints, probabilities: Floats) -> Bools:
+    """Which of the states at `positions` can lead out of them all, under their `probabilities`."""
+    rows, actions = np.nonzero(probabilities)
+    steps = whole.taking(actions, positions[rows]) @ whole.arrivals
+    node = np.full(whole.size, len(positions))  # one last node stands for every other state
+    node[positions] = np.arange(len(positions))
+    edges = (node[steps.indices], np.repeat(rows, np.diff(steps.indptr)))
+    backwards = sparse.csr_array((steps.data, edges), shape=(len(positions) + 1,) * 2)
+    return markov.reachable(backwards, np.array([len(positions)]))[:-1]
 
 
 def _parts(core: Core, whole: Process) -> Ints:

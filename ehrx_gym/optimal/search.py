@@ -11,7 +11,7 @@ import numpy as np
 
 from ehrx_gym.arrays import Floats, Ints
 from ehrx_gym.optimal.communicating import Core
-from ehrx_gym.optimal.iteration import Plan, best_plan, myopic_plan
+from ehrx_gym.optimal.iteration import Plan, best_plan
 
 ROUNDING = 1e-13  # relative differences of throughput below this are noise
 NEGLIGIBLE_PDP = 1e-100  # the search stops here, well before 1/PDP overflows
@@ -30,7 +30,7 @@ class Edge:
 
 def fastest_plan(core: Core) -> Plan:
     """A plan of the highest throughput."""
-    return best_plan(core, 0.0, myopic_plan(core))
+    return best_plan(core, 0.0)
 
 
 def edge_at(core: Core, floor: float, fastest: Plan) -> Edge:

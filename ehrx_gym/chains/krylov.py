@@ -1,0 +1,167 @@
+"""The packet chain's linear systems by GMRES, for links whose matrix would be too full to factorise.
+
+Many harvest amounts, or many regimes, spread a packet's start over hundreds of next starts. A product
+with the matrix still costs only one pass over the layers. That same spread soon flattens any rough error,
+so only errors that are smooth in the battery are slow to go. Those are removed on a coarse copy of the
+chain, with the battery on a grid, which is small enough to factorise.
+
+A result is accepted only once every state's equation holds to rounding error, relative to that state's
+own terms. Where iteration does not get there, the chain is factorised after all.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, lru_cache
+from typing import TYPE_CHECKING, Literal, TypeAlias
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+from scipy.sparse.linalg import LinearOperator, gmres, splu
+
+from ehrx_gym.arrays import Floats, Ints, Sparse
+from ehrx_gym.chains import markov
+from ehrx_gym.chains.process import Process
+
+if TYPE_CHECKING:
+    from ehrx_gym.chains.packets import PacketChain
+
+_Map: TypeAlias = Callable[[Floats], Floats]
+
+_FULL_ROW = 240  # next starts per start, from which forming the matrix costs more than iterating
+_MANY_AMOUNTS = 12
+_CHEAP_LU = 3e9  # starts × band²
+_COARSE_LU = 2e8
+_ROUNDING = 1e-14
+_PER_ROUND = 1e-8
+_MOST_STEPS, _MOST_ROUNDS = 100, 40
+
+
+@lru_cache(maxsize=4)
+def is_worthwhile(process: Process) -> bool:
+    """Whether iteration should beat factorisation on the chains of this process."""
+    layout, hidden = process.tables.layout, len(process.tables.side.start)
+    # A count of skipped slots only hangs chains off the other states, which fills in little.
+    starts = process.starts * (hidden / layout.sides if hidden > 1 else 1)
+    full = process.arrivals.nnz > _MANY_AMOUNTS * len(process.post_states)
+    if starts < _FULL_ROW or (starts**3 < _CHEAP_LU and not full):
+        return False
+    # The fewer packets it takes to get from a full battery to the farthest state, the wider the band.
+    order, before = csgraph.breadth_first_order(process.any_step(), process.starts - 1)
+    node, steps = order[-1], 1
+    while (node := before[node]) >= 0:
+        steps += 1
+    band = starts * min(4 * len(process.layers) / steps, 1.0)
+    return bool(starts * band**2 > _CHEAP_LU or (full and band > _FULL_ROW))
+
+
+class Iterated:
+    """A packet chain that is solved without its matrix. Its `direct` is set if that fails."""
+
+    def __init__(self, chain: "PacketChain") -> None:
+        self._chain, self._grid = chain, _grid(chain.process)
+        self._coarse = self._grid.average @ chain.choices @ self._grid.arrivals
+        # No PDP is below this, so no smaller share of the largest term can matter.
+        self._least = max(chain.process.tables.least_pdp, 1e-100)
+
+    @property
+    def matrix(self) -> Sparse:
+        return self._chain.matrix
+
+    def crowded(self) -> Floats:
+        ones = np.ones(self._chain.process.starts)
+        weights = self._grid.solver(self._coarse, (1 - 1e-9) * ones)(ones, "T")
+        for _ in range(3):
+            weights = self._chain.through_packet(weights)[1]
+        return weights
+
+    def solver(self, anchors: Ints, leak: float) -> markov.Solver:
+        chain, kept = self._chain, np.full(self._chain.process.starts, 1 / (1 + leak))
+        kept[anchors] = 0.0
+        nearly = self._grid.solver(self._coarse, kept)
+        factorised = cache(lambda: markov.Factorised(chain.matrix).solver(anchors, leak))
+        steps: dict[str, _Map] = {
+            "N": lambda values: chain.next_start(kept * values),
+            "T": lambda law: kept * chain.through_packet(law)[1],
+        }
+
+        def solve(right: Floats, way: Literal["N", "T"]) -> Floats:
+            if not chain.direct:
+                found = _refined(
+                    right / (1 + leak), steps[way], lambda rough: nearly(rough, way), self._least
+                )
+                if found is not None:
+                    return found
+                chain.direct = True
+            return factorised()(right, way)
+
+        return solve
+
+
+def _refined(right: Floats, step: _Map, nearly: _Map, least: float) -> Floats | None:
+    """Solve x = right + step(x) by rounds of GMRES on what is still missing; None if they stall."""
+
+    def apply(guess: Floats) -> Floats:
+        guess = nearly(guess)
+        return guess - step(guess)
+
+    operator = LinearOperator((len(right),) * 2, apply, dtype=float)
+    found, residual = np.zeros(len(right)), right
+    for _ in range(_MOST_ROUNDS):
+        if not (scale := np.abs(residual).max()):
+            return found
+        change, stalled = gmres(operator, residual / scale, rtol=_PER_ROUND, restart=_MOST_STEPS, maxiter=1)
+        found += scale * nearly(change)
+        residual, sizes = right + step(found) - found, np.abs(found)
+        noise = _ROUNDING * (np.abs(right) + sizes + step(sizes) + least * sizes.max())
+        # What is left in the large terms must not drown what is still missing in the small ones.
+        residual[np.abs(residual) <= noise * (0.25 if (np.abs(residual) > noise).any() else 1)] = 0.0
+        if stalled and not np.abs(residual).max() < 0.1 * scale:
+            break
+    return None
+
+
+@dataclass(frozen=True, eq=False)
+class _Grid:
+    """The states with the battery on a grid."""
+
+    average: Sparse  # grid × states
+    arrivals: Sparse  # post-decision states × grid
+    to_starts: Sparse  # packet starts × grid: linear interpolation
+    from_starts: Sparse  # grid × packet starts
+
+    def solver(self, steps: Sparse, kept: Floats) -> markov.Solver:
+        """An approximate inverse of I − P, where a packet goes on from each start with the chance `kept`."""
+        stops = self.from_starts @ (1 - kept)
+        matrix = sparse.diags_array(np.full(len(stops), 1 + 1e-13)) - steps @ sparse.diags_array(1 - stops)
+        factors = splu(sparse.csc_array(matrix))
+
+        def nearly(right: Floats, way: Literal["N", "T"]) -> Floats:
+            into, out_of = (
+                (self.from_starts, self.to_starts) if way == "N" else (self.to_starts.T, self.from_starts.T)
+            )
+            coarse = into @ right
+            return np.asarray(right + out_of @ (factors.solve(coarse, way) - coarse))
+
+        return nearly
+
+
+@lru_cache(maxsize=2)
+def _grid(process: Process) -> _Grid:
+    tables, layout = process.tables, process.tables.layout
+    chances, amounts = tables.net.chance[-1], np.clip(tables.net.amount, -tables.capacity, tables.capacity)
+    spread = np.sqrt(chances @ (amounts - chances @ amounts) ** 2 + tables.spent.max() ** 2 / 16)
+    width = layout.regimes * layout.sides
+    cells = int(max(min(2 * tables.capacity / max(spread, 4.0), _COARSE_LU / (4 * width) ** 3), 1))
+    receiver, regime, side = layout.split(process.states)
+    battery, phase = layout.split_receiver(receiver)
+    place = battery * (cells / max(tables.capacity, 1))
+    below = np.minimum(place.astype(np.int64), cells - 1)
+    weights = np.column_stack([below + 1 - place, place - below]).clip(0, 1)
+    nodes = [layout.join(layout.receiver(below + up, phase), regime, side) for up in (0, 1)]
+    rows, used = np.indices(weights.shape)[0], weights > 0
+    columns = np.unique(np.column_stack(nodes)[used], return_inverse=True)[1]
+    spreading = sparse.csr_array((weights[used], (rows[used], columns)))
+    average = sparse.csr_array(sparse.diags_array(1 / spreading.sum(axis=0)) @ spreading.T)
+    starts = slice(process.starts)
+    return _Grid(average, process.arrivals @ spreading, spreading[starts], average[:, starts])

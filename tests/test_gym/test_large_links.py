@@ -1,0 +1,90 @@
+"""The paths that only large links take: iteration in place of factorisation, and chains that barely mix."""
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+from ehrx_gym import Bernoulli, Link, MarkovChannel, evaluate, myopic, optimal, progress, traces
+from ehrx_gym.chains import krylov, markov
+from ehrx_gym.chains.packets import PacketChain
+from support import BEYOND, MARKOV, random_policy
+
+pytestmark = pytest.mark.filterwarnings("error")
+WIDE = Link("adaptive", 4, 300, 20, 20, 6, dict.fromkeys(range(40), 1 / 40))
+
+
+def figures(link):
+    best = optimal.solve(link, 0.97 * optimal.max_throughput(link))
+    assert best.certified
+    return [best.pdp, *(evaluate(policy).pdp for policy in (myopic(link), random_policy(link, 0)))]
+
+
+@pytest.mark.parametrize(
+    "link",
+    [
+        WIDE,
+        MARKOV,
+        BEYOND["harq and spells"],
+        Link(battery_capacity=40, channel=MarkovChannel.on_off(csi="current"), leak=0.5),
+        Link("adaptive", 12, 250, 5, 5, 2, dict.fromkeys(range(40), 1 / 40), 0.95),  # a PDP of 2e-16
+    ],
+)
+def test_iteration_gives_the_figures_of_factorisation(link, monkeypatch):
+    monkeypatch.setattr(krylov, "is_worthwhile", lambda _: False)
+    factorised = figures(link)
+    monkeypatch.setattr(krylov, "is_worthwhile", lambda _: True)
+    monkeypatch.setattr(PacketChain, "matrix", property(lambda _: pytest.fail("the matrix was formed")))
+    assert figures(link) == pytest.approx(factorised, rel=1e-9, abs=0)
+
+
+def test_iteration_that_stalls_gives_way_to_factorisation(monkeypatch):
+    expected = figures(WIDE)
+    monkeypatch.setattr(krylov, "is_worthwhile", lambda _: True)
+    monkeypatch.setattr(krylov, "gmres", lambda _, right, **__: (0 * right, 1))
+    assert figures(WIDE) == pytest.approx(expected, rel=1e-9)
+
+
+def test_a_wide_link_is_iterated_and_the_papers_is_not(monkeypatch):
+    formed, matrix = [], PacketChain.matrix.func
+    monkeypatch.setattr(PacketChain, "matrix", property(lambda chain: formed.append(1) or matrix(chain)))
+    evaluate(myopic(Link("adaptive", 4, 500, 50, 50, 15, dict.fromkeys(range(100), 0.01))))
+    assert not formed
+    evaluate(myopic(Link(battery_capacity=2000)))
+    assert formed
+
+
+def test_a_huge_battery_reaches_the_fluid_limit_without_state_reduction(monkeypatch):
+    """Every slot but a held packet's is sampled, and what energy is left over buys ACKs."""
+    monkeypatch.setattr(markov, "state_reduction", lambda _: pytest.fail("state reduction was needed"))
+    link = Link(battery_capacity=6000)
+    best, p = optimal.solve(link, 0.38), link.decode_probability
+    assert best.certified and best.pdp == pytest.approx((1 - p) ** 4, rel=1e-9)
+    assert best.evaluation.energy_overflow < 1e-9
+    assert best.throughput == pytest.approx(0.4424074303, rel=1e-9)
+
+
+def test_ties_all_along_a_long_battery_are_certified():
+    link = Link(battery_capacity=4000, harvest=Bernoulli(0.3))
+    best, p = optimal.best_reward(link), link.decode_probability
+    assert best.certified and best.throughput == pytest.approx(1.8 / (3 / p + 3), rel=1e-9)
+
+
+def test_values_between_two_wells_follow_the_guess():
+    up = np.repeat([0.01, 0.5], 20)
+    chain = np.diag(up, 1) + np.diag(up[::-1], -1)
+    chain += np.diag(1 - chain.sum(axis=1))
+    anchored = markov.anchor(markov.Factorised(sparse.csr_array(chain)), np.zeros(41, int), exact=False)
+    values = anchored.bias(np.zeros(41), np.repeat([0.0, 3.0], [20, 21]))
+    assert not anchored.exact and values[-1] - values[0] == pytest.approx(3, abs=1e-6)
+    assert chain @ values == pytest.approx(values, abs=1e-9)
+
+
+def test_solves_and_replays_report_their_progress():
+    heard = []
+    with progress.watching(lambda *report: heard.append(report)):
+        optimal.solve(Link(), 0.38)
+        traces.replay(myopic(Link()), [6] * 9000)
+    count = len(heard)
+    optimal.solve(Link(), 0.3)
+    assert len(heard) == count and heard[:2] == [("solving", 1, None), ("solving", 2, None)]
+    assert heard[-1][1] > 4000 and heard[-1][2] == 9000

@@ -13,11 +13,11 @@ import numpy as np
 
 from ehrx_gym import checks, progress
 from ehrx_gym.arrays import Floats, Ints
-from ehrx_gym.chains.tables import EVENTS, compile_link, true_tables
+from ehrx_gym.chains.tables import compile_link, true_tables
 from ehrx_gym.evaluation import long_run
 from ehrx_gym.policy import Policy, require_policy
 from ehrx_gym.stepping.arrivals import Conditions, cumulative, pick
-from ehrx_gym.stepping.batch import Batch
+from ehrx_gym.stepping.batch import TALLY, Batch
 
 _FEWEST_CHAINS, _MOST_CHAINS = 64, 4096
 _REPORT_EVERY = 4096  # slots
@@ -85,8 +85,6 @@ def run_chains(
 ) -> tuple[Ints, Ints]:
     """The decodes and the drops of each chain; a slot is played for each (regime, amount) to arrive."""
     sums = cumulative(policy.probabilities.reshape(-1, 4))
-    # One counter serves both: drops are counted in its upper half.
-    tally = EVENTS.decoded + (EVENTS.dropped.astype(np.int64) << 32)
     counts = np.zeros(len(batch.receiver), dtype=np.int64)
     shape = (Conditions(compile_link(policy.link)).width, len(counts))
     for done, (regimes, amounts) in enumerate(arrivals):
@@ -95,7 +93,7 @@ def run_chains(
         draws = rng.random(shape)
         actions = pick(sums.take(batch.states(), axis=0), draws[0])
         draws[0] = draws[1]  # the harvest is given, so its draw serves for decoding
-        counts += tally.take(batch.play(actions, draws, regimes, amounts))
+        counts += TALLY.take(batch.play(actions, draws, regimes, amounts))
     return counts & 0xFFFFFFFF, counts >> 32
 
 

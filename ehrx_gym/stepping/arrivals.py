@@ -15,6 +15,7 @@ from ehrx_gym.arrays import Floats, Ints
 from ehrx_gym.chains.tables import Tables
 
 _FEW_OUTCOMES = 8
+_BLOCK = 1 << 16
 
 
 def cumulative(rows: Floats) -> Floats:
@@ -112,34 +113,35 @@ class Recording:
     def at(self, positions: Ints) -> tuple[Ints, Ints]:
         """The regime and the amount at each position."""
         wrapped = positions % len(self.amounts)
-        return self.regimes[wrapped], self.amounts[wrapped]
+        return self.regimes[wrapped].astype(np.int64), self.amounts[wrapped].astype(np.int64)
 
 
-def as_recording(tables: Tables, amounts: Any, regimes: Any) -> Recording | None:
-    """The validated `harvest_trace` and `regime_trace` of an environment."""
+def as_recording(tables: Tables, amounts: Any, regimes: Any, copy: bool = True) -> Recording | None:
+    """The validated `harvest_trace` and `regime_trace`. Without `copy`, no array of their size is made."""
     if amounts is None:
         if regimes is not None:
             raise ValueError("regime_trace needs a harvest_trace of the same length")
         return None
-    quanta = _whole_series("harvest_trace", amounts, 10**12)
+    quanta = _whole_series("harvest_trace", amounts, 10**12, copy)
     if regimes is None:
         if tables.layout.regimes > 1:
             raise ValueError("this link observes a regime, so harvest_trace needs a regime_trace too")
-        return Recording(np.zeros_like(quanta), quanta)
-    observed = _whole_series("regime_trace", regimes, tables.layout.regimes - 1)
+        return Recording(np.broadcast_to(0, quanta.shape), quanta)
+    observed = _whole_series("regime_trace", regimes, tables.layout.regimes - 1, copy)
     if len(observed) != len(quanta):
         raise ValueError(f"regime_trace has {len(observed)} slots but harvest_trace has {len(quanta)}")
     return Recording(observed, quanta)
 
 
-def _whole_series(name: str, series: Any, high: int) -> Ints:
+def _whole_series(name: str, series: Any, high: int, copy: bool) -> Ints:
     values = np.asarray(series)
     if values.ndim != 1 or not values.size or values.dtype.kind not in "iuf":
         raise ValueError(f"{name} must be a flat, non-empty list of whole numbers, one per slot")
-    bad = np.flatnonzero(~((values >= 0) & (values <= high) & (values == np.floor(values))))
-    if bad.size:
-        raise ValueError(
-            f"{name} must hold whole numbers from 0 to {high:,}, but entry {bad[0]} is {values[bad[0]]}; "
-            "ehrx_gym.traces.fit_harvest turns readings into quanta and regimes"
-        )
-    return values.astype(np.int64)
+    for start in range(0, len(values), _BLOCK):
+        part = values[start : start + _BLOCK].astype(float)
+        for bad in start + np.flatnonzero(~((part >= 0) & (part <= high) & (part == np.floor(part)))):
+            raise ValueError(
+                f"{name} must hold whole numbers from 0 to {high:,}, but entry {bad} is {values[bad]}; "
+                "ehrx_gym.traces.fit_harvest turns readings into quanta and regimes"
+            )
+    return values.astype(np.int64) if copy else values

@@ -4,8 +4,11 @@ import numpy as np
 
 from ehrx_gym.arrays import Bools, Floats, Ints
 from ehrx_gym.chains.sides import MOVES
-from ehrx_gym.chains.tables import MOVE, Tables
+from ehrx_gym.chains.tables import EVENTS, MOVE, Tables
 from ehrx_gym.stepping.arrivals import Conditions
+
+# By event code, one counter for both: decodes in its lower half, and drops in its upper.
+TALLY = EVENTS.decoded + (EVENTS.dropped.astype(np.int64) << 32)
 
 
 class Batch:

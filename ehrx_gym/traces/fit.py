@@ -6,6 +6,7 @@ receiver tell its regime from the present reading alone. The ranges are chosen f
 fitted chain, which comes down to the mutual information between consecutive regimes.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -16,7 +17,8 @@ from ehrx_gym import checks
 from ehrx_gym.arrays import Floats, Ints
 from ehrx_gym.harvest import Amounts, MarkovHarvest
 
-MAX_SLOTS = 50_000_000
+MAX_SLOTS = 500_000_000  # 8 GB
+_BLOCK = 1 << 16
 QUANTITIES = ("power", "voltage")
 _MOST_REGIMES = 32
 _MOST_LEVELS = 128
@@ -54,14 +56,29 @@ class Fit:
 
     def to_slots(self, readings: ArrayLike) -> tuple[Ints, Ints]:
         """The amount and the regime of every slot: an environment's `harvest_trace` and `regime_trace`."""
-        levels, length = self.levels(readings), self.slots_per_reading
-        if len(levels) * length > MAX_SLOTS:
+        count, at = slots_of(self, readings)
+        if count > MAX_SLOTS:
             raise ValueError(
-                f"{len(levels):,} readings of {length:,} slots each pass the limit of {MAX_SLOTS:,} slots "
-                "for a replay; use fewer readings or fewer slots per reading"
+                f"{count:,} slots pass the limit of {MAX_SLOTS:,} that are listed one by one; "
+                "use fewer readings or fewer slots per reading"
             )
-        amounts = np.diff(_totals(levels, length)[:, None] * np.arange(length + 1) // length, axis=1)
-        return amounts.ravel(), np.repeat(regimes_of(levels, self.thresholds), length)
+        slots = np.empty((2, count), dtype=np.int64)
+        for start in range(0, count, _BLOCK):
+            slots[:, start : start + _BLOCK] = at(np.arange(start, min(start + _BLOCK, count)))
+        return slots[1], slots[0]
+
+
+def slots_of(fit: Fit, readings: ArrayLike) -> tuple[int, Callable[[Ints], tuple[Ints, Ints]]]:
+    """How many slots the readings last, and a function from some of those to their regimes and amounts."""
+    levels, length = fit.levels(readings), fit.slots_per_reading
+    labels, (each, rest) = regimes_of(levels, fit.thresholds), np.divmod(_totals(levels, length), length)
+
+    def at(positions: Ints) -> tuple[Ints, Ints]:
+        reading, slot = np.divmod(positions, length)
+        spread = rest[reading]  # the quanta left over, which arrive evenly
+        return labels[reading], each[reading] + (spread * slot % length + spread >= length)
+
+    return len(levels) * length, at
 
 
 def fit_harvest(

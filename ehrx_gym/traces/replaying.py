@@ -1,16 +1,22 @@
 """A policy's figures on a recorded harvest."""
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ehrx_gym import checks
+from ehrx_gym import checks, progress
+from ehrx_gym.arrays import Ints
 from ehrx_gym.chains.tables import compile_link
 from ehrx_gym.policy import Policy, require_policy
-from ehrx_gym.simulation import Simulation, generator, run_chains, summarise
-from ehrx_gym.stepping.arrivals import Conditions, as_recording
+from ehrx_gym.simulation import Simulation, generator, summarise
+from ehrx_gym.stepping.arrivals import Conditions, as_recording, cumulative
 from ehrx_gym.stepping.batch import Batch
+from ehrx_gym.traces.fit import Fit, slots_of
 
 _RUNS = 32
+_BLOCK = 2048  # slots at a time, whose draws stay in the cache
+_MOST_SLOTS = 10_000_000_000
 
 
 def replay(
@@ -26,13 +32,44 @@ def replay(
     The harvest is the same each time, so the intervals cover the channel and the policy's own draws.
     They do not say how another stretch of weather would turn out.
     """
-    confidence = checks.number("confidence", confidence, 0.5, 1 - 1e-12)
     tables = compile_link(require_policy(policy).link)
-    recording = as_recording(tables, [] if harvest_trace is None else harvest_trace, regime_trace)
+    recording = as_recording(tables, [] if harvest_trace is None else harvest_trace, regime_trace, copy=False)
     assert recording is not None
-    rng, batch = generator(seed), Batch(tables, _RUNS)
-    first = rng.spawn(1)[0].random((Conditions(tables).width, _RUNS))
-    batch.start(True, first, *recording.at(np.zeros(_RUNS, dtype=int)))
-    arrivals = zip(np.roll(recording.regimes, -1), np.roll(recording.amounts, -1), strict=True)
-    counts = run_chains(policy, batch, arrivals, len(recording.amounts), rng)
-    return summarise(*counts, len(recording.amounts), confidence)
+    return _replay(policy, recording.at, len(recording.amounts), seed, confidence)
+
+
+def replay_readings(policy: Policy, fit: Fit, readings: ArrayLike, seed: int | None = None) -> Simulation:
+    """`replay` of `fit.to_slots(readings)` that never holds those slots. An i.i.d. link sees no regime."""
+    regimes = compile_link(require_policy(policy).link).layout.regimes
+    if regimes not in (1, len(fit.thresholds) + 1):
+        raise ValueError(f"the policy knows {regimes} regimes and the fit has {len(fit.thresholds) + 1}")
+    count, at = slots_of(fit, readings)
+    if count > _MOST_SLOTS:
+        raise ValueError(
+            f"{count:,} slots pass the limit of {_MOST_SLOTS:,} for a replay; "
+            "use fewer readings or fewer slots per reading"
+        )
+
+    def seen(positions: Ints) -> tuple[Ints, Ints]:
+        labels, amounts = at(positions % count)
+        return labels * (regimes > 1), amounts
+
+    return _replay(policy, seen, count, seed, 0.95)
+
+
+def _replay(
+    policy: Policy, at: Callable[[Ints], tuple[Ints, Ints]], count: int, seed: int | None, confidence: float
+) -> Simulation:
+    """`at` gives the regime and the amount at each position, and starts over after `count`."""
+    from ehrx_gym.stepping import compiled
+
+    confidence = checks.number("confidence", confidence, 0.5, 1 - 1e-12)
+    tables, rng = compile_link(policy.link), generator(seed)
+    batch, draws = Batch(tables, _RUNS), np.empty((_BLOCK, Conditions(tables).width, _RUNS))
+    batch.start(True, rng.spawn(1)[0].random(draws.shape[1:]), *at(np.zeros(_RUNS, dtype=int)))
+    sums, counts = cumulative(policy.probabilities.reshape(-1, 4)), np.zeros((2, _RUNS), dtype=np.int64)
+    for done in range(0, count, _BLOCK):
+        progress.report("replaying", done, count)
+        regimes, amounts = at(np.arange(done, min(done + _BLOCK, count)) + 1)
+        counts += compiled.play(tables, sums, batch, rng.random(out=draws[: len(amounts)]), regimes, amounts)
+    return summarise(counts[0], counts[1], count, confidence)

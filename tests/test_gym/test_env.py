@@ -237,7 +237,7 @@ before = settings()
 env = gym.make("ehrx_gym:EHReceiverARQ-v0")
 env.reset(seed=0), env.step(0), gym.make_vec("EHReceiverARQ-v0", 2).reset()
 assert settings() == before
-assert not {"torch", "matplotlib", "scipy", "PIL"} & set(sys.modules)
+assert not {"torch", "matplotlib", "scipy", "PIL", "numba", "pandas"} & set(sys.modules)
 """,
     )
 

@@ -87,4 +87,4 @@ def test_solves_and_replays_report_their_progress():
     count = len(heard)
     optimal.solve(Link(), 0.3)
     assert len(heard) == count and heard[:2] == [("solving", 1, None), ("solving", 2, None)]
-    assert heard[-1][1] > 4000 and heard[-1][2] == 9000
+    assert heard[-1][1] > 8000 and heard[-1][2] == 9000

@@ -13,7 +13,8 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from ehrx_gym import ENV_ID
+from ehrx_gym import ENV_ID, MarkovChannel
+from ehrx_gym.wrappers import VectorRegretMeter
 
 Timer = Callable[[], float]
 
@@ -34,8 +35,9 @@ def single(env_id: str, steps: int = 50_000) -> Timer:
     return rate
 
 
-def batch(env_id: str, count: int, steps: int, **keywords: Any) -> Timer:
+def batch(env_id: str, count: int, steps: int, metered: bool = False, **keywords: Any) -> Timer:
     envs = gym.make_vec(env_id, count, **keywords)
+    envs = VectorRegretMeter(envs) if metered else envs
     envs.reset(seed=0)
     actions = np.random.default_rng(0).integers(0, 4 if env_id == ENV_ID else 2, (50, count))
 
@@ -61,6 +63,16 @@ def main() -> None:
         ours, peer = best(batch(ENV_ID, count, steps), batch("CartPole-v1", count, steps))
         [sync] = best(batch(ENV_ID, count, max(20_000 // count, 1), vectorization_mode="sync"), rounds=2)
         print(f"| {count:,} | {ours / 1e6:.2f} | {ours / peer:.1f} | {ours / sync:,.1f} |", flush=True)
+    variants: dict[str, dict[str, Any]] = {
+        "metered": {"metered": True},
+        **{csi: {"channel": MarkovChannel.on_off(csi=csi)} for csi in ("current", "sampled")},
+        "HARQ": {"harq": "chase"},
+        "leak": {"leak": 0.3},
+    }
+    print(f"\n| environments | {' | '.join(variants)} |\n|--:|{'--:|' * len(variants)}")
+    for count in (16, 4096):
+        bare, *others = best(*(batch(ENV_ID, count, 1001, **each) for each in ({}, *variants.values())))
+        print(f"| {count:,} | {' | '.join(f'{rate / bare:.2f}' for rate in others)} |", flush=True)
 
 
 if __name__ == "__main__":

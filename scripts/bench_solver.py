@@ -1,10 +1,11 @@
-"""The solver's time and memory, beside one HiGHS solve of the same problem in the same run.
+"""The solver's time and memory as links grow, and beside HiGHS and mdpsolver in the same run.
 
-python scripts/bench_solver.py
+python scripts/bench_solver.py [growth] [highs] [mdpsolver]    # all three by default; the last needs [bench]
 
 Every measurement has a new process, so nothing is cached. Imports are not timed.
 """
 
+import math
 import multiprocessing
 import resource
 import sys
@@ -13,7 +14,9 @@ from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
-from ehrx_gym import Link, optimal
+import numpy as np
+
+from ehrx_gym import Link, MarkovChannel, Policy, evaluate, export, optimal
 from ehrx_gym.chains.tables import compile_link
 from ehrx_gym.optimal.communicating import core_of
 
@@ -25,16 +28,22 @@ def scaled(scale: int) -> Link:
     return Link("adaptive", 8, 15 * scale, 3 * scale, 3 * scale + 1, scale, {0: 0.4, 6 * scale: 0.6})
 
 
-def ours(link: Link) -> tuple[float, float, float, int]:
+def wide(battery: int, amounts: int) -> Link:
+    """Equally likely amounts from 0 up, with costs in proportion."""
+    harvest = dict.fromkeys(range(amounts), 1 / amounts)
+    return Link("adaptive", 4, battery, amounts // 2, amounts // 2, 3 * amounts // 20, harvest)
+
+
+def ours(link: Link, floor: float) -> tuple[float, float, float]:
     start = time.perf_counter()
-    best = optimal.solve(link, FLOOR)
+    best = optimal.solve(link, floor)
     seconds = time.perf_counter() - start
     if not best.certified:
         raise RuntimeError(f"not certified: {link}")
     megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
         1e6 if sys.platform == "darwin" else 1e3
     )
-    return seconds, megabytes, best.pdp, core_of(compile_link(link)).process.size
+    return seconds, megabytes, best.pdp
 
 
 def highs(link: Link, q: float) -> tuple[float, float]:
@@ -47,25 +56,92 @@ def highs(link: Link, q: float) -> tuple[float, float]:
     return time.perf_counter() - start, program.drops @ measure / (program.new_packets @ measure)
 
 
+def best_reward(link: Link) -> tuple[float, float]:
+    start = time.perf_counter()
+    reward = optimal.best_reward(link).reward
+    return time.perf_counter() - start, reward
+
+
+def by_mdpsolver(link: Link) -> tuple[float, float]:
+    """Its default method, for the average reward to 1e-9. Building its input is not timed."""
+    import mdpsolver
+
+    mdp, model = export.arrays(link, sparse=True), mdpsolver.model()
+    rows = [matrix.tolil() for matrix in mdp.transitions]
+    model.mdp(
+        rewards=mdp.rewards.tolist(),
+        tranMatProbs=[list(each) for each in zip(*(matrix.data for matrix in rows), strict=True)],
+        tranMatColumns=[list(each) for each in zip(*(matrix.rows for matrix in rows), strict=True)],
+    )
+    start = time.perf_counter()
+    model.solve(criterion="average", tolerance=1e-9)
+    seconds = time.perf_counter() - start
+    table = np.eye(4)[model.getPolicy()].reshape(*link.state_shape, 4)
+    return seconds, evaluate(Policy(link, table, on_invalid="idle")).reward()
+
+
 def alone(function: Callable[..., Any], *arguments: Any) -> Any:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *arguments).result()
 
 
-def main() -> None:
-    links = {f"scale {scale}": scaled(scale) for scale in (10, 100, 200, 450)}
-    links |= {f"B = {size}": Link(max_attempts=8, battery_capacity=size) for size in (600, 6700)}
-    results = {}
-    print("| link | states | seconds | peak MB | PDP |\n|---|--:|--:|--:|--:|")
+def median(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Of three rounds, or of one if it is slow."""
+    rounds = [alone(function, *arguments)]
+    rounds += [alone(function, *arguments) for _ in range(2 * (rounds[0][0] < 2))]
+    return sorted(rounds)[len(rounds) // 2]
+
+
+def growth() -> None:
+    """Each link after the first of a series has ten times the battery or the amounts of the one before."""
+    series = [
+        {f"scale {scale}": (scaled(scale), FLOOR) for scale in (10, 100, 1000)},
+        {f"B = {size:,}": (Link(battery_capacity=size), FLOOR) for size in (2000, 20_000, 200_000)},
+        {f"B = {size:,}, 200 amounts": (wide(size, 200), 0.3 if size > 500 else 0.2) for size in (500, 5000)},
+        {f"B = 5,000, {count} amounts": (wide(5000, count), 0.3) for count in (20, 200)},
+        {
+            "K = 8, B = 60, on_off(0.5, 10)": (
+                Link("adaptive", 8, 60, channel=MarkovChannel.on_off(0.5, 10)),
+                FLOOR,
+            )
+        },
+    ]
+    print("| link | states | seconds | times the one before | peak MB |\n|---|--:|--:|--:|--:|")
+    results: dict[Link, Any] = {}
+    for links in series:
+        before = None
+        for name, (link, floor) in links.items():
+            seconds, megabytes, _ = results[link] = results.get(link) or median(ours, link, floor)
+            ratio = f"{seconds / before:.1f}" if before else ""
+            print(
+                f"| {name} | {math.prod(link.state_shape):,} | {seconds:.2f} | {ratio} | {megabytes:.0f} |",
+                flush=True,
+            )
+            before = seconds
+
+
+def against_highs() -> None:
+    seconds, _, pdp = median(ours, scaled(100), FLOOR)
+    peer, peer_pdp = alone(highs, scaled(100), pdp)
+    print(
+        f"scale 100: PDP {pdp:.8f}; HiGHS {peer:.1f} s (PDP {peer_pdp:.8f}), {peer / seconds:.0f} times as long"
+    )
+
+
+def against_mdpsolver() -> None:
+    links = {"default": Link(), **{f"scale {scale}": scaled(scale) for scale in (10, 100, 450)}}
+    links["K = 8, B = 600"] = Link(max_attempts=8, battery_capacity=600)
+    print("| link | best_reward, s | mdpsolver, s | ratio | its regret |\n|---|--:|--:|--:|--:|")
     for name, link in links.items():
-        rounds = sorted(alone(ours, link) for _ in range(3 if link.battery_capacity <= 1500 else 1))
-        seconds, megabytes, pdp, states = results[name] = rounds[len(rounds) // 2]
-        print(f"| {name} | {states:,} | {seconds:.2f} | {megabytes:.0f} | {pdp:.8f} |", flush=True)
-    seconds, _, pdp, _ = results["scale 100"]
-    peer, peer_pdp = alone(highs, links["scale 100"], pdp)
-    print(f"\nscale 100: HiGHS {peer:.1f} s (PDP {peer_pdp:.8f}), {peer / seconds:.0f} times as long as ours")
-    print(f"scale 100 takes {seconds / results['scale 10'][0]:.1f} times as long as scale 10")
+        (seconds, reward), (peer, peer_reward) = median(best_reward, link), median(by_mdpsolver, link)
+        print(
+            f"| {name} | {seconds:.3f} | {peer:.3f} | {peer / seconds:.1f} | {reward - peer_reward:.0e} |",
+            flush=True,
+        )
 
 
 if __name__ == "__main__":
-    main()
+    parts = {"growth": growth, "highs": against_highs, "mdpsolver": against_mdpsolver}
+    for part in sys.argv[1:] or parts:
+        parts[part]()
+        print()

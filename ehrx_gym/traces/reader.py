@@ -174,10 +174,9 @@ class _Request:
                 f"{places[absent[0]]} ({repr(cell) if cell else 'blank'}); say what they mean with "
                 f"{timeline.MEANINGS}"
             )
-        if mixed := series.doubts(table, places[line.rows], line.seconds, values[line.rows]):
-            if self.period:
-                raise ValueError(mixed[0])
-            self.doubts += mixed
+        mixed = series.doubts(table, places[line.rows], line.seconds, values[line.rows])
+        self.doubts += mixed
+        if mixed and not self.period:
             line = Timeline(np.sort(line.rows))  # several series have no one time axis
         return values, places, line
 
@@ -192,7 +191,8 @@ class _Request:
         if not self.signed:
             values, clipped, doubts = readings.clipped(values, places[rows])
             self.doubts += doubts if self.cumulative else doubts + readings.total_doubts(values, trace.name)
-        return replace(trace, values=readings.unwound(values) if self.cumulative else values, clipped=clipped)
+            values = readings.unwound(values) if self.cumulative else values
+        return replace(trace, values=values, clipped=clipped)
 
     def _in_steps(self, trace: Trace, line: Timeline) -> Trace:
         """With one value for each step of the file's grid, or of `every`."""

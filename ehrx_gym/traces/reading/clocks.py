@@ -11,7 +11,7 @@ from ehrx_gym.traces.reading import stamps
 from ehrx_gym.traces.reading.cells import Kind, to_numbers
 from ehrx_gym.traces.reading.headers import bare, is_clock_name
 from ehrx_gym.traces.reading.stamps import Stamps
-from ehrx_gym.traces.reading.table import Table
+from ehrx_gym.traces.reading.table import MOST_COLUMNS, Table
 
 _PARTS = {
     "year": "year|yr|yyyy|jahr",
@@ -49,23 +49,23 @@ class Clock:
 
 def find_clock(table: Table) -> Clock | None:
     """The first way of telling the time that works on the table's sample of rows."""
-    rows, kinds, names = table.shape.rows, table.shape.kinds, table.names
+    rows, kinds, names = table.shape.rows, table.shape.kinds[:MOST_COLUMNS], table.names
     sample = {
         at: np.array([row[at] for row in rows], dtype=np.dtypes.StringDType()) for at in range(len(kinds))
     }
     example = [cell.strip() for cell in rows[len(rows) // 2]]
     numeric = [at for at, kind in enumerate(kinds) if kind is Kind.NUMBER and at != table.column]
-    parts = {
-        part: at
-        for at in reversed(numeric)
-        for part, pattern in _PARTS.items()
-        if re.fullmatch(pattern, bare(names[at] or ""))
-    }
-    within = {part: parts[part] for part in ("hour", "minute", "second") if part in parts and "hour" in parts}
-    texts = [at for at, kind in enumerate(kinds) if kind is Kind.STAMP]
+    texts = [at for at, kind in enumerate(kinds) if kind is Kind.STAMP][:8]
     timed = [at for at in texts if re.search(r"\d[:h時时T]\d|\d \d\d?\.\d\d|\d ?[AP]M", example[at])]
     dates = [at for at in texts if at not in timed]
-    dates += [at for at in numeric if re.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d", example[at])]
+    dates += [at for at in numeric if re.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d", example[at])][:8]
+    keys = {at: bare(names[at] or "") for at in reversed(numeric) if at not in dates}
+    parts = {
+        part: at for at, key in keys.items() for part, words in _PARTS.items() if re.fullmatch(words, key)
+    }
+    if "minute" in parts and "max" in keys.values() and keys[parts["minute"]] == "min":
+        del parts["minute"]
+    within = {part: parts[part] for part in ("hour", "minute", "second") if part in parts and "hour" in parts}
 
     whole, partial = list[Clock](), list[Clock]()
     for at in timed:
@@ -120,16 +120,21 @@ def _of_number(column: int, name: str | None) -> Clock:
         if name and not _EPOCH.fullmatch(key) and not (column == 0 and is_clock_name(name)):
             return None
         numbers = _numbers(cells)
-        if np.isnan(numbers).all():
+        if np.isfinite(numbers).sum() < 2 or np.isinf(numbers).any():
             return None
-        if re.search("date|datum", key) and 2e4 < np.nanmedian(numbers) < 8e4:
+        # Seconds of the day have the size of a spreadsheet's days, but their steps are round numbers.
+        step = np.diff(np.unique(numbers[~np.isnan(numbers)])).min(initial=1.0)
+        days = re.search("date|datum", key) or (step < 1 and abs(step * 1000 - round(step * 1000)) > 1e-3)
+        if days and 2e4 < np.nanmedian(numbers) < 8e4:
             return Stamps((numbers - 25569) * stamps.DAY, local=True)
         if packed := stamps.from_packed(numbers):
             return packed
         late = np.nanquantile(numbers, 0.9)  # the first rows may be from before the clock was set
         for scale in (1, 1e3, 1e6, 1e9):
             steps = np.sign(np.diff(numbers))
-            if 6e8 < late / scale < 4.2e9 and (name or abs(np.nansum(steps)) > 0.6 * np.nansum(abs(steps))):
+            if 6e8 < late / scale < 4.2e9 and (
+                name or abs(np.nansum(steps)) > max(0.6 * np.nansum(abs(steps)), 2)
+            ):
                 return Stamps(numbers / scale)
         return Stamps(numbers) if re.fullmatch(r"(unix|epoch)(time|timestamp)?", key) else None
 

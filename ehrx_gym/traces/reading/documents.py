@@ -19,6 +19,7 @@ _EPW_NAMES = (
 )
 _NEEDS_QUOTES = re.compile('[,"\r\n]')
 _JSON = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str, strict=False)
+_ASIDES = ("//", "#", "```")
 _FEW = 32  # a list of so few objects may be a list of series
 _MOST_CELLS = 1 << 26
 
@@ -53,9 +54,9 @@ def in_text(lines: list[str]) -> list[Part]:
 
 def _json(lines: list[str]) -> Any:
     """The value or values that the lines spell, or None if they are not JSON."""
-    if not re.match(r'\s*(\{\s*"|\[)', "".join(lines[:20])):
+    if not re.match(r'\s*(\{\s*"|\[)', "".join(line for line in lines[:20] if not line.startswith(_ASIDES))):
         return None
-    source, values, at = "\n".join(lines), [], 0
+    source, values, at = "\n".join("" if line.startswith(_ASIDES) else line for line in lines), [], 0
     gap = re.compile(r"[\s,]*")
     try:
         while (at := gap.match(source, at).end()) < len(source):  # type: ignore[union-attr]

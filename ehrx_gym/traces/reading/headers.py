@@ -10,7 +10,9 @@ from ehrx_gym.traces.reading.sections import Section
 
 _HEADING_LINES = 8
 _UNIT = re.compile(r"\s*[\[(（].*")
-_SETTING = re.compile(r".*[:=]|(site|station|location|device|logger|model|serial|project|title)\b.*", re.I)
+_SETTING = re.compile(
+    r".*[:=]|(site|station|location|device|logger|model|serial|project|title|lat\w*|lon\w*|elev\w*)\b.*", re.I
+)
 _CLOCK = re.compile(
     r"[tnikx#]|ts|ms|n[or]\.?|num(ber)?|id|idx|index|seq|step|count|sample|slot|record|row|millis|epoch|utc|"
     r"year|month|day|doy|hours?|minutes?|seconds?|t(s|ms|us)|hora|heure|tid|tijd|aika|data|fecha|"
@@ -51,8 +53,8 @@ def name_rows(section: Section, shape: Shape) -> list[list[str]]:
     below = rows[rows.index(best) :]
 
     def is_names(row: list[str]) -> bool:
-        if row is best or Kind.NUMBER in map(kind_of, row):
-            return row is best
+        if Kind.NUMBER in map(kind_of, row):
+            return row is best or (row in below and bool(row[0]))
         facts = row not in plain and is_clock_name(best[0]) and not is_clock_name(row[0] or "time")
         return row in below or (len(row) >= shape.width and not facts)
 
@@ -64,9 +66,12 @@ def _is_setting(row: list[str], shape: Shape) -> bool:
     filled = [cell for cell in row if cell]
     if not row[0] or is_clock_name(row[0]):
         return False
-    if Kind.NUMBER in map(kind_of, row):  # names can be numbers, but then each column has one
-        return kind_of(row[0]) is Kind.NUMBER or len(filled) == 2 or len(filled) < shape.width - 1
-    return len(filled) == 2 and shape.kinds[0] is Kind.STAMP and bool(_SETTING.fullmatch(row[0]))
+    known = bool(_SETTING.fullmatch(row[0]))
+    if Kind.NUMBER not in map(kind_of, row):
+        return len(filled) == 2 and known and shape.kinds[0] is Kind.STAMP
+    if len(filled) == 2:  # names can be numbers too, but then each column has one
+        return known or shape.kinds[:-1] != [Kind.NUMBER] or not filled[1].isdecimal() or row[0][0].isdigit()
+    return kind_of(row[0]) is Kind.NUMBER or len(filled) < shape.width - 1
 
 
 def _aligned(line: str, shape: Shape) -> list[str]:

@@ -25,7 +25,7 @@ def load(kind: str, data: bytes) -> Any:
             timeout=60 + len(data) / 100_000,
         )
         if child.returncode == 0:
-            return json.loads(child.stdout.splitlines()[-1], parse_float=str, parse_int=str)
+            return json.loads(child.stdout.splitlines()[-1], parse_float=_short, parse_int=str)
         cause = child.stderr.decode(errors="replace").strip().splitlines()[-1:] * (child.returncode == 1)
     except subprocess.TimeoutExpired:
         cause = ["reading it took too long"]
@@ -33,6 +33,10 @@ def load(kind: str, data: bytes) -> Any:
         f"it is a damaged, locked or oversized {kind} ({''.join(cause)[:200] or 'its parser gave up'}); "
         "save the readings as CSV, or load them yourself: fit_harvest takes any array"
     )
+
+
+def _short(number: str) -> str:
+    return number.removesuffix(".0")
 
 
 def _sheets(file: io.BytesIO) -> Any:

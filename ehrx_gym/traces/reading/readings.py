@@ -10,7 +10,7 @@ from ehrx_gym.arrays import Floats, Ints
 _NINES = [10.0**digits - step for digits in range(2, 10) for step in (1, 0.1, 0.01, 0.001)]
 _NEGATIVE_MARKERS = [-value for value in (*_NINES, 6999, 7999, 8888, 9900, 32767, 32768)]
 _POSITIVE_MARKERS = [*_NINES[4:], 6999, 7999, 32767, 65535]  # only where they tower over the rest
-_METER = re.compile(r"total|cum|energ|yield|meter|counter|ertrag|zähler|\b[kmµ]?wh\b", re.I)
+_METER = re.compile(r"total|\bcum|accum|energ|yield|\bmeter|counter|ertrag|zähler|\b[kmµ]?wh\b", re.I)
 
 
 def without_markers(values: Floats, signed: bool) -> Floats:
@@ -43,13 +43,11 @@ def total_doubts(values: Floats, name: str | None) -> list[str]:
     rises, falls = changes[changes > 0], changes < 0
     if len(rises) < 3 + 5 * falls.sum() or (values[1:][falls] > 0.05 * values[:-1][falls]).any():
         return []
-    # A sunrise or a ramp also rises, but only a meter rests between its rises, or starts so high.
-    rests = ((changes[1:] == 0) & (changes[:-1] > 0)).any()
-    far = values[0] > 20 * np.ptp(values) and (rests or len(rises) >= 10)
+    # A ramp rises evenly. A sunrise is short, starts low and does not rest between its rises.
     varied = np.ptp(rises) > 0.5 * np.median(rises) and np.ptp(np.diff(rises)) > 0.1 * np.median(rises)
-    if not _METER.search((name or "").replace("_", " ")) and not (
-        varied and (far or (len(rises) >= 20 and (rests or not falls.any())))
-    ):
+    rests = ((changes[1:] == 0) & (changes[:-1] > 0)).any()
+    enough = 5 if rests or values[0] > 20 * np.ptp(values) else len(values) if falls.any() else 20
+    if not (_METER.search((name or "").replace("_", " ")) or (varied and len(rises) >= enough)):
         return []
     return [
         f"the readings never fall{' except to start again' * bool(falls.any())}, like a meter's running "
@@ -65,8 +63,9 @@ def unwound(totals: Floats) -> Floats:
     dips = np.zeros(len(levels), dtype=bool)
     for fall, end in pairwise([*falls.tolist(), len(levels)]):
         back = fall + 1 + int(np.argmax(levels[fall + 1 : end + 1] > levels[fall + 1]))
-        step = levels[fall] - levels[max(fall - 10, 0)]
-        dips[fall + 1 : back] = levels[back] >= levels[fall] > 3 * step
+        dips[fall + 1 : back] = levels[fall] <= levels[back] < 1.5 * levels[fall]
+    first = int(np.argmax(levels > 0))  # it may also begin in a dip
+    dips[:first] |= levels[first] > 100 * np.diff(levels[~dips][first:]).max(initial=0) > 0
     known, levels = known[~dips], levels[~dips]
     result[known] = levels + np.cumsum(np.append(0.0, np.where(levels[1:] < levels[:-1] / 2, levels[:-1], 0)))
     return result

@@ -1,6 +1,7 @@
 """Noticing that the rows belong to several series, such as the nodes of a network or stacked quantities."""
 
 import re
+from itertools import groupby
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from ehrx_gym.arrays import Array, Floats, Ints
 from ehrx_gym.traces.reading.cells import Kind, kind_of
 from ehrx_gym.traces.reading.headers import bare, is_clock_name
 from ehrx_gym.traces.reading.stamps import DAY
-from ehrx_gym.traces.reading.table import Table
+from ehrx_gym.traces.reading.table import MOST_COLUMNS, Table
 
 _HEAD = 3000  # rows in which interleaving must show
 _AROUND = 20  # rows on each side of a seam
@@ -23,7 +24,7 @@ def doubts(table: Table, places: Ints, seconds: Floats | None, values: Floats) -
     named = [bool(name and bare(name) and _IDENTITY.fullmatch(bare(name))) for name in names]
     candidates = [
         column
-        for column, kind in enumerate(kinds)
+        for column, kind in enumerate(kinds[:MOST_COLUMNS])
         if column != table.column and kind is not Kind.BLANK
         if named[column] or (kind is not Kind.STAMP and not is_clock_name(names[column] or ""))
         if named[column] or kind is Kind.TEXT or seconds is not None
@@ -38,6 +39,8 @@ def doubts(table: Table, places: Ints, seconds: Floats | None, values: Floats) -
         times = None if seconds is None else seconds[:_HEAD]
         mixed = _interleaved(labels, times, values[:_HEAD], named[column], kinds[column] is Kind.TEXT)
         found = list(dict.fromkeys(labels)) if mixed else _stacked(table, column, places, seconds)
+        if named[column] and seconds is None and not found:
+            found = _blocks(table, column, places)
         if not all(label.isalpha() and kind_of(f"1 {label}") is Kind.STAMP for label in found):  # or months
             key, shown = names[column] or column, ", ".join(map(repr, found[:4])) + ", ..." * (len(found) > 4)
             verb = "splits the rows into" if mixed else "stacks"
@@ -57,7 +60,7 @@ def _interleaved(labels: list[str], seconds: Floats | None, values: Floats, name
     same = np.diff(codes[order]) == 0
     times = np.arange(len(codes), dtype=float) if seconds is None else seconds
     together, alone = np.diff(times), np.diff(times[order])[same]
-    if named:
+    if named and (words or len(distinct) <= 64):  # more could be a packet counter that wraps
         return True
     if _regularity(alone) < 0.7 or np.median(alone) < 1.5 * together.mean():
         return False
@@ -82,6 +85,13 @@ def _regularity(steps: Array) -> float:
     return float((np.abs(steps - usual) < 0.3 * usual).mean())
 
 
+def _blocks(table: Table, column: int, places: Ints) -> list[str]:
+    """The labels, if there are several and each holds for a long run of rows."""
+    labels = [row[column] for row in table.rows_at(places[:: len(places) // _HEAD + 1])]
+    runs = [label for label, _ in groupby(filter(None, labels))]
+    return list(dict.fromkeys(runs)) if 1 < len(runs) <= len(labels) / 3 else []
+
+
 def _stacked(table: Table, column: int, places: Ints, seconds: Floats | None) -> list[str]:
     """The labels of the blocks, if the label changes just where the time, or a count of rows, starts over."""
     if seconds is not None:
@@ -91,7 +101,8 @@ def _stacked(table: Table, column: int, places: Ints, seconds: Floats | None) ->
         if key is None or key in (column, table.column):
             return []
         rows = table.rows_at(places[: 20 * _HEAD])
-        seams = np.array([at for at, row in enumerate(rows[1:]) if row[key] == rows[0][key] != rows[at][key]])
+        counts = np.array([float(row[key]) if row[key].isdecimal() else np.nan for row in rows])
+        seams = np.flatnonzero(np.diff(counts) < 0)
     found = []
     for seam in seams[:100].tolist():
         reach = min(_AROUND, seams[0] + 1, np.diff(seams).min(initial=_AROUND))

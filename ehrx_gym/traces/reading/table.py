@@ -15,6 +15,7 @@ from ehrx_gym.traces.reading.documents import Part
 from ehrx_gym.traces.reading.layout import NotHereError, Shape
 from ehrx_gym.traces.reading.sections import Section
 
+MOST_COLUMNS = 500  # that are searched for a time or a label
 _BLOCK = 4096  # lines
 
 
@@ -172,7 +173,7 @@ def _odd_row(line: str, row: list[str], shape: Shape, place: int) -> list[str]:
             f"line {place} {problem} ({line.strip()[:60]!r}); correct it, or start it with # to skip it"
         )
     if shape.spaced and len(row) < shape.width:  # between spaces, nothing shows which cell is the empty one
-        row = [cell if kind is not Kind.NUMBER else "" for cell, kind in zip(row, shape.kinds, strict=False)]
+        row = [cell * (kind in (Kind.STAMP, Kind.TEXT)) for cell, kind in zip(row, shape.kinds, strict=False)]
     return row + [""] * (shape.width - len(row))
 
 

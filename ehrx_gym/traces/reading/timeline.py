@@ -80,7 +80,7 @@ def in_order(stamps: Stamps | None, values: Floats) -> Timeline:
         return Timeline(np.arange(len(values)))
     known = np.flatnonzero(~np.isnan(stamps.seconds))
     seconds, steps = stamps.seconds[known], np.diff(stamps.seconds[known])
-    turns = steps if stamps.dated else (steps + DAY / 2) % DAY - DAY / 2
+    turns = steps if stamps.dated else (steps / _period(seconds) + 0.5) % 1 - 0.5
     backwards = bool((turns < 0).sum() > 2 * (turns > 0).sum())
     if backwards:
         seconds, steps = seconds[::-1], -steps[::-1]
@@ -114,7 +114,9 @@ def _without_jumps(seconds: Floats, steps: Floats, stamps: Stamps) -> Floats:
     # A typical year takes each month from another year, and has no 29 February.
     (year, start), (next_year, end) = _in_year(before), _in_year(after)
     folded = (end - start) % _YEAR
-    spliced = (year != next_year) | (year == NO_YEAR) | (np.abs(jump - folded - DAY) < 1)
+    spliced = (
+        (year != next_year) | (year == NO_YEAR) | ((np.abs(jump - folded - DAY) < 1) & (start <= 59 * DAY))
+    )
     mended = np.where(spliced & (folded > 0) & (folded < DAY + usual), folded, jump)
     # A logger counts from 1970 or 2000 until its clock is set.
     unset = np.minimum(before, after)
@@ -133,13 +135,17 @@ def _without_jumps(seconds: Floats, steps: Floats, stamps: Stamps) -> Floats:
     return steps
 
 
-def _round_the_clock(seconds: Floats, steps: Floats, usual: float) -> Floats:
-    """Times that go back have come round: after 24 hours, 12 if none is 13:00, or 60 for mm:ss."""
+def _period(seconds: Floats) -> float:
+    """When times without a date come round: after 24 hours, 12 if none is 13:00, or 60 if they are mm:ss."""
     low, high = seconds.min() / HOUR, seconds.max() / HOUR
-    period = HOUR * (12 if 1 <= low < 2 and 12 <= high < 13 else 60 if high > 25 else 24)
+    return HOUR * (12 if 1 <= low < 2 and 12 <= high < 13 else 60 if high > 25 else 24)
+
+
+def _round_the_clock(seconds: Floats, steps: Floats, usual: float) -> Floats:
+    """Times without a date that go back have come round, and an hour's jump at night is summer time."""
     changed = (np.abs(steps - usual) == HOUR) & (seconds[:-1] >= HOUR / 2) & (seconds[:-1] < 4 * HOUR)
     steps = np.where(changed & ((usual < HOUR) | (steps == 0)), usual, steps)
-    return np.where(steps < -HOUR, steps % period, steps)
+    return np.where(steps < -HOUR, steps % _period(seconds), steps)
 
 
 def _in_year(seconds: Floats) -> tuple[Ints, Floats]:

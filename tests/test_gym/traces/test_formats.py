@@ -99,6 +99,7 @@ FORMATS = {
     "nested": lambda frame: json.dumps(
         [{"at": str(t), "data": {"ghi": v}} for t, v, _ in rows_of(frame)[1:]]
     ),
+    "commented": lambda frame: "// roof\n" + frame.to_json(orient="records", date_format="iso"),
     "rows": lambda frame: json.dumps(rows_of(frame), default=str),
     "matlab": lambda frame: written(lambda file: savemat(file, numeric(frame) | {"site": "roof", "fs": 2})),
     "matlab struct": lambda frame: written(

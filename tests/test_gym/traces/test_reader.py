@@ -1,7 +1,9 @@
+import pickle
+
 import numpy as np
 import pytest
 
-from ehrx_gym.traces import inspect_trace, read_trace
+from ehrx_gym.traces import Trace, inspect_trace, read_trace
 from ehrx_gym.traces.reading import container
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -228,8 +230,19 @@ def test_a_name_is_found_without_its_unit_and_on_any_line_of_the_header(top, wri
 
 def test_numbers_can_be_names_and_an_odd_first_row_is_still_a_row(write):
     assert read_trace(write(table(top="time,101,102\n")), "101").tolist() == VALUES
+    assert read_trace(write("ghi,101\n4,100\n2,101\n3,102\n"), "ghi").tolist() == [4, 2, 3]
     rows = "".join(f"{n},{5 + n % 2},7\n" for n in range(1, 9))
     assert read_trace(write("0,1023,900\n" + rows), 1)[0] == 1023
+
+
+def test_a_trace_pickled_with_only_its_first_fields_opens_whole():
+    stored = object.__new__(Trace)
+    vars(stored).update(
+        values=np.ones(2), column=1, name="p", first_line=2, last_line=3, clipped=0, missing=0
+    )
+    trace = pickle.loads(pickle.dumps(stored))
+    assert type(trace).__module__ == "ehrx_gym.traces.reader" and trace.filled is None
+    assert repr(trace) == repr(Trace(np.ones(2), 1, "p", 2, 3, 0, 0))
 
 
 def test_an_oversized_file_is_refused_unread(write):

@@ -43,8 +43,21 @@ def test_series_are_noticed_and_where_takes_one(seconds, nodes, levels, spelling
     expected = values[nodes == 1][np.argsort(seconds[nodes == 1])].tolist()
     for where in ({"TAG": spelling(1).upper()}, {1: spelling(1)}):
         assert read_trace(path, "p", where=where).tolist() == expected
-    with pytest.raises(ValueError, match="where="):
+    with pytest.warns(TraceWarning, match="where="):
         read_trace(path, "p", every="1h")
+
+
+def test_blocks_without_a_time_are_noticed(write):
+    for header, row in [("parameter,p", "{0},{2}"), ("kind,year,p", "{0},{1},{2}")]:
+        rows = [row.format("ab"[n // 8], 2000 + n % 8 - n // 8, NOISE[n]) for n in range(16)]
+        with pytest.warns(TraceWarning, match="stacks 2 series"):
+            read_trace(write("\n".join([header, *rows])), "p")
+
+
+def test_a_packet_counter_that_wraps_is_no_series(write):
+    assert (
+        len(read_trace(write(log(range(900), np.arange(900) % 256, np.resize(NOISE, 900), "id")), "p")) == 900
+    )
 
 
 def test_named_nodes_that_report_at_random_are_noticed(write):
@@ -100,6 +113,12 @@ def test_a_total_loses_nothing_over_a_gap_and_gains_nothing_from_a_dropout(write
     assert read_trace(path, "p", "zero", cumulative=True).tolist() == [1, 2, 0, 0, 6, 0, 2, 3]
     assert read_trace(path, "p", "hold", cumulative=True).tolist() == [1, 2, 2, 2, 2, 1, 1, 3]
     assert read_trace(path, "p", "drop", cumulative=True).tolist() == [1, 2, 6, 2, 3]
+
+
+def test_a_meter_that_reads_0_at_night_and_one_that_starts_over_after_a_dull_day(write):
+    nightly = write("p\n0\n0\n9000\n9004\n0\n0\n9005\n9008\n0\n")
+    assert read_trace(nightly, cumulative=True).tolist() == [0, 0, 4, 0, 0, 1, 3, 0]
+    assert read_trace(write("p\n0\n2\n3\n0\n9\n20\n"), cumulative=True).tolist() == [2, 1, 0, 9, 11]
 
 
 @pytest.mark.parametrize("values", [SUN[:13], N, N % 24, N // 10, N**2, N % 2 * 5])

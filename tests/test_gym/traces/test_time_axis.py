@@ -41,10 +41,12 @@ LAYOUTS = {  # the header, and a row's stamp
     "fields": ("Year,Month,Day,Hour,Minute,p", "{:%Y,%m,%d,%H,%M}".format),
     "day of the year": ("Year,DOY,MST,p", "{:%Y,%j,%H%M}".format),
     "packed": ("TIMESTAMP_START,p", "{:%Y%m%d%H%M}".format),
+    "packed, short year": ("time,p", "{:%y%m%d%H%M%S}".format),
+    "packed, shorter": ("time,p", "{:%y%m%d%H%M}".format),
     "epoch": ("ts,p", epoch),
     "epoch in ms": ("n,timestamp,p", lambda t: f"7,{epoch(t)}000"),
     "epoch in ns": ("time,p", lambda t: epoch(t) * 10**9),
-    "spreadsheet days": ("date,p", lambda t: f"{epoch(t) / 86400 + 25569:.6f}"),
+    "spreadsheet days": ("time,p", lambda t: f"{epoch(t) / 86400 + 25569:.6f}"),
     "elapsed": ("time (s),p", lambda t: (t - START).total_seconds()),
 }
 
@@ -131,6 +133,9 @@ SOUND = {
     "dates alone": [f"{each:%d.%m.%Y}" for each in after(3600 * np.arange(500))],
     "months": [f"{month % 12 + 1:02}/01/{2020 + month // 12}" for month in range(40)],
     "years": [f"{year}-01-01" for year in range(1960, 2020)],
+    "dates as numbers": [f"{each:%Y%m%d}" for each in after(86400 * np.arange(100))],
+    "quarters of an hour as mm:ss": [f"{n % 4 * 15:02}:00" for n in range(40)],
+    "times of day in autumn": [f"{each:%H:%M}" for each in wall_clock(datetime(2031, 10, 25, 23), 900, 60)],
     "times of day": [f"{each:%H:%M}" for each in after(1800 * np.arange(200))],
     "twelve hours unmarked": [f"{each:%I:%M}" for each in after(1800 * np.arange(200))],
     "hours past 24": [f"{n // 6}:{n % 6}0:00" for n in range(400)],
@@ -175,6 +180,11 @@ def test_a_gap_is_found_among_odd_stamps(case, first, count, write):
     path = write(log([SOUND[case][row] for row in rows], values[rows]))
     values[first : first + count] = 0
     assert read_trace(path, "p", "zero").tolist() == values.tolist()
+
+
+def test_a_gap_that_begins_on_a_leap_day_is_a_gap(write):
+    times = after(3600 * np.delete(np.arange(60), slice(8, 34)), datetime(2024, 2, 29))
+    assert inspect_trace(write(log(times, light(34))), "p", "zero").absent == 26
 
 
 def test_what_absent_steps_become(write):

@@ -1,0 +1,70 @@
+"""Physical quantities as text. pint reads them, and is loaded only when there is one to read."""
+
+import functools
+import math
+import re
+from decimal import ROUND_HALF_EVEN, Context, Decimal
+from typing import Any
+
+_KINDS = {  # SI unit: what it measures, and an example
+    "s": ("a time", "100 ms"),
+    "J": ("an energy", "20 uJ"),
+    "W": ("a power", "10 uW"),
+    "F": ("a capacitance", "470 uF"),
+    "V": ("a voltage", "3.3 V"),
+}
+_PREFIXES = dict(zip(range(-12, 7, 3), ["p", "n", "u", "m", "", "k", "M"], strict=True))
+_LONGEST = 200
+_RANGE = (1e-18, 1e9)
+_MISREAD = {  # pint would drop these marks, or multiply the digits on their two sides
+    r",": "has a comma; write a decimal point, and no mark between thousands",
+    r"\ufffd": "has a character of an unknown code page; save the file as UTF-8, or write u for micro",
+    r"[^\w\s.+\-*/^()·×⁻]": "has a sign that is no part of a quantity; use numbers, units and + - * / ^ ( )",
+    r"\d\.?\s+\.?\d|\.\d*\.|(?<![\d._eE+-])0\d": "has a number in pieces; write it as in 1000 or 4.7",
+}
+
+
+def read(name: str, text: Any, unit: str) -> float:
+    """The value in the SI `unit` of a quantity such as "4.6 mA * 3 V * 4.3 ms". It is at least 0."""
+    kind, example = _KINDS[unit]
+    wanted = f'give {kind} such as "{example}"'
+    if isinstance(text, bool) or not isinstance(text, str | int | float) or len(str(text)) > _LONGEST:
+        raise ValueError(f"{name} must be one quantity of at most {_LONGEST} characters; {wanted}")
+    given, words = f"{name} = {text!r}", " ".join(str(text).split())
+    for pattern, fault in _MISREAD.items():
+        if re.search(pattern, words):
+            raise ValueError(f"{given} {fault}")
+    if not re.search(r"\d", words):
+        raise ValueError(f"{given} has no number; {wanted}")
+    registry = _registry()
+    try:
+        quantity = registry.Quantity(registry.parse_expression(words))
+        value = float(quantity.m_as(unit)) if quantity.check(unit) else None
+    except ArithmeticError:
+        raise ValueError(f"{given} has no finite value; {wanted}") from None
+    except Exception as error:  # pint's parser raises many kinds, AssertionError among them
+        unknown = getattr(error, "unit_names", None)
+        fault = f"has the unknown unit {unknown[0]!r}" if unknown else "cannot be read as a quantity"
+        raise ValueError(f"{given} {fault}; {wanted}") from None
+    if value is None:
+        found = next((kind for other, (kind, _) in _KINDS.items() if quantity.check(other)), None)
+        fault = f"is {found}" if found else f"is in {quantity.units}"
+        raise ValueError(f"{given} {'has no unit' if quantity.dimensionless else fault}; {wanted}")
+    if value and not _RANGE[0] <= value <= _RANGE[1]:
+        raise ValueError(f"{given} must be 0, or from {_RANGE[0]:g} to {_RANGE[1]:g} {unit}")
+    return abs(value)
+
+
+def written(value: float, unit: str, digits: int = 4, rounding: str = ROUND_HALF_EVEN) -> str:
+    """As in "470 uF", which `read` takes back. `rounding` is a mode of the decimal module."""
+    rounded = Context(digits, rounding).create_decimal(f"{value:.12g}")
+    power = min(max(3 * math.floor(rounded.adjusted() / 3), -12), 6) if value else 0
+    return f"{rounded.scaleb(-power).normalize():f} {_PREFIXES[power]}{unit}"
+
+
+@functools.cache
+def _registry() -> Any:
+    import pint
+
+    # With Python's integers a tower of powers would run for ever. A Decimal overflows at once.
+    return pint.UnitRegistry(non_int_type=Decimal)

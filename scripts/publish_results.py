@@ -14,6 +14,7 @@ from ehrx_agents import trained
 from ehrx_baselines import TASKS
 from ehrx_baselines.benchmark import ranking, standings, summary
 from ehrx_baselines.benchmark.folder import Folder
+from ehrx_baselines.benchmark.suites import seed_count
 from ehrx_baselines.formatting import cell, heading
 from ehrx_baselines.plots import style, trials
 from ehrx_baselines.scoring import Row, yardstick
@@ -65,13 +66,15 @@ def suite_2(folder: Folder) -> str:
 
 def suite_1(folder: Folder) -> str:
     runs, shipped = folder.runs(), []
-    if set(summary.by_task(runs)) != set(TASKS):
-        sys.exit(f"{folder.path} does not hold exactly the tasks of suite 1")
+    rows = summary.summarise(runs)
+    whole = set(summary.by_task(runs)) == set(TASKS)
+    if not whole or any(row["seeds"] != seed_count(TASKS[row["task"]]) for row in rows):
+        sys.exit(f"{folder.path} does not hold exactly the tasks and seeds of suite 1")
     for run in (run for run in runs if run.seed == 0):
         (trained.FOLDER / run.task_name).mkdir(parents=True, exist_ok=True)
         run.policy.save(trained.FOLDER / run.task_name / f"{run.agent}.json")
         shipped.append({"task": run.task_name, "policy": run.agent, **yardstick(run.task).score(run.policy)})
-    return suite_1_tables(summary.summarise(runs), shipped)
+    return suite_1_tables(rows, shipped)
 
 
 def suite_1_tables(rows: Sequence[Row], shipped: Sequence[Row]) -> str:

@@ -210,7 +210,7 @@ class _Request:
         if self.cumulative and not self.signed:  # a meter that slips back a little has gained nothing
             values, clipped = np.maximum(values, 0.0), clipped + int((values < 0).sum())
         if not len(values):
-            raise ValueError("it has too few readings to give a single step")
+            raise ValueError("one total gives no rise; a running total needs at least two readings")
         counts: dict[str, Any] = {name: getattr(line, name) for name in ("absent", "repeated", "reversed")}
         step = self.period or line.step
         return replace(

@@ -94,6 +94,11 @@ def test_the_model_free_learners_run_on_side_states(name, side):
     assert learnt(name, Link(**side), 100)[0].link == Link(**side)
 
 
+def test_on_an_observation_that_never_came_every_feasible_action_keeps_a_chance():
+    policy, _ = learnt("q-learning", Link(), 1)
+    assert policy.probabilities[15, 3, 0].nonzero()[0].tolist() == [0, 2, 3]
+
+
 def test_the_rules_hold_nothing_of_the_harvest_or_the_channel():
     rules = online.rules_of(Link())
     assert rules == online.rules_of(Link(harvest={1: 0.5, 9: 0.5}, channel=0.1)) != online.rules_of(MARKOV)

@@ -19,7 +19,7 @@ from stable_baselines3.common.vec_env import (
 
 from ehrx_agents import BatchedVecEnv
 from ehrx_gym import ENV_ID, Link
-from support import MARKOV, MODES, PROTOCOLS
+from support import MARKOV, MODES, PROTOCOLS, SAMPLES
 
 
 @pytest.mark.parametrize("link", [*map(Link, PROTOCOLS), MARKOV])
@@ -141,6 +141,13 @@ def test_a_copy_carries_on_by_itself(clone):
     ours.reset(), theirs.reset()
     assert_same_run(clone(ours), clone(theirs), 3)
     assert_same_run(ours, theirs)
+
+
+def test_a_pickle_from_the_first_release_carries_on():
+    env = pickle.loads((SAMPLES / "batched-vec-env-v1.pickle").read_bytes())
+    steps = [env.step([3, 2]) for _ in range(8)]
+    assert steps[-1][0].tolist() == [[6, 2, 0], [0, 2, 1]] and "cost" in steps[-1][3][0]
+    assert env.get_attr("link")[1] == Link(battery_capacity=6)
 
 
 def test_without_full_infos_only_a_truncation_has_one():

@@ -1,4 +1,8 @@
-"""Masked PPO for the average reward, which learns from its last few rollouts at once."""
+"""Masked PPO for the average reward, which learns from its last few rollouts at once.
+
+The ratios are to the policy at the start of an update. It changes so little between rollouts that the
+older ones are used as if it had made them.
+"""
 
 import numpy as np
 import torch
@@ -23,7 +27,6 @@ def learn_ppo(trial: Trial, settings: PPOSettings, seed: int) -> Agent:
         [{"params": actor.tensors()}, {"params": critic.tensors()}],
         fused=True,
         eps=1e-5,
-        weight_decay=settings.decay,
     )
     while memory.slots < trial.slots:
         remaining = 1 - memory.slots / trial.slots
@@ -65,5 +68,5 @@ def _update(
         entropies = -(logs.exp() * logs.masked_fill(masked, 0.0)).sum(dim=1).index_select(0, before)
         loss = ((values.index_select(0, before) - returns) ** 2 - gains - entropy * entropies).mean()
         optimizer.zero_grad()
-        loss.backward()
+        torch.autograd.backward(loss)
         optimizer.step()

@@ -22,19 +22,18 @@ class DQNSettings(Checked):
 
 @dataclass(frozen=True)
 class PPOSettings(Checked):
-    """The learning rate falls linearly to 0, and the entropy bonus quadratically."""
+    """Both learning rates fall linearly to 0, and the entropy bonus quadratically."""
 
-    rollout: int = 64  # slots between updates
-    window: int = 1024  # the latest slots, from which an update learns
+    rollout: int = 128  # slots between updates
+    window: int = 2048  # the latest slots, from which an update learns
     epochs: int = 4
     clip: float = 0.2
     gamma: float = 1.0
-    gae_lambda: float = 0.5
-    learning_rate: float = 2e-3
-    entropy: float = 0.03
+    gae_lambda: float = 0.6
+    learning_rate: float = 1e-3  # the actor's
+    critic_rate: float = 5e-3
+    entropy: float = 0.3
     width: int = 64
-    critic_rate: float = 2e-3
-    decay: float = 0.0
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Annotated, Any
 
 from ehrx_baselines.cli.flags import panel_flag, without_none
-from ehrx_gym import Bernoulli, Link, MarkovChannel, Rayleigh
+from ehrx_gym import Bernoulli, Link, MarkovChannel, Rayleigh, checks
 from ehrx_gym import channel as channels
 from ehrx_gym.channel import Channel
 from ehrx_gym.link import as_link
@@ -34,6 +34,7 @@ class LinkFlags:
     ] = None
     channel_rate: Annotated[float | None, _link("R, in bit/s/Hz (0.5).")] = None
     tx_power: Annotated[float | None, _link("Transmit power over unit noise (1).")] = None
+    snr_db: Annotated[float | None, _link("The same in decibels: the mean SNR (0).")] = None
     k_factor: Annotated[float | None, _link("The Rician factor, linear (1).")] = None
     nakagami_m: Annotated[float | None, _link("The Nakagami shape (1).")] = None
     good_share: Annotated[float | None, _beyond("An on-off channel's share of good slots (0.5).")] = None
@@ -66,6 +67,13 @@ class LinkFlags:
             raise ValueError(
                 "the trace gives the harvest; leave out the --harvest flags, and use --mean-harvest"
             )
+
+    def refuse_energies(self) -> None:
+        """Raise if a flag gives an energy in quanta, for a command that takes them from a device."""
+        names = ("battery_capacity", "sample_cost", "decode_cost", "feedback_cost", "leak")
+        for name in (*names, "harvest", "harvest_rate", "harvest_amount"):
+            if getattr(self, name) is not None:
+                raise ValueError(f"the device file gives every energy; leave out --{name.replace('_', '-')}")
 
     def build(self, base: Link | None = None) -> Link:
         """The link that the flags describe, starting from the file, `base` or the default."""
@@ -113,7 +121,7 @@ class LinkFlags:
         """The Markov channel that the flags ask for, or else `law`."""
         on_off = without_none(good_share=self.good_share, bad_run=self.bad_run)
         if on_off:
-            fading = (self.channel, self.channel_rate, self.tx_power, self.k_factor, self.nakagami_m)
+            fading = (self.channel, self.channel_rate, self._power(), self.k_factor, self.nakagami_m)
             if any(flag is not None for flag in (*fading, self.doppler, self.channel_states)):
                 raise ValueError(
                     "--good-share and --bad-run describe the whole channel; leave out its other flags"
@@ -133,9 +141,16 @@ class LinkFlags:
         states = 2 if self.channel_states is None else self.channel_states
         return MarkovChannel.rayleigh(self.doppler, states, law.rate, law.tx_power)
 
+    def _power(self) -> float | None:
+        if self.snr_db is None:
+            return self.tx_power
+        if self.tx_power is not None:
+            raise ValueError("--snr-db and --tx-power set the same thing; give one of them")
+        return float(10 ** (checks.number("snr_db", self.snr_db, -300, 300) / 10))
+
     def _law(self, start: Link) -> Channel:
         changes = without_none(
-            rate=self.channel_rate, tx_power=self.tx_power, k_factor=self.k_factor, m=self.nakagami_m
+            rate=self.channel_rate, tx_power=self._power(), k_factor=self.k_factor, m=self.nakagami_m
         )
         law = channels.describe(start.channel)
         name = self.channel or ("rician" if "k_factor" in changes else "nakagami" if "m" in changes else None)

@@ -1,27 +1,27 @@
 """`ehrx sweep` and `ehrx figures`."""
 
-import math
 import re
-from dataclasses import fields, replace
+from collections.abc import Sequence
+from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 from ehrx_baselines import outputs
-from ehrx_baselines.cli import console, flags
+from ehrx_baselines.cli import console, flags, sizing
+from ehrx_baselines.cli import series as ranges
 from ehrx_baselines.cli.link_flags import LinkFlags
+from ehrx_baselines.cli.trace_flags import TraceFlags
 from ehrx_baselines.link_text import link_line
-from ehrx_baselines.studies import paper
-from ehrx_baselines.studies.sweeps import sweep_point
+from ehrx_baselines.scoring import Row
+from ehrx_baselines.studies import device_files, paper, sweeps
 from ehrx_gym import checks
 
-_PARAMETERS = [
-    "min_throughput",
-    *(each.name for each in fields(LinkFlags) if each.name not in ("link", "harvest")),
-]
-_MOST_VALUES = 10_000
+_PARAMETERS = ["min_throughput", *ranges.LINK_PARAMETERS]
+_EXACT = ("pdp", "throughput", "certified", "max_throughput", "myopic_pdp", "myopic_throughput")
+_REPLAYED = ("pdp", "predicted_pdp", "throughput", "predicted_throughput")
 
 
 @flags.with_groups
@@ -29,53 +29,82 @@ def sweep(
     parameter: Annotated[str, typer.Argument(help="A link flag without its dashes, or min-throughput.")],
     values: Annotated[str, typer.Argument(help="start:stop:step, or a list such as 2,4,8.")],
     link_flags: LinkFlags,
+    trace_flags: TraceFlags,
     min_throughput: Annotated[float, typer.Option(help="The throughput floor.")] = 0.0,
+    series: ranges.Series = None,
+    trace: Annotated[Path | None, typer.Option(help="Replay each optimal policy on these readings.")] = None,
+    max_pdp: Annotated[float | None, typer.Option(help="Name the least value that meets this PDP.")] = None,
+    seed: flags.Seed = 0,
     out: flags.Out = Path("results/sweep"),
     as_json: flags.Json = False,
 ) -> None:
     """Solve over a range of one parameter, and write CSV and a plot."""
+    from ehrx_baselines.plots import series as plots
     from ehrx_baselines.plots import solutions, style
 
-    name = checks.choice("parameter", parameter.replace("-", "_"), _PARAMETERS)
-    points = _parse_values(values.strip())
-    on_floor = name == "min_throughput"
-    links = [
-        replace(link_flags, **{} if on_floor else {name: _as_flag(name, value)}).build() for value in points
-    ]
-    floors = [checks.number("min_throughput", value if on_floor else min_throughput) for value in points]
+    name, points = checks.choice("parameter", parameter.replace("-", "_"), _PARAMETERS), ranges.values(values)
+    settings = ranges.settings(series, link_flags, _PARAMETERS)
+    if name in settings[0]:
+        raise ValueError(f"{parameter} is both the parameter and a series; leave out the series")
+    if max_pdp is not None:
+        checks.probability("--max-pdp", max_pdp)
+        if any(isinstance(value, str) for value in points):
+            raise ValueError(
+                f"--max-pdp names the least of some numbers, and {values.strip()} are not all numbers"
+            )
+    cases = [setting | {name: value} for setting in settings for value in points]
+    links = [ranges.link_at(link_flags, case) for case in cases]
+    floors = [checks.number("min_throughput", case.get("min_throughput", min_throughput)) for case in cases]
+    device = device_files.recorded(link_flags.link) if link_flags.link else None
+    replay, how = sizing.replay_of(trace, trace_flags, link_flags, cases[0], device, seed)
+    if replay:
+        links = [replace(link, harvest=replay.fit.harvest) for link in links]
     outputs.prepare_folder(out)
     with console.progress() as progress:
-        problems = progress.track(list(zip(points, links, floors, strict=True)), description="solving")
-        rows = [{name: value, **sweep_point(link, floor)} for value, link, floor in problems]
-    record = outputs.made_by(
-        links[0], parameter=name, values=points, min_throughput=None if on_floor else min_throughput
-    )
+        problems = progress.track(list(zip(cases, links, floors, strict=True)), description="solving")
+        rows = [
+            case | sizing.capacitor(device, case) | sweeps.sweep_point(link, floor, replay)
+            for case, link, floor in problems
+        ]
+    curves = [rows[start : start + len(points)] for start in range(0, len(rows), len(points))]
+    floor = None if "min_throughput" in cases[0] else min_throughput
+    how |= ranges.recorded(settings) | flags.without_none(max_pdp=max_pdp)
+    record = outputs.made_by(links[0], parameter=name, values=points, min_throughput=floor, **how)
+    if max_pdp is not None:
+        record["least"] = sizing.answers(name, settings, curves, max_pdp)
     outputs.write_csv(out / "sweep.csv", rows)
     outputs.write_json(out / "sweep.json", record)
-    title = f"{name.replace('_', ' ')} varied from: {link_line(links[0])}"
-    style.save(
-        solutions.sweep(name, rows, title + f", floor {min_throughput:g}" * (not on_floor)),
-        out / "sweep.png",
-        made_by=record,
+    title = f"{' and '.join(map(sweeps.words, cases[0]))} varied from: {link_line(links[0])}"
+    title += f", floor {min_throughput:g}" * (floor is not None)
+    figure = (
+        plots.sweeps(name, settings, curves, title, max_pdp) if how else solutions.sweep(name, rows, title)
     )
+    style.save(figure, out / "sweep.png", made_by=record)
     if as_json:
         console.print_json({"parameter": name, "results": rows, **record})
     else:
-        console.table(
-            rows,
-            (
-                name,
-                "pdp",
-                "throughput",
-                "certified",
-                "max_throughput",
-                "myopic_pdp",
-                "myopic_throughput",
-            ),
-        )
-        if not all(row["feasible"] for row in rows):
-            console.note("A dash marks a floor that no policy reaches.")
+        _print(name, settings, curves, replay is not None)
+        if max_pdp is not None:
+            for setting, answer in zip(settings, record["least"], strict=True):
+                console.note(sizing.verdict(name, setting, answer, max_pdp, replay is not None))
     console.remark(f"wrote sweep.csv, sweep.png and sweep.json to {out}")
+
+
+def _print(parameter: str, settings: Sequence[Row], curves: Sequence[Sequence[Row]], replayed: bool) -> None:
+    for setting, rows in zip(settings, curves, strict=True):
+        shown = [dict(row) for row in rows]
+        for row in shown:
+            if "capacitor_farads" in row:
+                row["capacitor_uF"] = row["capacitor_farads"] * 1e6
+            for key in ("pdp", "throughput") if replayed else ():
+                row[key], row[f"predicted_{key}"] = row[f"replayed_{key}"], row[key]
+        if setting:
+            console.note(f"{sweeps.label(setting)}:")
+        console.table(shown, (parameter, "capacitor_uF", *(_REPLAYED if replayed else _EXACT)))
+    if replayed:
+        console.note("PDP and throughput are replayed (simulated); sweep.csv has their intervals.")
+    if not all(row["feasible"] for rows in curves for row in rows):
+        console.note("A dash marks a floor that no policy reaches.")
 
 
 @flags.with_groups
@@ -117,29 +146,3 @@ def with_negative_values(arguments: list[str]) -> list[str]:
         f" {word}" if re.match(r"-[\d.]", word) and before not in ("--out", "--link") else word
         for before, word in pairwise(["", *arguments])
     ]
-
-
-def _parse_values(text: str) -> list[Any]:
-    if ":" not in text:
-        return [_plain(item) for item in flags.names([text]) or [text]]
-    try:
-        start, stop, step = map(float, text.split(":"))
-        count = math.floor((stop - start) / step + 1e-9) + 1
-    except (ValueError, ArithmeticError):
-        count = 0
-    if not 1 <= count <= _MOST_VALUES:
-        raise ValueError(
-            f"a range is start:stop:step with 1 to {_MOST_VALUES:,} values, such as 0.1:1:0.05, got {text!r}"
-        )
-    return [_plain(f"{start + index * step:.12g}") for index in range(count)]
-
-
-def _plain(text: str) -> Any:
-    try:
-        return int(text) if text.isdecimal() else float(text)
-    except ValueError:
-        return text
-
-
-def _as_flag(name: str, value: Any) -> Any:
-    return str(value) if name == "channel" else value

@@ -10,6 +10,7 @@ from matplotlib.lines import Line2D
 from ehrx_baselines.plots import style
 from ehrx_baselines.scoring import Row
 from ehrx_baselines.studies import paper
+from ehrx_baselines.studies.sweeps import words
 
 _PROTOCOLS = {  # label, colour and width; no-feedback is a wide line under the adaptive one that it equals
     "no_feedback": ("no feedback", style.ORANGE, 3.6),
@@ -23,7 +24,7 @@ _DASHES: tuple[Any, ...] = ("-", "--", ":")
 def sweep(parameter: str, rows: Sequence[Row], title: str) -> Figure:
     """PDP and throughput of both policies against the parameter."""
     figure = Figure(figsize=(9, 3.6))
-    figure.suptitle(title, fontsize=10)
+    figure.suptitle(title, fontsize=10, wrap=True)
     values = [row[parameter] for row in rows]
     for axes, metric in zip(figure.subplots(1, 2, sharex=True), ("pdp", "throughput"), strict=True):
         for name, key, colour in (("optimal", metric, style.BLUE), ("myopic", f"myopic_{metric}", style.RED)):
@@ -35,7 +36,7 @@ def sweep(parameter: str, rows: Sequence[Row], title: str) -> Figure:
                 color=colour,
                 label=name,
             )
-        axes.set(xlabel=parameter.replace("_", " "), ylabel=metric.replace("pdp", "PDP"))
+        axes.set(xlabel=words(parameter), ylabel=metric.replace("pdp", "PDP"))
     left, right = figure.axes
     right.plot(
         values, [row["max_throughput"] for row in rows], ":", color=style.INK, label="highest possible"

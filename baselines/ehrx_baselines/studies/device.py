@@ -140,6 +140,11 @@ class Device:
             )
         return traces.fit_harvest(readings, mean, regimes, slots_per_reading=slots_per_reading)
 
+    def fit_like(self, readings: Floats, harvest: Any, slots_per_reading: int) -> traces.Fit:
+        """Any readings in the terms of the device's fitted `harvest`: with its scale and its regimes."""
+        fit = self.fit(readings, 1, slots_per_reading)
+        return replace(fit, harvest=harvest, thresholds=tuple(fit.scale * edge for edge in self.edges))
+
     def link(self, base: Link, harvest: harvests.Harvest | None = None) -> Link:
         """`base` with the device's energies, and with its steady harvest unless another is given."""
         if harvest is None:
@@ -165,21 +170,16 @@ class Device:
                 f"a capacitor of {written(self.capacitor, 'F')} holds {capacity:,} quanta of "
                 f"{written(self.quantum, 'J')}, past the state limit; the largest that fits is {largest}"
             )
-        if (need := fields["sample_cost"] + fields["decode_cost"]) > capacity:
-            raise ValueError(
-                f"a capacitor of {written(self.capacitor, 'F')} holds {written(self.battery, 'J')}, and one "
-                f"sample and decode take {written(need * self.quantum, 'J')}; use a larger capacitor"
-            )
         return replace(empty, battery_capacity=capacity)
 
-    def mismatch(self, link: Link, any_battery: bool = False) -> str | None:
+    def mismatch(self, link: Link) -> str | None:
         """Why `link` is not this device's, if it is not. The protocol, attempts and channel are free."""
         for name, value in self.energies().items():
             theirs = getattr(link, name)
             if name != "battery_capacity" and not math.isclose(theirs, value, rel_tol=1e-9):
                 return f"its {name} is {theirs:g} and the device's is {value:g}"
         share = link.battery_capacity * self.quantum / self.battery
-        if not any_battery and not 1 - TOLERANCE - 1e-9 <= share <= 1 + 1e-9:
+        if not 1 - TOLERANCE - 1e-9 <= share <= 1 + 1e-9:
             return (
                 f"its battery of {link.battery_capacity:,} quanta is a capacitor of "
                 f"{written(self.capacitor_for(link.battery_capacity), 'F')} and the device's is "

@@ -1,7 +1,6 @@
 """Physical quantities as text. pint reads them, and is loaded only when there is one to read."""
 
 import functools
-import math
 import re
 from decimal import ROUND_HALF_EVEN, Context, Decimal
 from typing import Any
@@ -57,9 +56,14 @@ def read(name: str, text: Any, unit: str) -> float:
 
 def written(value: float, unit: str, digits: int = 4, rounding: str = ROUND_HALF_EVEN) -> str:
     """As in "470 uF", which `read` takes back. `rounding` is a mode of the decimal module."""
-    rounded = Context(digits, rounding).create_decimal(f"{value:.12g}")
-    power = min(max(3 * math.floor(rounded.adjusted() / 3), -12), 6) if value else 0
-    return f"{rounded.scaleb(-power).normalize():f} {_PREFIXES[power]}{unit}"
+    number = rounded(value, digits, rounding)
+    power = min(max(3 * (number.adjusted() // 3), -12), 6) if value else 0
+    return f"{number.scaleb(-power).normalize():f} {_PREFIXES[power]}{unit}"
+
+
+def rounded(value: float, digits: int, rounding: str) -> Decimal:
+    """To so many significant digits, whatever the last bits of `value` say."""
+    return Context(digits, rounding).create_decimal(f"{value:.13g}")
 
 
 @functools.cache

@@ -1,4 +1,4 @@
-"""The decision process in the forms that other solvers read.
+"""The decision process in the forms that other solvers read, and a policy for people and for firmware.
 
 States are numbered as the "index" observation. In the arrays and in `toy_text`, a masked action
 behaves as IDLE, as it does in the environment, so a solver without masks finds the same optimum. Under
@@ -6,6 +6,8 @@ csi="sampled" the process is the one that gives the bound: at the cap of `skippe
 the channel's state of `memory` slots ago.
 """
 
+import csv
+import io
 from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any
@@ -17,10 +19,12 @@ from ehrx_gym.arrays import Bools, Floats
 from ehrx_gym.chains.process import whole_process
 from ehrx_gym.chains.sides import DROP
 from ehrx_gym.chains.tables import EVENTS, MOVE, Tables, decision_tables
-from ehrx_gym.link import SYMBOLS, Link
+from ehrx_gym.link import SYMBOLS, Link, components
+from ehrx_gym.policy import Policy, require_policy
+from ehrx_gym.readable import header, words
 from ehrx_gym.slot import Action
 
-__all__ = ["Arrays", "arrays", "prism", "toy_text"]
+__all__ = ["Arrays", "arrays", "c_header", "prism", "rules", "toy_text"]
 
 _UNITS = 1 << 52
 _MOST_DENSE_STATES = 8192  # 2 GiB of transitions
@@ -118,6 +122,26 @@ def prism(link: Link) -> str:
         ]
         lines.append("endrewards")
     return "\n".join(lines) + "\n"
+
+
+def rules(policy: Policy) -> str:
+    """The policy in words, for every state that can occur, with chances to six significant digits."""
+    return words.rules(require_policy(policy))
+
+
+def c_header(policy: Policy) -> str:
+    """The policy as a C99 header with `ehrx_action(state, random)`. Its opening comment is its manual."""
+    return header.write(require_policy(policy))[0]
+
+
+def csv_table(policy: Policy) -> str:
+    """A row for each state, with its components and the probability of each action in full."""
+    text, link = io.StringIO(), policy.link
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow([*components(link), *(action.name.lower() for action in Action)])
+    rows = zip(np.ndindex(link.state_shape), policy.probabilities.reshape(-1, 4), strict=True)
+    writer.writerows([*state, *chances.tolist()] for state, chances in rows)
+    return text.getvalue()
 
 
 def _outcomes(tables: Tables, state: int, action: int) -> dict[tuple[int, int], float]:

@@ -156,6 +156,11 @@ class Policy:
         randomised = int((np.count_nonzero(self._probabilities, axis=-1) > 1).sum())
         return f"<Policy for {self._link}, randomised in {randomised} states>"
 
+    def _repr_html_(self) -> str:
+        from ehrx_gym.readable import notebook  # loads Matplotlib
+
+        return notebook.of_policy(self)
+
 
 def myopic(link: Link) -> Policy:
     """The policy that takes the highest-numbered feasible action."""

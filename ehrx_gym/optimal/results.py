@@ -113,6 +113,11 @@ class Solution:
             raise ValueError(f"the policy is for another link: it differs in {', '.join(names)}")
         return np.asarray(-np.nansum(evaluate(policy).occupation * self.advantage, axis=-1))
 
+    def _repr_html_(self) -> str:
+        from ehrx_gym.readable import notebook  # loads Matplotlib
+
+        return notebook.of_solution(self)
+
 
 @dataclass(frozen=True, eq=False)
 class Frontier:
@@ -133,3 +138,8 @@ class Frontier:
         drops = np.interp(throughput, self.throughput, self.drop_rate)
         feasible = floor <= self.throughput[-1] * (1 + FEASIBILITY)
         return np.where(feasible, drops / (throughput + drops), np.nan)
+
+    def _repr_html_(self) -> str:
+        from ehrx_gym.readable import notebook  # loads Matplotlib
+
+        return notebook.of_frontier(self)

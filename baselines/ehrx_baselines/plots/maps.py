@@ -4,11 +4,13 @@ Under csi="sampled" a block stands for a range of `skipped`: it shows the action
 range, and the regret of all of it.
 """
 
+import textwrap
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
+from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
@@ -17,15 +19,19 @@ from ehrx_gym import Link, Policy
 from ehrx_gym.arrays import Array, Floats, Ints
 from ehrx_gym.link import SYMBOLS, components
 from ehrx_gym.policy import reachable
+from ehrx_gym.readable import chart, picture
 
-_ACTIONS = {
-    "idle": "#d8dee4",
-    "delayed ACK": style.ORANGE,
-    "sample": style.GREEN,
-    "sample and ACK": style.BLUE,
-}
+_ACTIONS = dict(zip(chart.NAMES[: chart.RANDOMISES], picture.COLOURS, strict=False))
 _MOST_LABELS = 16
 _SKIPPED = (0, 2)  # where the ranges begin
+
+
+@style.styled()
+def of_policy(policy: Policy, title: str) -> Figure:
+    """One policy in full, with equal rows merged."""
+    figure = picture.draw(policy)
+    figure.suptitle(textwrap.fill(title, 100), fontsize=10, parse_math=False)
+    return figure
 
 
 def rows_of(link: Link) -> int:

@@ -1,0 +1,58 @@
+"""The HTML that a notebook shows for a policy, a solution and a frontier."""
+
+import base64
+import html
+import io
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING
+
+from matplotlib.figure import Figure
+
+from ehrx_gym.policy import Policy
+from ehrx_gym.readable import picture, words
+
+if TYPE_CHECKING:
+    from ehrx_gym.optimal.results import Frontier, Solution
+
+_MOST_LINES = 24
+_ENDS = 5  # the vertices listed at each end of a long frontier
+
+
+def of_policy(policy: Policy) -> str:
+    """Its map and its rules."""
+    rules = html.escape(words.rules(policy, _MOST_LINES), quote=False)
+    return f"{_image(picture.draw(policy), 'the action in each state')}<pre>{rules}</pre>"
+
+
+def of_solution(solution: "Solution") -> str:
+    """Its figures, and its policy."""
+    names = ("pdp", "throughput", "lower_bound", "certified", "penalty", "reward")
+    return _table(names, [[getattr(solution, name) for name in names]]) + of_policy(solution.policy)
+
+
+def of_frontier(frontier: "Frontier") -> str:
+    """Its curve, and its vertices."""
+    figure = Figure(figsize=(5.5, 3.2), layout="constrained")
+    axes = figure.subplots()
+    axes.plot(frontier.throughput, frontier.drop_rate, "o-", markersize=3, color=picture.COLOURS[3])
+    axes.set(xlabel="throughput (packets per slot)", ylabel="least drop rate (packets per slot)")
+    vertices = zip(frontier.throughput, frontier.drop_rate, frontier.pdp, strict=True)
+    rows: list[Sequence[object]] = [(number, *vertex) for number, vertex in enumerate(vertices)]
+    if len(rows) > 2 * _ENDS + 1:
+        rows[_ENDS:-_ENDS] = [["..."] * 4]
+    return _image(figure, "the frontier") + _table(("vertex", "throughput", "drop_rate", "pdp"), rows)
+
+
+def _table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    def line(tag: str, cells: Sequence[object]) -> str:
+        texts = (f"{cell:.7g}" if isinstance(cell, float) else cell for cell in cells)
+        return f"<tr>{''.join(f'<{tag}>{text}</{tag}>' for text in texts)}</tr>"
+
+    return f"<table>{line('th', headings)}{''.join(line('td', row) for row in rows)}</table>"
+
+
+def _image(figure: Figure, description: str) -> str:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=90)
+    data = base64.b64encode(buffer.getvalue()).decode()
+    return f'<img alt="{description}" src="data:image/png;base64,{data}">'

@@ -94,7 +94,7 @@ def write(policy: Policy, about: Sequence[str] = (), extras: Sequence[str] = ())
 
 def comment(*paragraphs: str) -> str:
     """A C comment. Whatever could end it, nest in it or join its lines is replaced, so any text is inert."""
-    lines = []
+    lines: list[str] = []
     for paragraph in paragraphs:
         item = paragraph.startswith("  ")
         lines += [] if item or not lines else [""]

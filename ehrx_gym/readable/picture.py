@@ -14,6 +14,7 @@ COLOURS = ("#d8dee4", "#e69f00", "#009e73", "#0072b2", "#cc79a7")  # of chart.NA
 _MOST_LABELS = 48  # in each panel
 _ROW_INCHES = 0.2
 _MOST_COUNTABLE = 64  # battery levels
+_MOST_MARKED = 12  # runs in a row; more make a pattern that shows by itself
 
 
 def draw(policy: Policy) -> Figure:
@@ -51,7 +52,7 @@ def _panel(axes: Axes, groups: list[runs.Group], levels: int) -> None:
 
 
 def _annotate(axes: Axes, row: int, rule: runs.Rule, levels: int) -> None:
-    """Write where each wide run begins, and mark a randomised one that may be too thin to see."""
+    """Write where each wide run begins, and mark those that may be too thin to see."""
     for start, length, kind in zip(
         rule.starts, np.diff(rule.starts, append=levels), rule.values, strict=True
     ):
@@ -59,5 +60,7 @@ def _annotate(axes: Axes, row: int, rule: runs.Rule, levels: int) -> None:
             axes.text(
                 start, row, f" {start}", va="center", fontsize=7, color="white" if kind > 1 else "black"
             )
-        elif kind == chart.RANDOMISES and length < levels / 200:
-            axes.plot(start, row, "D", color=COLOURS[kind], markeredgecolor="white", markersize=5)
+        elif length < levels / 200 and (kind == chart.RANDOMISES or len(rule.starts) <= _MOST_MARKED):
+            axes.plot(
+                start, row, "D", color=COLOURS[kind], markeredgecolor="white", markersize=5, clip_on=False
+            )

@@ -38,7 +38,8 @@ def rules_of(link: Link, table: Array) -> tuple[Ints, list[Rule]]:
     begins = np.ones(lines.shape[:2], dtype=bool)
     begins[:, 1:] = (lines[:, 1:] != lines[:, :-1]).any(axis=tuple(range(2, lines.ndim)))
     known: dict[bytes, int] = {}
-    numbers, rules = [], []
+    rules: list[Rule] = []
+    numbers = []
     for line, marks in zip(lines, begins, strict=True):
         numbers.append(known.setdefault(line.tobytes(), len(rules)))
         if len(known) > len(rules):

@@ -5,11 +5,22 @@ from typing import Annotated
 
 import typer
 
-from ehrx_baselines.cli import benchmarking, channel_fitting, comparing, fitting, plotting, solving, training
+from ehrx_baselines.cli import (
+    benchmarking,
+    channel_fitting,
+    comparing,
+    fitting,
+    plotting,
+    policies,
+    solving,
+    training,
+)
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 app.command()(solving.solve)
 app.command()(solving.evaluate)
+app.command()(policies.show)
+app.command()(policies.export)
 app.command()(training.train)
 app.command()(comparing.compare)
 app.command()(plotting.sweep)

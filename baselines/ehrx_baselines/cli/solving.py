@@ -16,6 +16,9 @@ from ehrx_baselines.scoring import Row, yardstick
 from ehrx_gym import Evaluation, Policy, files, optimal
 from ehrx_gym.link import describe
 from ehrx_gym.policy import require_made_for
+from ehrx_gym.readable import words
+
+_MOST_RULE_LINES = 24
 
 
 @flags.with_groups
@@ -66,6 +69,7 @@ def solve(
     console.figures(figures, labels)
     if history:
         console.table(history, optimal.Iteration._fields)
+    console.say("\n" * (not history) + words.rules(best.policy, _MOST_RULE_LINES))
 
 
 @flags.with_groups

@@ -2,13 +2,14 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+INSTALL := -m pip install --quiet
 
-.PHONY: compare test lint
+.PHONY: compare test lint test-rl-zoo test-rllib
 
 compare: $(VENV)/.train-installed
 	$(BIN)/ehrx compare
 
-test: lint
+test: lint $(VENV)/.storm-considered
 	$(BIN)/python -m pytest -q --numprocesses 2 --dist worksteal
 
 lint: $(VENV)/.test-installed
@@ -17,10 +18,34 @@ lint: $(VENV)/.test-installed
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
+test-rl-zoo: $(VENV)/rl-zoo/.ready
+	$(<D)/bin/python -m pytest -q tests/frameworks/check_rl_zoo.py
+
+# Ray gets a network with only loopback. The second variable makes it take that for its own address.
+test-rllib: $(VENV)/rllib/.ready
+	RAY_USAGE_STATS_ENABLED=0 RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER=0 unshare --net --map-root-user \
+		sh -c 'ip link set lo up && $(<D)/bin/python -m pytest -q tests/frameworks/check_rllib.py'
+
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 .PRECIOUS: $(VENV)/.%-installed
 $(VENV)/.%-installed: pyproject.toml constraints.txt | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[$*]"
+	$(BIN)/python $(INSTALL) --constraint constraints.txt --editable ".[$*]"
+	touch $@
+
+# Without a wheel, stormpy would have to be built against Storm itself, so Storm's tests are skipped.
+$(VENV)/.storm-considered: scripts/storm_wheel.py $(VENV)/.test-installed
+	extras=$$($(BIN)/python $<) && $(BIN)/python $(INSTALL) --constraint constraints.txt --editable ".[$$extras]"
+	touch $@
+
+# Each of these libraries conflicts with one pin, so it has an environment of its own with the other pins.
+$(VENV)/rl-zoo/.ready: PACKAGES := rl_zoo3==2.9.2
+$(VENV)/rl-zoo/.ready: UNPINNED := python-dateutil
+$(VENV)/rllib/.ready: PACKAGES := "ray[rllib]==2.61.0" torch
+$(VENV)/rllib/.ready: UNPINNED := gymnasium
+$(VENV)/%/.ready: Makefile pyproject.toml constraints.txt
+	$(PYTHON) -m venv $(@D)
+	grep -v '^$(UNPINNED)==' constraints.txt > $(@D)/constraints.txt
+	$(@D)/bin/python $(INSTALL) --constraint $(@D)/constraints.txt --editable . $(PACKAGES) pytest pytest-timeout
 	touch $@

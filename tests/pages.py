@@ -1,0 +1,20 @@
+"""The code on the docs' pages, for the tests that check what it computes."""
+
+import re
+from pathlib import Path
+
+DOCS = Path(__file__).parents[1] / "docs"
+
+
+def block(page, heading, language):
+    """The only code block in `language` under a heading."""
+    [section] = re.findall(rf"^## {re.escape(heading)}.*?(?=^## |\Z)", (DOCS / page).read_text(), re.S | re.M)
+    [code] = re.findall(rf"^```{language}\n(.*?)^```", section, re.S | re.M)
+    return code
+
+
+def run(code):
+    """The names that the code defines."""
+    names = {"__name__": "__main__"}
+    exec(code, names)
+    return names

@@ -1,0 +1,84 @@
+"""The recipes compute what they say. test_docs.py only runs them."""
+
+import numpy as np
+import pytest
+from mdptoolbox.mdp import RelativeValueIteration
+from stable_baselines3.common.env_util import make_vec_env
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from ehrx_gym import ENV_ID, Action, Link, Policy, evaluate, export, myopic, optimal
+from pages import block, run
+from support import BEYOND, MARKOV
+
+pytestmark = pytest.mark.filterwarnings("ignore::scipy.sparse.SparseEfficiencyWarning")
+
+
+def recipe(heading):
+    return run(block("recipes.md", heading, "python"))
+
+
+def exact_regret(policy):
+    return optimal.best_reward(policy.link).reward - evaluate(policy).reward(5.0)
+
+
+def test_the_tensorboard_curve_falls_from_the_regret_of_an_untrained_agent(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    recipe("A live regret curve")
+    points = EventAccumulator(str(tmp_path / "runs" / "PPO_1")).Reload().Scalars("rollout/regret")
+    assert [point.step for point in points] == [2_048, 4_096, 6_144]
+    untrained = Policy.from_callable(Link(), lambda obs: np.full(4, 0.25))
+    assert points[0].value == pytest.approx(exact_regret(untrained), rel=0.1)
+    assert 0 < points[-1].value < 0.9 * points[0].value
+
+
+@pytest.fixture(scope="module")
+def recurrent():
+    return recipe("Score a recurrent agent")
+
+
+def test_the_recurrent_agents_regret_is_what_its_rewards_lack(recurrent):
+    envs = make_vec_env(ENV_ID, 64, seed=500, env_kwargs={"observation": "features", "max_episode_steps": -1})
+    obs, memory, rewards = envs.reset(), None, []
+    for _ in range(1_200):
+        actions, memory = recurrent["model"].predict(obs, state=memory)
+        obs, reward, _, _ = envs.step(actions)
+        rewards.append(reward)
+    lacking = optimal.best_reward(Link()).reward - np.mean(rewards[200:], axis=0)
+    width = recurrent["high"] - recurrent["low"]
+    assert 0 < width < 0.1 * recurrent["regret"]
+    assert recurrent["regret"] == pytest.approx(lacking.mean(), abs=width / 2 + 3 * lacking.std() / 8)
+
+
+def test_the_score_carries_the_memory_and_leaves_out_the_start_up(recurrent):
+    policy = myopic(Link())
+
+    class LateStarter:
+        """Idles for 150 slots, which it counts in its memory, and is myopic from then on."""
+
+        def predict(self, obs, state, deterministic):
+            age = state or 0
+            return np.where(age < 150, Action.IDLE, policy.predict(obs)[0]), age + 1
+
+    _, (low, high) = recurrent["score"](LateStarter())
+    assert low < exact_regret(policy) < high < 1.1 * low
+
+
+@pytest.fixture(scope="module")
+def toolbox():
+    return recipe("pymdptoolbox")
+
+
+@pytest.mark.parametrize(
+    "link", [None, Link(), MARKOV, BEYOND["current"], BEYOND["harq and spells"], BEYOND["leak"]]
+)
+def test_pymdptoolbox_finds_the_best_reward_and_a_policy_that_earns_it(link, toolbox):
+    reward, policy = toolbox["solve"](link or toolbox["link"])
+    assert reward == pytest.approx(optimal.best_reward(policy.link).reward, abs=1e-8)
+    assert exact_regret(policy) == pytest.approx(0, abs=1e-8)
+
+
+def test_the_recipes_periodic_link_needs_the_transform(toolbox):
+    mdp = export.arrays(toolbox["link"], sparse=True)
+    plain = RelativeValueIteration(mdp.transitions, mdp.rewards, epsilon=1e-9)
+    plain.run()
+    assert plain.iter == plain.max_iter and plain.average_reward < toolbox["reward"] - 0.05

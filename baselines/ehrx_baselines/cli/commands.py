@@ -9,7 +9,9 @@ from ehrx_baselines.cli import (
     benchmarking,
     channel_fitting,
     comparing,
+    devices,
     fitting,
+    frontiers,
     plotting,
     policies,
     solving,
@@ -23,11 +25,13 @@ app.command()(policies.show)
 app.command()(policies.export)
 app.command()(training.train)
 app.command()(comparing.compare)
+app.command()(frontiers.frontier)
 app.command()(plotting.sweep)
 app.command()(plotting.figures)
 app.command()(benchmarking.benchmark)
 app.command()(fitting.fit)
 app.command()(channel_fitting.fit_channel)
+app.command()(devices.device)
 
 
 def _print_version(asked: bool) -> None:

@@ -7,7 +7,7 @@ from itertools import groupby
 import numpy as np
 
 from ehrx_gym.arrays import Ints
-from ehrx_gym.link import components
+from ehrx_gym.link import Link, components
 from ehrx_gym.policy import Policy
 from ehrx_gym.readable import runs, words
 
@@ -15,6 +15,7 @@ NAMES = ("idle", "delayed ACK", "sample", "sample and ACK", "randomises")
 RANDOMISES, _CHANGES = 4, 5
 _MARKS = np.array(list(".as#?/"))
 _SURE = 0.9
+_ALWAYS_WHOLE = 32  # battery levels
 
 
 def kinds(policy: Policy) -> tuple[Ints, list[str]]:
@@ -25,22 +26,31 @@ def kinds(policy: Policy) -> tuple[Ints, list[str]]:
     return np.where(unsure, RANDOMISES, policy.probabilities.argmax(axis=-1)), names
 
 
+def extent(link: Link, table: Ints) -> tuple[int, str]:
+    """How many battery levels a map shows, and its axis's label. It leaves out a long end without changes."""
+    levels, needed = len(table), runs.last_change(link, table) + 1
+    needed += needed // 10 + 1
+    if levels <= _ALWAYS_WHOLE or 2 * needed > levels:
+        return levels, "battery"
+    return needed, f"battery (no further change up to {levels - 1})"
+
+
 def levels_of(rule: runs.Rule, levels: int) -> Ints:
-    """The kind at each battery level."""
+    """The kind at each of the lowest battery levels, which must include the start of the last run."""
     return np.repeat(rule.values, np.diff(rule.starts, append=levels))
 
 
 def text(policy: Policy, most_lines: int | None = None) -> str:
     """The map in 80 columns. Where the levels do not fit, a column stands for several."""
     sizes = components(policy.link)
-    levels = sizes["battery"]
+    table, names = kinds(policy)
+    levels, axis = extent(policy.link, table)
     widths = {name: max(len(name), 2 * len(str(sizes[name])) + 1) for name in ["attempt", *list(sizes)[3:]]}
     heading = "  " + "".join(f"{name:{width}}  " for name, width in widths.items())
     room = words.WIDTH - len(heading)
     step, repeat = -(-levels // room), min(max(room // levels, 1), 3)
     step += -step % 10 ** (len(str(step)) - 1)  # up to a round number
     firsts = np.arange(0, levels, step)
-    table, names = kinds(policy)
 
     def rows() -> Iterator[list[str]]:
         for held, groups in groupby(runs.groups(policy.link, table), lambda group: group.held):
@@ -57,7 +67,7 @@ def text(policy: Policy, most_lines: int | None = None) -> str:
     if step > 1:
         key += [f"{_MARKS[_CHANGES]} changes within a column of {step} levels"]
     legend = textwrap.wrap("   ".join(each.replace(" ", "\xa0") for each in key), words.WIDTH)
-    ruler = [" " * len(heading) + "battery", heading + _ruler(firsts, repeat, room)]
+    ruler = [" " * len(heading) + axis, heading + _ruler(firsts, repeat, room)]
     return "\n".join([*ruler, *words.at_most(most_lines, rows()), *legend]).replace("\xa0", " ")
 
 

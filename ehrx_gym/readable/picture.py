@@ -20,14 +20,15 @@ _MOST_MARKED = 12  # runs in a row; more make a pattern that shows by itself
 def draw(policy: Policy) -> Figure:
     """The rows of `chart.text`, with a panel for each value of `decoded`."""
     table, names = chart.kinds(policy)
+    levels, axis = chart.extent(policy.link, table)
     groups = list(runs.groups(policy.link, table))
     panels = [own for held in (False, True) if (own := [each for each in groups if each.held == held])]
     heights = [_ROW_INCHES * min(len(own), _MOST_LABELS) for own in panels]
     figure = Figure(figsize=(8, 1.2 + 0.4 * len(panels) + sum(heights)), layout="constrained")
     grid = figure.subplots(len(panels), sharex=True, squeeze=False, height_ratios=heights)
     for axes, own in zip(grid[:, 0], panels, strict=True):
-        _panel(axes, own, len(table))
-    figure.axes[-1].set_xlabel("battery (quanta)")
+        _panel(axes, own, levels)
+    figure.axes[-1].set_xlabel(axis)
     handles = [Patch(facecolor=colour, label=name) for name, colour in zip(names, COLOURS, strict=True)]
     figure.legend(handles=handles, loc="outside lower center", ncols=5, fontsize=9, frameon=False)
     return figure

@@ -66,6 +66,12 @@ def groups(link: Link, table: Array) -> Iterator[Group]:
                 yield Group(bool(held), {"attempt": spans.pop("attempt"), **spans}, rules[number])
 
 
+def last_change(link: Link, table: Ints) -> int:
+    """The battery level from which no line that can occur changes any more."""
+    lines = table[:, _occurs(link)]
+    return int(np.flatnonzero((lines[1:] != lines[:-1]).any(axis=1)).max(initial=-1)) + 1
+
+
 def shown(name: str, values: range) -> tuple[int, int]:
     """The ends of a range as people count them: attempts from 1."""
     first = int(name == "attempt")

@@ -37,11 +37,11 @@ def rules(policy: Policy, most_lines: int | None = None) -> str:
 
 
 def at_most(count: int | None, paragraphs: Iterator[list[str]]) -> list[str]:
-    """The lines of as many whole paragraphs as fit, and a last one if some are left out."""
+    """The lines of as many whole paragraphs as fit, or the start of the first, and a note of any cut."""
     lines: list[str] = []
     for paragraph in paragraphs:
         if count is not None and len(lines) + len(paragraph) > count:
-            return [*lines, "  ... and more, which `ehrx show POLICY --all` prints"]
+            return [*(lines or paragraph[:count]), "  ... and more, which `ehrx show POLICY --all` prints"]
         lines += paragraph
     return lines
 

@@ -97,3 +97,13 @@ def test_bad_input_gets_one_line_and_writes_nothing(ehrx, words, cause):
 def test_the_docs_show_what_is_printed(ehrx):
     printed = ehrx("show optimal --min-throughput 0.38").out.partition("\n\n")[2]
     assert f"```text\n{printed}```" in (ROOT / "docs" / "policies.md").read_text()
+
+
+def test_a_header_gets_the_regimes_of_the_devices_trace(ehrx):
+    device = (SAMPLES / "device-v1.toml").read_text().replace('harvest = "46 uW"', 'harvester = "0.23 uW"')
+    Path("device.toml").write_text(device)
+    Path("lux.csv").write_text("lux\n" + "".join(f"{lux}\n" * 20 for lux in (20, 200, 600, 200) * 5))
+    assert ehrx("device device.toml --trace lux.csv --regimes 3 --slots-per-reading 10").status == 0
+    for source in ("device.toml", "link.toml"):
+        assert ehrx(f"export myopic --link link.toml --device {source} --out p.h").status == 0
+        assert sensors.regime([110, 400]) in Path("p.h").read_text()

@@ -86,7 +86,11 @@ def test_the_map_reads_back_as_the_policys_actions(policy):
         where = place(link, held, [span for span in spans if span[1] != "any"])
         spoken[where] += 1
         for line in marks[where][:, occurs[where][0]].T:
-            columns = [set(line[first : first + step]) for first in range(0, len(line), step)]
+            firsts = range(0, len(line), step)
+            if "no further change" in text:
+                firsts = firsts[: len("".join(cells[len(names) :]))]
+                assert len(set(line[firsts[-1] + step - 1 :])) <= 1
+            columns = [set(line[first : first + step]) for first in firsts]
             wanted = ["?" if "?" in each else "/" if len(each) > 1 else each.pop() for each in columns]
             assert "".join(cells[len(names) :]) == "".join(wanted)
     assert (spoken[occurs] == 1).all()
@@ -127,3 +131,14 @@ def test_a_summary_stops_after_a_whole_rule_and_says_so(render):
     *kept, last = rows_of(short)
     assert kept == list(rows_of(whole))[: len(kept)] and 4 < len(kept) < 10
     assert "and more" in last[1] and "and more" not in whole
+
+
+def test_a_summary_shows_the_start_of_a_rule_that_is_too_long():
+    policy = random_policy(Link(battery_capacity=500), 0, deterministic=True)
+    *kept, last = words.rules(policy, 10).splitlines()
+    assert kept == words.rules(policy).splitlines()[:12] and "and more" in last
+
+
+def test_the_map_of_a_large_battery_keeps_to_where_the_policy_changes():
+    text = chart.text(myopic(Link(battery_capacity=5000)))
+    assert "no further change up to 5000" in text and ".  .  s  #  #" in text

@@ -123,9 +123,7 @@ def growth() -> None:
 def against_highs() -> None:
     seconds, _, pdp = median(ours, scaled(100), FLOOR)
     peer, peer_pdp = alone(highs, scaled(100), pdp)
-    print(
-        f"scale 100: PDP {pdp:.8f}; HiGHS {peer:.1f} s (PDP {peer_pdp:.8f}), {peer / seconds:.0f} times as long"
-    )
+    print(f"scale 100: PDP {pdp:.8f}; HiGHS {peer:.1f} s, PDP {peer_pdp:.8f}; ratio {peer / seconds:.0f}")
 
 
 def against_mdpsolver() -> None:

@@ -6,7 +6,8 @@ so only errors that are smooth in the battery are slow to go. Those are removed 
 chain, with the battery on a grid, which is small enough to factorise.
 
 A result is accepted only once every state's equation holds to rounding error, relative to that state's
-own terms. Where iteration does not get there, the chain is factorised after all.
+own terms. Where iteration does not get there in the time that factorising would take, the chain is
+factorised after all.
 """
 
 from collections.abc import Callable
@@ -31,6 +32,7 @@ _Map: TypeAlias = Callable[[Floats], Floats]
 _FULL_ROW = 240  # next starts per start, from which forming the matrix costs more than iterating
 _MANY_AMOUNTS = 12
 _CHEAP_LU = 3e9  # starts × band²
+_STEP_OVERHEAD = 3e5  # in the same unit, about a nanosecond
 _COARSE_LU = 2e8
 _ROUNDING = 1e-14
 _PER_ROUND = 1e-8
@@ -38,21 +40,26 @@ _MOST_STEPS, _MOST_ROUNDS = 100, 40
 
 
 @lru_cache(maxsize=4)
-def is_worthwhile(process: Process) -> bool:
-    """Whether iteration should beat factorisation on the chains of this process."""
+def budget(process: Process) -> float:
+    """How many steps of iteration cost about as much as factorising a chain; 0 where that is cheap."""
     layout, hidden = process.tables.layout, len(process.tables.side.start)
     # A count of skipped slots only hangs chains off the other states, which fills in little.
     starts = process.starts * (hidden / layout.sides if hidden > 1 else 1)
     full = process.arrivals.nnz > _MANY_AMOUNTS * len(process.post_states)
     if starts < _FULL_ROW or (starts**3 < _CHEAP_LU and not full):
-        return False
+        return 0.0
     # The fewer packets it takes to get from a full battery to the farthest state, the wider the band.
     order, before = csgraph.breadth_first_order(process.any_step(), process.starts - 1)
     node, steps = order[-1], 1
     while (node := before[node]) >= 0:
         steps += 1
     band = starts * min(4 * len(process.layers) / steps, 1.0)
-    return bool(starts * band**2 > _CHEAP_LU or (full and band > _FULL_ROW))
+    if starts * band**2 < _CHEAP_LU and not (full and band > _FULL_ROW):
+        return 0.0
+    entries = process.arrivals.nnz
+    return float(
+        (0.3 * starts * band**2 + entries * band) / (2 * entries + 100 * process.starts + _STEP_OVERHEAD)
+    )
 
 
 class Iterated:
@@ -60,6 +67,7 @@ class Iterated:
 
     def __init__(self, chain: "PacketChain") -> None:
         self._chain, self._grid = chain, _grid(chain.process)
+        self._steps_left = budget(chain.process)
         self._coarse = self._grid.average @ chain.choices @ self._grid.arrivals
         # No PDP is below this, so no smaller share of the largest term can matter.
         self._least = max(chain.process.tables.least_pdp, 1e-100)
@@ -87,9 +95,7 @@ class Iterated:
 
         def solve(right: Floats, way: Literal["N", "T"]) -> Floats:
             if not chain.direct:
-                found = _refined(
-                    right / (1 + leak), steps[way], lambda rough: nearly(rough, way), self._least
-                )
+                found = self._refined(right / (1 + leak), steps[way], lambda rough: nearly(rough, way))
                 if found is not None:
                     return found
                 chain.direct = True
@@ -97,28 +103,32 @@ class Iterated:
 
         return solve
 
+    def _refined(self, right: Floats, step: _Map, nearly: _Map) -> Floats | None:
+        """Solve x = right + step(x) by rounds of GMRES on what is still missing; None if that is slow."""
 
-def _refined(right: Floats, step: _Map, nearly: _Map, least: float) -> Floats | None:
-    """Solve x = right + step(x) by rounds of GMRES on what is still missing; None if they stall."""
+        def apply(guess: Floats) -> Floats:
+            self._steps_left -= 1
+            guess = nearly(guess)
+            return guess - step(guess)
 
-    def apply(guess: Floats) -> Floats:
-        guess = nearly(guess)
-        return guess - step(guess)
-
-    operator = LinearOperator((len(right),) * 2, apply, dtype=float)
-    found, residual = np.zeros(len(right)), right
-    for _ in range(_MOST_ROUNDS):
-        if not (scale := np.abs(residual).max()):
-            return found
-        change, stalled = gmres(operator, residual / scale, rtol=_PER_ROUND, restart=_MOST_STEPS, maxiter=1)
-        found += scale * nearly(change)
-        residual, sizes = right + step(found) - found, np.abs(found)
-        noise = _ROUNDING * (np.abs(right) + sizes + step(sizes) + least * sizes.max())
-        # What is left in the large terms must not drown what is still missing in the small ones.
-        residual[np.abs(residual) <= noise * (0.25 if (np.abs(residual) > noise).any() else 1)] = 0.0
-        if stalled and not np.abs(residual).max() < 0.1 * scale:
-            break
-    return None
+        operator = LinearOperator((len(right),) * 2, apply, dtype=float)
+        found, residual = np.zeros(len(right)), right
+        for _ in range(_MOST_ROUNDS):
+            if not (scale := np.abs(residual).max()):
+                return found
+            if self._steps_left < 0:
+                break
+            change, stalled = gmres(
+                operator, residual / scale, rtol=_PER_ROUND, restart=_MOST_STEPS, maxiter=1
+            )
+            found += scale * nearly(change)
+            residual, sizes = right + step(found) - found, np.abs(found)
+            noise = _ROUNDING * (np.abs(right) + sizes + step(sizes) + self._least * sizes.max())
+            # What is left in the large terms must not drown what is still missing in the small ones.
+            residual[np.abs(residual) <= noise * (0.25 if (np.abs(residual) > noise).any() else 1)] = 0.0
+            if stalled and not np.abs(residual).max() < 0.1 * scale:
+                break
+        return None
 
 
 @dataclass(frozen=True, eq=False)

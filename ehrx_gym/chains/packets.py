@@ -27,7 +27,7 @@ class PacketChain:
 
     def __init__(self, process: Process, choices: Sparse, direct: bool = False) -> None:
         self.process, self.choices = process, choices
-        self.direct = direct or not krylov.is_worthwhile(process)
+        self.direct = direct or not krylov.budget(process)
         self._blocks = process.by_layer(choices)
 
     @cached_property

@@ -30,16 +30,18 @@ def figures(link):
     ],
 )
 def test_iteration_gives_the_figures_of_factorisation(link, monkeypatch):
-    monkeypatch.setattr(krylov, "is_worthwhile", lambda _: False)
+    monkeypatch.setattr(krylov, "budget", lambda _: 0)
     factorised = figures(link)
-    monkeypatch.setattr(krylov, "is_worthwhile", lambda _: True)
+    monkeypatch.setattr(krylov, "budget", lambda _: np.inf)
     monkeypatch.setattr(PacketChain, "matrix", property(lambda _: pytest.fail("the matrix was formed")))
     assert figures(link) == pytest.approx(factorised, rel=1e-9, abs=0)
 
 
-def test_iteration_that_stalls_gives_way_to_factorisation(monkeypatch):
+def test_iteration_that_is_slow_or_stalls_gives_way_to_factorisation(monkeypatch):
     expected = figures(WIDE)
-    monkeypatch.setattr(krylov, "is_worthwhile", lambda _: True)
+    monkeypatch.setattr(krylov, "budget", lambda _: 3)
+    assert figures(WIDE) == pytest.approx(expected, rel=1e-9)
+    monkeypatch.setattr(krylov, "budget", lambda _: np.inf)
     monkeypatch.setattr(krylov, "gmres", lambda _, right, **__: (0 * right, 1))
     assert figures(WIDE) == pytest.approx(expected, rel=1e-9)
 

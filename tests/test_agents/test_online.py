@@ -99,6 +99,11 @@ def test_on_an_observation_that_never_came_every_feasible_action_keeps_a_chance(
     assert policy.probabilities[15, 3, 0].nonzero()[0].tolist() == [0, 2, 3]
 
 
+def test_old_slots_do_not_drive_ppo_to_the_myopic_policy():
+    link = Link("non_adaptive", max_attempts=5, battery_capacity=16, harvest={0: 0.6, 6: 0.4})
+    assert min(gap_closed(learnt("ppo", link, 20_480, seed)[0]) for seed in (0, 1)) > 0.5
+
+
 def test_the_rules_hold_nothing_of_the_harvest_or_the_channel():
     rules = online.rules_of(Link())
     assert rules == online.rules_of(Link(harvest={1: 0.5, 9: 0.5}, channel=0.1)) != online.rules_of(MARKOV)

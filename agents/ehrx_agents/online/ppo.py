@@ -1,7 +1,7 @@
 """Masked PPO for the average reward, which learns from its last few rollouts at once.
 
-The ratios are to the policy at the start of an update. It changes so little between rollouts that the
-older ones are used as if it had made them.
+The clipped ratios are to the policy at the start of an update. An older slot is weighted by how much
+likelier its action has become, or an action that went badly would be pushed down without end.
 """
 
 import numpy as np
@@ -14,6 +14,8 @@ from ehrx_agents.online.memory import Memory
 from ehrx_agents.online.network import Network
 from ehrx_agents.online.settings import PPOSettings
 from ehrx_agents.online.trial import Agent, Trial
+
+_HEAVIEST = 2.0  # the largest weight of a slot
 
 
 @running.one_thread()
@@ -28,19 +30,34 @@ def learn_ppo(trial: Trial, settings: PPOSettings, seed: int) -> Agent:
         fused=True,
         eps=1e-5,
     )
+    acted = torch.zeros(trial.slots)  # each action's log-probability when it was taken
     while memory.slots < trial.slots:
         remaining = 1 - memory.slots / trial.slots
+        start = memory.slots
         with torch.no_grad():
             logits = actor(memory.observations).numpy()
         memory.act(min(memory.slots + settings.rollout, trial.slots), logits, actor.answer)
+        _note(memory, actor, acted, start)
         optimizer.param_groups[0]["lr"] = settings.learning_rate * remaining
         optimizer.param_groups[1]["lr"] = settings.critic_rate * remaining
-        _update(memory, actor, critic, optimizer, settings, settings.entropy * remaining**2)
+        _update(memory, acted, actor, critic, optimizer, settings, settings.entropy * remaining**2)
     return lambda observation, mask: softmax(np.where(mask, actor.answer(observation).astype(float), -np.inf))
+
+
+@torch.no_grad()
+def _note(memory: Memory, actor: Network, acted: torch.Tensor, start: int) -> None:
+    states, actions, _, _ = memory.transitions(start)
+    logits = actor(memory.observations[states]).masked_fill(
+        torch.from_numpy(~memory.masks[states]), -torch.inf
+    )
+    acted[start : memory.slots] = logits.log_softmax(dim=1).gather(1, torch.from_numpy(actions)[:, None])[
+        :, 0
+    ]
 
 
 def _update(
     memory: Memory,
+    acted: torch.Tensor,
     actor: Network,
     critic: Network,
     optimizer: torch.optim.Adam,
@@ -57,6 +74,7 @@ def _update(
         taken = logs.flatten().index_select(0, pairs)
         if epoch == 0:
             old, along = taken.detach(), values.detach().numpy()[rows]
+            weights = (old - acted[memory.slots - len(old) : memory.slots]).exp().clamp(max=_HEAVIEST)
             errors = rewards + settings.gamma * along[1:] - along[:-1]
             errors -= errors.mean()
             sums = lfilter([1], [1, -settings.gamma * settings.gae_lambda], errors[::-1])[::-1]
@@ -66,7 +84,8 @@ def _update(
             ratios * advantages, ratios.clamp(1 - settings.clip, 1 + settings.clip) * advantages
         )
         entropies = -(logs.exp() * logs.masked_fill(masked, 0.0)).sum(dim=1).index_select(0, before)
-        loss = ((values.index_select(0, before) - returns) ** 2 - gains - entropy * entropies).mean()
+        losses = (values.index_select(0, before) - returns) ** 2 - gains
+        loss = (weights * losses - entropy * entropies).mean()
         optimizer.zero_grad()
         torch.autograd.backward(loss)
         optimizer.step()

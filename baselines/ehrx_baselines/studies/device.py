@@ -204,7 +204,10 @@ def _down(joules: float, quantum: float) -> int:
 
 
 def _coarsest(costs: list[float], battery: float) -> float:
-    """The largest quantum that keeps all within the tolerance and one cost, or else the battery, exact."""
+    """The largest quantum that keeps all within the tolerance, among those where a count of quanta changes.
+
+    Within a range that gives the same counts, these leave the costs least error.
+    """
 
     def close(quantum: float) -> bool:
         return _down(battery, quantum) * quantum >= battery * (1 - TOLERANCE + _SLACK) and all(
@@ -216,7 +219,7 @@ def _coarsest(costs: list[float], battery: float) -> float:
 
     if battery and close(by_costs := _coarsest(costs, 0.0)):
         return by_costs
-    return float(f"{max(filter(close, parts([*costs, battery]))):.15g}")
+    return float(f"{max(filter(close, parts([*costs, battery, battery * (1 - TOLERANCE + 1e-9)]))):.15g}")
 
 
 def _largest_battery(empty: Link) -> int:

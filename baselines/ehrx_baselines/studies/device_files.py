@@ -28,6 +28,8 @@ def load(path: Path) -> Device:
     if device := recorded(path):
         return device
     text = files.read_text(path)
+    if b"\xb5" in path.read_bytes() and "\ufffd" in text:  # µ, in the Western code pages
+        text = path.read_text("cp1252", "replace")
     try:
         return _from_document(files.lower_keys(tomllib.loads(text)))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
@@ -50,8 +52,8 @@ def for_link(path: Path, link: Link) -> Device:
             return device
     if fault := given.mismatch(link):
         raise ValueError(
-            f"the policy is not for the device in {path}: {fault}; solve the link that ehrx device writes, "
-            "and give that link file as --device"
+            f"the policy is not for the device in {path}: {fault}; make its link with ehrx device "
+            "(--capacitor sets another size), solve that, and give the link file as --device"
         )
     raise ValueError(
         f"{path} does not say at which readings the regimes begin; give the link file that "

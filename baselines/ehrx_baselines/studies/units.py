@@ -17,7 +17,6 @@ _LONGEST = 200
 _RANGE = (1e-18, 1e9)
 _MISREAD = {  # pint would drop these marks, or multiply the digits on their two sides
     r",": "has a comma; write a decimal point, and no mark between thousands",
-    r"\ufffd": "has a character of an unknown code page; save the file as UTF-8, or write u for micro",
     r"[^\w\s.+\-*/^()·×⁻]": "has a sign that is no part of a quantity; use numbers, units and + - * / ^ ( )",
     r"\d\.?\s+\.?\d|\.\d*\.|(?<![\d._eE+-])0\d": "has a number in pieces; write it as in 1000 or 4.7",
 }

@@ -1,0 +1,154 @@
+"""`ehrx frontier`, several series, decibels, and sweeps on a trace."""
+
+import csv
+import json
+import math
+from pathlib import Path
+
+import numpy as np
+import pytest
+from PIL import Image
+
+from ehrx_gym import Link, Rayleigh, optimal, traces
+from ehrx_gym.link import from_description
+from support import PROTOCOLS, SAMPLES
+
+LIGHT = np.tile(np.repeat([0, 200, 1000, 200], [3, 5, 6, 2]), 20)
+
+
+def rows_in(path):
+    return list(csv.DictReader(Path(path).read_text().splitlines()))
+
+
+def log(name="light.csv", values=LIGHT, step=1):
+    rows = "".join(f"{n * step},{20 + n % 3},{value}\n" for n, value in enumerate(values))
+    Path(name).write_text(f"time (s),celsius,lux\n{rows}")
+
+
+@pytest.mark.parametrize("flag", ["--series protocol=", "--protocol "])
+def test_the_frontiers_of_three_protocols_go_into_one_file(flag, ehrx):
+    finished = ehrx(f"frontier {flag}{','.join(PROTOCOLS)}")
+    assert max(map(len, finished.out.splitlines())) <= 80 and "no_feedback" in finished.out
+    rows = rows_in("results/frontier/frontier.csv")
+    for protocol in PROTOCOLS:
+        own, link = [row for row in rows if row["protocol"] == protocol], Link(protocol=protocol)
+        assert [float(row["pdp"]) for row in own] == optimal.frontier(link).pdp.tolist()
+        middle = own[len(own) // 2]
+        assert optimal.solve(link, float(middle["throughput"])).pdp == pytest.approx(float(middle["pdp"]))
+    record = json.loads(Path("results/frontier/frontier.json").read_text())
+    assert record["settings"]["series"] == [{"protocol": each} for each in PROTOCOLS]
+    assert json.loads(Image.open("results/frontier/frontier.png").info["Description"]) == record
+
+
+def test_a_frontier_says_where_it_is_not_certified(ehrx):
+    assert {row["certified"] for row in ehrx("frontier --json").json["results"]} == {True}
+    short = ehrx("frontier --json --bad-run 10 --memory 2 --battery-capacity 8")
+    assert {row["certified"] for row in short.json["results"]} == {False} and "warning" in short.err
+
+
+@pytest.mark.parametrize("flags", ["--harvest-rate 0", "--channel 1 --harvest-rate 1"])
+def test_a_frontier_at_a_pdp_of_one_or_zero(flags, ehrx):
+    finished = ehrx(f"frontier --json {flags}")
+    assert finished.json["results"][0]["pdp"] in (0, 1) and "warning" not in finished.err
+
+
+def test_series_combine_and_each_row_is_its_own_problem(ehrx):
+    words = "sweep snr-db -3:3:6 --series max-attempts=2,3 --series min-throughput=0,0.3 --json"
+    rows = ehrx(words).json["results"]
+    assert (
+        len({(row["max_attempts"], row["min_throughput"], row["snr_db"]) for row in rows}) == len(rows) == 8
+    )
+    for row in filter(lambda row: row["feasible"], rows):
+        link = Link(max_attempts=row["max_attempts"], channel=Rayleigh(tx_power=10 ** (row["snr_db"] / 10)))
+        assert row["pdp"] == optimal.solve(link, row["min_throughput"]).pdp
+
+
+def test_one_series_has_the_released_keys(ehrx):
+    result = ehrx("sweep max-attempts 2 --json").json
+    assert list(result) == ["parameter", "results", "link", "settings"]
+    assert list(result["settings"]) == ["parameter", "values", "min_throughput"]
+    assert ",".join(rows_in("results/sweep/sweep.csv")[0]) == (
+        "max_attempts,feasible,pdp,throughput,certified,max_throughput,myopic_pdp,myopic_throughput,"
+        "myopic_feasible"
+    )
+
+
+@pytest.mark.parametrize("flags", ["", "--k-factor 2", "--doppler 0.1 --csi current", "--harq chase"])
+def test_decibels_work_where_power_does(flags, ehrx):
+    links = [ehrx(f"solve --json {flags} {each}").json["link"] for each in ("--snr-db -10", "--tx-power 0.1")]
+    assert from_description(links[0]) == from_description(links[1]) != Link()
+
+
+def test_max_pdp_names_the_least_value_of_each_series(ehrx):
+    words = "sweep snr-db 6,-3,3,0 --protocol adaptive,non_adaptive --max-pdp 0.01"
+    assert [row["snr_db"] for row in ehrx(f"{words} --json").json["least"]] == [3, None]
+    printed = ehrx(words).out
+    assert "adaptive: The least SNR (dB) with a PDP of at most 0.01 is 3." in printed
+    assert "non_adaptive: No SNR (dB) among these" in printed
+
+
+def test_a_trace_is_replayed_beside_the_prediction_and_decides(ehrx):
+    log()
+    words = "sweep battery-capacity 15,90 --trace light.csv --column lux --regimes 3 --slots-per-reading 5"
+    rows = ehrx(f"{words} --json").json["results"]
+    fit = traces.fit_harvest(LIGHT, regimes=3, slots_per_reading=5)
+    for row in rows:
+        best = optimal.solve(Link(battery_capacity=row["battery_capacity"], harvest=fit.harvest))
+        replayed = traces.replay(best.policy, *fit.to_slots(LIGHT), seed=0).pdp
+        assert (row["pdp"], row["replayed_pdp"], row["replayed_pdp_low"]) == (
+            best.pdp,
+            replayed.mean,
+            replayed.low,
+        )
+    between = (rows[1]["pdp"] + rows[1]["replayed_pdp"]) / 2
+    [least] = ehrx(f"{words} --json --max-pdp {between}").json["least"]
+    assert least["battery_capacity"] == (90 if rows[1]["replayed_pdp"] < rows[1]["pdp"] else None)
+    infeasible = ehrx(f"{words} --min-throughput 0.9 --max-pdp 1")
+    assert "A dash marks" in infeasible.out and "No battery capacity" in infeasible.out
+
+
+def test_a_devices_link_keeps_its_scale_on_any_log(ehrx):
+    sample = (SAMPLES / "device-v1.toml").read_text("utf-8")
+    Path("sensor.toml").write_text(sample.replace('harvest = "46', 'harvester = "0.23'), "utf-8")
+    log()
+    log("winter.csv", LIGHT // 2, step=2)
+    ehrx("device sensor.toml --trace light.csv --column lux --regimes 3")
+    runs = [
+        ehrx(f"sweep battery-capacity 100 --link link.toml --trace {name} --json").json
+        for name in ("light.csv", "winter.csv")
+    ]
+    assert [run["settings"]["slots_per_reading"] for run in runs] == [10, 20]
+    [summer], [winter] = (run["results"] for run in runs)
+    assert summer["pdp"] == winter["pdp"] and summer["capacitor_farads"] == math.ceil(500 / 3.445) / 1e6
+    for row, lux in ((summer, LIGHT.mean()), (winter, LIGHT.mean() / 2)):  # all that is harvested is spent
+        per_packet = 12 / Link().decode_probability + 4
+        assert row["replayed_throughput"] == pytest.approx((lux * 0.0046 - 0.2) / per_packet, rel=0.06)
+    assert "leave out --regimes" in ehrx("sweep leak 0 --link link.toml --trace light.csv --regimes 2").error
+
+
+def test_a_link_that_loses_its_harvest_to_a_trace_is_warned_of(ehrx):
+    log()
+    Link(harvest={1: 1}).save("link.toml")
+    words = "sweep leak 0 --link link.toml --trace light.csv --column lux --regimes 2"
+    assert "give --mean-harvest" in ehrx(words).err and "warning" not in ehrx(f"{words} --mean-harvest 1").err
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("frontier --series protocol", "takes flag=values"),
+        ("frontier --series protocl=adaptive", "did you mean 'protocol'"),
+        ("frontier --series leak=0:1:0.01", "101 series"),
+        ("sweep leak 0,1 --series leak=2,3", "both the parameter and a series"),
+        ("sweep protocol adaptive --max-pdp 0.1", "not all numbers"),
+        ("sweep leak 0 --max-pdp 5", "from 0 to 1"),
+        ("sweep leak 0 --column lux", "--column needs --trace"),
+        ("sweep harvest-rate 0.5 --trace light.csv", "cannot vary"),
+        ("sweep leak 0 --trace light.csv --harvest-rate 0.5", "the trace gives the harvest"),
+        ("sweep snr-db loud", "snr_db must be"),
+        ("solve --snr-db 3 --tx-power 2", "give one of them"),
+        ("solve --snr-db 3 --bad-run 5", "describe the whole channel"),
+    ],
+)
+def test_what_does_not_fit_gets_one_line(words, message, ehrx):
+    assert message in ehrx(words).error

@@ -1,5 +1,6 @@
 """`ehrx sweep` and `ehrx figures`."""
 
+import math
 import re
 from collections.abc import Sequence
 from dataclasses import replace
@@ -61,11 +62,13 @@ def sweep(
         links = [replace(link, harvest=replay.fit.harvest) for link in links]
     outputs.prepare_folder(out)
     with console.progress() as progress:
-        problems = progress.track(list(zip(cases, links, floors, strict=True)), description="solving")
-        rows = [
-            case | sizing.capacitor(device, case) | sweeps.sweep_point(link, floor, replay)
-            for case, link, floor in problems
-        ]
+        # The largest comes first, so that one past the solver's limit wastes no other work.
+        order = sorted(range(len(cases)), key=lambda index: -math.prod(links[index].state_shape))
+        solved = {
+            index: sweeps.sweep_point(links[index], floors[index], replay)
+            for index in progress.track(order, description="solving")
+        }
+    rows = [case | sizing.capacitor(device, case) | solved[index] for index, case in enumerate(cases)]
     curves = [rows[start : start + len(points)] for start in range(0, len(rows), len(points))]
     floor = None if "min_throughput" in cases[0] else min_throughput
     how |= ranges.recorded(settings) | flags.without_none(max_pdp=max_pdp)

@@ -50,7 +50,7 @@ def replay_of(
                 f"warning: the harvest of {link_flags.link} gives way to the trace, scaled to a mean of "
                 f"{trace_flags.mean_harvest:g} quanta; give --mean-harvest, or use ehrx device --trace"
             )
-    account = fitting.account(path, read, settings.get("missing", "raise")).replace("\n", " ")
+    account = fitting.account(path, read, str(settings.get("missing", "raise"))).replace("\n", " ")
     console.remark(
         textwrap.fill(
             f"{account} The replay has {len(read.values) * fit.slots_per_reading:,} slots with a mean of "

@@ -57,10 +57,8 @@ def sweeps(
             axes.plot(values, _column(rows, second + metric), "--", color=look["color"], linewidth=1)
         axes.set(xlabel=words(parameter), ylabel=metric.replace("pdp", "PDP"))
     names = ("replayed", "predicted") if replayed else ("optimal", "myopic")
-    keys = [
-        Line2D([], [], color=style.INK, linewidth=1, linestyle=dashes, label=name)
-        for name, dashes in zip(names, ("-", "--"), strict=True)
-    ]
+    keys = [Line2D([], [], color=style.INK, linewidth=1, label=name) for name in names]
+    keys[1].set_linestyle("--")
     if max_pdp is not None:
         keys.append(figure.axes[0].axhline(max_pdp, linestyle=":", color=style.INK, label=f"PDP {max_pdp:g}"))
     _log_if_wide(figure.axes[0])

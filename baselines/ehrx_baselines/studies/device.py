@@ -16,7 +16,7 @@ from ehrx_baselines.studies.units import written
 from ehrx_gym import Link, traces
 from ehrx_gym import harvest as harvests
 from ehrx_gym.arrays import Floats
-from ehrx_gym.link import MAX_STATES
+from ehrx_gym.link import MAX_STATES, as_link
 
 TOLERANCE = 0.05
 COSTS = ("sample", "decode", "feedback")
@@ -162,7 +162,7 @@ class Device:
                     f"{row['error']:+.1%} off, past 5%; start from a device file with a finer quantum or none"
                 )
         fields = self.energies()
-        empty = replace(base, **fields | {"battery_capacity": 0}, harvest=harvest)
+        empty = as_link(base, **fields | {"battery_capacity": 0}, harvest=harvest)
         capacity, most = fields["battery_capacity"], _largest_battery(empty)
         if capacity > most:
             largest = written(self.capacitor_for(most + 0.5), "F", 3, ROUND_FLOOR)

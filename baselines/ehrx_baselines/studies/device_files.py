@@ -20,7 +20,7 @@ from ehrx_gym import Link, MarkovHarvest, checks, files
 _FORMAT, _VERSION = "ehrx-device", 1
 _REQUIRED = {"slot": "s", "sample": "J", "decode": "J", "feedback": "J", "capacitor": "F", "voltage": "V"}
 _UNITS = _REQUIRED | {"sleep": "W", "harvest": "W", "harvester": "W", "quantum": "J"}
-_RECORD = re.compile(r"^\s*#\s*device = (\{.*)$", re.MULTILINE)
+_RECORD = re.compile(r"^\s*#\s*device = (\{.*ehrx-device.*)$", re.MULTILINE)
 
 
 def load(path: Path) -> Device:

@@ -55,7 +55,8 @@ def sweep_point(link: Link, floor: float, replay: Replay | None = None) -> Row:
 
 def least(rows: Sequence[Row], parameter: str, max_pdp: float) -> Row | None:
     """The row of the least value whose PDP is at most `max_pdp`. A replay, where there is one, decides."""
-    met = [row for row in rows if row["feasible"] and row.get("replayed_pdp", row["pdp"]) <= max_pdp]
+    judged = "replayed_pdp" if "replayed_pdp" in rows[0] else "pdp"
+    met = [row for row in rows if row["feasible"] and row[judged] <= max_pdp]
     return min(met, key=lambda row: row[parameter], default=None)
 
 

@@ -6,6 +6,7 @@ chord is an edge. The least PDP is at the vertex that a line from the origin tou
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -28,6 +29,7 @@ class Edge:
     penalty: float
 
 
+@lru_cache(maxsize=1)
 def fastest_plan(core: Core) -> Plan:
     """A plan of the highest throughput."""
     return best_plan(core, 0.0)

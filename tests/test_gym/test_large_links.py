@@ -14,6 +14,7 @@ WIDE = Link("adaptive", 4, 300, 20, 20, 6, dict.fromkeys(range(40), 1 / 40))
 
 
 def figures(link):
+    optimal.search.fastest_plan.cache_clear()
     best = optimal.solve(link, 0.97 * optimal.max_throughput(link))
     assert best.certified
     return [best.pdp, *(evaluate(policy).pdp for policy in (myopic(link), random_policy(link, 0)))]

@@ -106,12 +106,13 @@ def tails(law: FadingLaw, levels: Any, copies: int = 1) -> tuple[Floats, Floats]
     if isinstance(law, Fading):
         return gains.tails(law.gain, levels)
     if isinstance(law, Rician):
+        from scipy.special import chndtr
         from scipy.stats import ncx2
 
         scaled, shape = 2 * (law.k_factor + 1) * np.asarray(levels), (2 * copies, 2 * copies * law.k_factor)
-        below = np.asarray(ncx2.cdf(scaled, *shape))
+        below = np.asarray(chndtr(scaled, *shape))
         above = np.array(1 - below)
-        above[below > 1e-6] = ncx2.sf(scaled[below > 1e-6], *shape)  # sf overflows far into the lower tail
+        above[below > 1e-6] = ncx2.sf(scaled[below > 1e-6], *shape)  # it overflows in the far lower tail
         return below, above
     from scipy.special import gammainc, gammaincc
 

@@ -178,7 +178,7 @@ def test_resaved_link_file_reads_the_same(encoding, change, tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("version = 1", "version = 2", "upgrade ehrx-gym"),
+        ("version = 1", "version = 3", "upgrade ehrx-gym"),
         ("ehrx-link", "other", "ehrx-link"),
         ("sample_cost", "sample_cots", "did you mean 'sample_cost'"),
         ("rate = 0.8", "rate = 0,8", r"line \d+"),

@@ -5,7 +5,7 @@
 2. `table`: the lines become rows and cells, through `separators`, `layout` and `sections`.
 3. `columns`: one column is chosen, among the names that `headers` finds.
 4. `timeline`: the rows get their place in time, from the `stamps` of the columns that `clocks` picks.
-   `series` notices rows that belong to several sensors.
+   `packed` reads stamps such as 203105170600, and `series` notices rows that belong to several sensors.
 5. `readings`: the numbers of the `cells` become readings, with what is missing or negative dealt with,
    and `steps` gives one for each step of time.
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ehrx_gym.arrays import Array, Floats
-from ehrx_gym.traces.reading import stamps
+from ehrx_gym.traces.reading import packed, stamps
 from ehrx_gym.traces.reading.cells import Kind, to_numbers
 from ehrx_gym.traces.reading.headers import bare, is_clock_name
 from ehrx_gym.traces.reading.stamps import Stamps
@@ -84,7 +84,14 @@ def find_clock(table: Table) -> Clock | None:
         calendar = {part: at for part, at in parts.items() if part in ("year", "month", "day", "doy")}
         (whole if within or not timed else partial).append(_of_parts(calendar | within))
     whole += [_of_parts({"date": at} | within) for at in dates if within]
-    partial += [Clock([at], _joined) for at in dates] + [_of_elapsed(at, names[at]) for at in numeric]
+    partial += [_of_packed(at, ("Ymd", "ymdH")) if at in numeric else Clock([at], _joined) for at in dates]
+    units = {at: _unit(names[at]) for at in numeric}
+    partial += [_of_elapsed(at, unit) for at, unit in units.items() if unit]
+    partial += [
+        _of_packed(at, packed.PARTIAL)
+        for at, key in sorted(keys.items())
+        if _EPOCH.fullmatch(key) and not units[at]
+    ]
     for clock in whole + partial:
         if (found := clock.read(sample)) is not None and np.nanmax(found.seconds) > np.nanmin(found.seconds):
             return clock
@@ -125,27 +132,34 @@ def _of_number(column: int, name: str | None) -> Clock:
         # Seconds of the day have the size of a spreadsheet's days, but their steps are round numbers.
         step = np.diff(np.unique(numbers[~np.isnan(numbers)])).min(initial=1.0)
         days = re.search("date|datum", key) or (step < 1 and abs(step * 1000 - round(step * 1000)) > 1e-3)
-        if days and 2e4 < np.nanmedian(numbers) < 8e4:
+        if days and 2e4 < np.nanmedian(numbers) < 8e4 and not packed.from_numbers(numbers, packed.PARTIAL):
             return Stamps((numbers - 25569) * stamps.DAY, local=True)
-        if packed := stamps.from_packed(numbers):
-            return packed
+        steps = np.sign(np.diff(numbers))
+        ordered = name or abs(np.nansum(steps)) > max(0.6 * np.nansum(abs(steps)), 2)
         late = np.nanquantile(numbers, 0.9)  # the first rows may be from before the clock was set
+        # A smaller number could be anything, unless its name says that it is a time.
+        if (late > 1e8 or _EPOCH.fullmatch(key)) and (found := packed.from_numbers(numbers, packed.WHOLE)):
+            return found
         for scale in (1, 1e3, 1e6, 1e9):
-            steps = np.sign(np.diff(numbers))
-            if 6e8 < late / scale < 4.2e9 and (
-                name or abs(np.nansum(steps)) > max(0.6 * np.nansum(abs(steps)), 2)
-            ):
+            if ordered and 6e8 < late / scale < 4.2e9:
                 return Stamps(numbers / scale)
         return Stamps(numbers) if re.fullmatch(r"(unix|epoch)(time|timestamp)?", key) else None
 
     return Clock([column], convert)
 
 
-def _of_elapsed(column: int, name: str | None) -> Clock:
-    """Numbers under a name that gives their unit, such as "time (ms)"."""
+def _of_packed(column: int, forms: tuple[str, ...]) -> Clock:
+    return Clock([column], lambda cells: packed.from_numbers(_numbers(cells), forms))
+
+
+def _of_elapsed(column: int, unit: float) -> Clock:
+    return Clock([column], lambda cells: Stamps(_numbers(cells) * unit))
+
+
+def _unit(name: str | None) -> float | None:
+    """The seconds in the unit of a name such as "time (ms)"."""
     match = _ELAPSED.fullmatch((name or "").casefold())
-    unit = match and stamps.UNITS.get(match[1] or match[2])
-    return Clock([column], lambda cells: Stamps(_numbers(cells) * unit) if unit else None)
+    return stamps.UNITS.get(match[1] or match[2]) if match else None
 
 
 def _numbers(cells: Array) -> Floats:

@@ -146,8 +146,11 @@ def _best_order(dates: list[str], codes: Array, within: Floats) -> Floats:
 def from_parts(parts: dict[str, Floats]) -> Stamps:
     """Stamps from columns: a date in seconds, or a year with a month and day or a doy; then the clock."""
     hour = parts.get("hour", np.zeros(1))
-    if "minute" not in parts and (hour > 24).any():  # 1330 is half past one
-        hour = np.where((hour % 100 < 60) & (hour <= 2400), hour // 100 + hour % 100 / 60, np.nan)
+    if "minute" not in parts and (hour > 24).any():  # 1330 and 133000 are half past one
+        hour, rest = np.divmod(hour if np.nanquantile(hour, 0.9) > 2400 else hour * 100, 10_000)
+        minute, second = np.divmod(rest, 100)
+        valid = (hour <= 24) & (minute < 60) & (second < 60)
+        parts = {"minute": np.where(valid, minute, np.nan), "second": second} | parts
     within = hour * HOUR + parts.get("minute", 0.0) * MINUTE + parts.get("second", 0.0)
     if "date" in parts:
         return Stamps(parts["date"] + within, local=True)
@@ -165,26 +168,6 @@ def from_parts(parts: dict[str, Floats]) -> Stamps:
     )
     first = np.where(valid, months, 0).astype(int).astype("M8[M]").astype("M8[D]").astype(int)
     return Stamps(np.where(valid, (first + day - 1) * DAY + within, np.nan), local=True)
-
-
-def from_packed(numbers: Floats) -> Stamps | None:
-    """Stamps such as 20310517 or 203105170600, if that is what the numbers are.
-
-    With a year of two digits they look like epoch numbers, but step unevenly where an hour or a day ends.
-    """
-    middle, steps = np.nanmedian(numbers), np.diff(numbers)
-    options = [(numbers, digits) for digits in (8, 10, 12, 14) if 1.9 < middle / 10 ** (digits - 1) < 2.1]
-    if 1e8 < middle < 1e12 and (steps != steps[:1]).any():
-        digits = 10 if middle < 1e10 else 12
-        options.append((numbers + (20 if middle < 0.69 * 10**digits else 19) * 10.0**digits, digits + 2))
-    for full, digits in options:
-        whole, names = full * 10.0 ** (14 - digits), ("second", "minute", "hour", "day", "month")
-        parts = {name: whole // 100**at % 100 for at, name in enumerate(names)} | {"year": whole // 1e10}
-        stamps = from_parts(parts)
-        wrong = (parts["hour"] > 24) | (np.maximum(parts["minute"], parts["second"]) > 59) | (numbers % 1 > 0)
-        if not ((wrong | np.isnan(stamps.seconds)) & ~np.isnan(numbers)).any():
-            return stamps
-    return None
 
 
 def _seconds(times: Array) -> Floats:

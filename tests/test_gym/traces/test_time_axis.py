@@ -43,6 +43,10 @@ LAYOUTS = {  # the header, and a row's stamp
     "packed": ("TIMESTAMP_START,p", "{:%Y%m%d%H%M}".format),
     "packed, short year": ("time,p", "{:%y%m%d%H%M%S}".format),
     "packed, shorter": ("time,p", "{:%y%m%d%H%M}".format),
+    "packed, day first": ("time,p", "{:%d%m%Y%H%M}".format),
+    "packed, month first": ("time,p", "{:%m%d%y%H%M%S}".format),
+    "packed, day of the year": ("time,p", "{:%Y%j%H%M}".format),
+    "date and time as numbers": ("date,time,p", "{:%Y%m%d,%H%M%S}".format),
     "epoch": ("ts,p", epoch),
     "epoch in ms": ("n,timestamp,p", lambda t: f"7,{epoch(t)}000"),
     "epoch in ns": ("time,p", lambda t: epoch(t) * 10**9),
@@ -180,6 +184,46 @@ def test_a_gap_is_found_among_odd_stamps(case, first, count, write):
     path = write(log([SOUND[case][row] for row in rows], values[rows]))
     values[first : first + count] = 0
     assert read_trace(path, "p", "zero").tolist() == values.tolist()
+
+
+PACKED = [
+    *((form, 600) for form in ("ymdHMS", "ymdHM", "YmdHM", "dmYHM", "dmyHMS", "mdyHM", "HMS", "HM")),
+    *((form, 3600) for form in ("YmdH", "ymdH", "ymdHM", "dmYH")),
+    *((form, 86400) for form in ("Ymd", "ymd", "dmy")),
+]
+
+
+@pytest.mark.parametrize("count", [100, 700])
+@pytest.mark.parametrize(("form", "step"), PACKED)
+def test_packed_stamps_of_any_year_keep_their_step_and_their_gaps(form, step, count, write):
+    values, kept = light(count), np.arange(count) // 7 != 6
+    for year in (1999, 2000, 2003, 2009, 2010, 2019, 2020, 2031):
+        times = after(step * np.flatnonzero(kept), datetime(year, 1 + year % 2 * 11, 1 + year % 2 * 29, 20))
+        stamps = [time.strftime("%" + "%".join(form)) for time in times]
+        for cells in (stamps, map(int, stamps)):  # a spreadsheet drops the leading zeros
+            trace = inspect_trace(write(log(cells, values[kept])), "p", "zero")
+            assert (trace.step, trace.values.tolist()) == (step, (values * kept).tolist()), year
+
+
+def test_one_wrong_stamp_does_not_make_epoch_numbers_of_packed_ones(write):
+    stamps = [0 if n == 40 else f"{each:%Y%m%d%H}" for n, each in enumerate(after(3600 * np.arange(90)))]
+    trace = inspect_trace(write(log(stamps, light(90))), "p", "zero")
+    assert (trace.step, trace.values.tolist()) == (3600, light(90).tolist())
+
+
+@pytest.mark.parametrize(
+    ("numbers", "step"),
+    [
+        (range(1701011200, 1701011250), 1),
+        (range(0, 2400, 50), None),
+        ([*range(0, 1600, 100)] * 3, None),
+        ([*range(20), *range(30, 50)], None),
+        (range(10101, 10125), None),
+    ],
+)
+def test_a_count_that_could_be_packed_stamps_stays_a_count(numbers, step, write):
+    trace = inspect_trace(write(log(numbers, light(len(numbers)))), "p", "zero")
+    assert (trace.step, len(trace.values)) == (step, len(numbers))
 
 
 def test_a_gap_that_begins_on_a_leap_day_is_a_gap(write):

@@ -1,0 +1,72 @@
+"""Stamps whose fields are packed into one number, such as 203105170600 or 063000.
+
+The same digits can be read in several orders, or as a plain count. A wrong reading leaps wherever a minute,
+a day or a month ends, so the one whose steps are most even is taken.
+"""
+
+import numpy as np
+
+from ehrx_gym.arrays import Floats
+from ehrx_gym.traces.reading.stamps import DAY, HOUR, MINUTE, Stamps, from_parts
+
+# In strftime's letters, the likeliest first.
+_DATES = ("Ymd", "dmY", "mdY", "ymd", "dmy", "mdy", "Yj")
+WHOLE = tuple(date + time for date in _DATES for time in ("HMS", "HM", "H"))
+PARTIAL = (*_DATES, "Ym", "HM", "HMS")
+_FIELDS = {  # the name, the digits, and the range
+    "Y": ("year", 4, 1900, 2099),
+    "y": ("year", 2, 0, 99),
+    "m": ("month", 2, 1, 12),
+    "d": ("day", 2, 1, 31),
+    "j": ("doy", 3, 1, 366),
+    "H": ("hour", 2, 0, 24),
+    "M": ("minute", 2, 0, 59),
+    "S": ("second", 2, 0, 60),
+}
+_LONGEST_CHANCE = 120  # an even count keeps within the fields' ranges for no more values
+
+
+def from_numbers(numbers: Floats, forms: tuple[str, ...]) -> Stamps | None:
+    """The stamps in the best of these forms, unless the numbers make as much sense as they stand."""
+    few = numbers[:: len(numbers) // 1000 + 1]
+    found = {form: _read(numbers, form) for form in forms if _read(few, form)}
+    options = {form: stamps for form, stamps in found.items() if stamps}
+    if not options:
+        return None
+    form = min(options, key=lambda each: _unevenness(options[each]).sum())
+    stamps = options[form]
+    plain = Stamps(np.where(np.isnan(stamps.seconds), np.nan, numbers))
+    if {"Y", "d"} <= set(form) or len(np.unique(few[~np.isnan(few)])) > _LONGEST_CHANCE:
+        return stamps
+    # Any count that starts over is like a time of day, so there the size of a leap proves nothing.
+    ours, theirs = (
+        _unevenness(each).clip(max=np.inf if stamps.dated else 1).sum() for each in (stamps, plain)
+    )
+    return stamps if ours < theirs or (ours == theirs > 0 and form.startswith("ymdHM")) else None
+
+
+def _read(numbers: Floats, form: str) -> Stamps | None:
+    """The stamps, if nearly all the numbers fit the form."""
+    rest, fraction = np.divmod(numbers, 1)
+    parts, valid = {}, (fraction == 0) | form.endswith("S")
+    for letter in reversed(form):
+        name, digits, low, high = _FIELDS[letter]
+        rest, parts[name] = np.divmod(rest, 10**digits)
+        valid &= (parts[name] >= low) & (parts[name] <= high)
+    valid &= rest == 0
+    if valid.sum() < max(0.95 * np.isfinite(numbers).sum(), 2):
+        return None
+    if "year" in parts:
+        seconds = from_parts(parts if "doy" in parts else {"day": np.ones(1)} | parts).seconds
+    else:
+        seconds = parts["hour"] * HOUR + parts["minute"] * MINUTE + parts.get("second", 0.0)
+    return Stamps(np.where(valid, seconds + fraction, np.nan), local=True, dated="year" in parts)
+
+
+def _unevenness(stamps: Stamps) -> Floats:
+    """For each step, how many times longer or shorter it is than the usual one, less 1."""
+    steps = np.diff(stamps.seconds[~np.isnan(stamps.seconds)])
+    steps = np.abs(steps if stamps.dated else (steps + DAY / 2) % DAY - DAY / 2)
+    steps = steps[steps > 0]
+    ratios = steps / np.quantile(steps, 0.5, method="lower") if len(steps) else steps
+    return np.asarray(np.rint(np.maximum(ratios, 1 / ratios)) - 1)

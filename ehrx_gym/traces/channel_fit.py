@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 from ehrx_gym import checks
 from ehrx_gym.arrays import Bools, Floats, Ints
 from ehrx_gym.markov_channel import MOST_STATES, MarkovChannel
-from ehrx_gym.traces.fit import MAX_SLOTS
 from ehrx_gym.traces.reader import TraceWarning
+from ehrx_gym.traces.reading.timeline import MAX_STEPS
 
 _SIGNIFICANCE = 0.05
 _LATEST = 16  # packets by which one can be overtaken
@@ -130,7 +130,7 @@ def _arrivals(numbers: Floats) -> Bools:
             stacklevel=3,
         )
     places = np.cumsum(np.append(0, np.where(restarts, 1, steps)))
-    if np.ptp(places) >= min(MAX_SLOTS, 1000 * len(places)):
+    if np.ptp(places) >= min(MAX_STEPS, 1000 * len(places)):
         at = int(steps.argmax())
         raise ValueError(
             f"the sequence numbers leap from {numbers[at]:.0f} to {numbers[at + 1]:.0f}, too far for losses; "

@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 from PIL import Image
 
+from ehrx_agents import Task
 from ehrx_baselines.plots import channels, style
-from ehrx_baselines.studies import fit_checks
-from ehrx_gym import Link, MarkovChannel, traces
+from ehrx_baselines.studies import fit_checks, replays
+from ehrx_gym import Link, MarkovChannel, myopic, traces
 
 CASES = Path(__file__).parents[1] / "test_gym" / "traces" / "cases"
 DAYS = np.tile(np.repeat([0.0, 100.0], 100), 10)
@@ -86,7 +87,30 @@ def test_a_true_chain_passes_its_check_which_is_bounded(slots, monkeypatch):
 
 
 def test_a_check_that_would_be_slow_is_left_out_and_that_is_said(ehrx):
-    assert "not checked" in ehrx("fit --regimes 2 --slots-per-reading 60000", column(DAYS)).out
+    assert "not checked" in ehrx("fit --regimes 2 --slots-per-reading 600000", column(DAYS)).out
+
+
+def test_a_million_slots_are_checked_in_full(ehrx):
+    result = ehrx("fit --regimes 2 --json --slots-per-reading 25000", column([0, 100] * 20)).json["check"]
+    assert (result["slots"], result["trace_slots"], result["parted"]) == (10**6, 10**6, False)
+
+
+def test_a_study_replays_the_unseen_slots_without_listing_them():
+    readings = np.append(DAYS, 2 * DAYS)
+    study = replays.prepare(Task(Link()), readings, 0.5, regimes=2, slots_per_reading=3)
+    amounts, regimes = study.amounts.fit.to_slots(2 * DAYS)
+    assert (len(study.amounts), study.amounts.mean()) == (6000, pytest.approx(7.2))
+    policy = myopic(study.task.link)
+    row = study.row(replays.Candidate("myopic", policy), 4)
+    assert row["pdp"] == traces.replay(policy, amounts, regimes, 4).pdp.mean
+    long = replays.prepare(Task(Link()), readings, 0.5, regimes=2, slots_per_reading=5 * 10**6)
+    assert len(long.amounts) == 10**10
+    with pytest.raises(ValueError, match="limit of 10,000,000,000.*--slots-per-reading"):
+        replays.prepare(Task(Link()), readings, 0.5, regimes=2, slots_per_reading=6 * 10**6)
+
+
+def test_signed_levels_are_not_said_to_be_clipped(ehrx):
+    assert "clipped" not in ehrx("fit-channel --threshold -85", column([-70, -70, -99] * 9)).out
 
 
 @pytest.mark.parametrize("fields", LINKS, ids=["harq", "markov channel"])

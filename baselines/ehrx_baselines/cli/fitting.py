@@ -99,6 +99,7 @@ def counts(read: traces.Trace) -> Row:
 def account(path: Path, read: traces.Trace, missing: str, fate: str | None = None) -> str:
     """What was read, and what was done to it. `fate` is that of the missing readings, if not the usual."""
     name = f" {read.name!r}" if read.name else ""
+    clipped = "" if read.values.min() < 0 else f"{read.clipped:,} negative clipped to 0; "
     facts = {
         f"one reading every {read.step or 0:g} s": read.step,
         "no even step found, so the rows are taken as evenly spaced": not read.step,
@@ -109,7 +110,7 @@ def account(path: Path, read: traces.Trace, missing: str, fate: str | None = Non
     return (
         f"Read {len(read.values):,} rows of column {read.column}{name} from {path.name}, "
         f"lines {read.first_line:,} to {read.last_line:,}: mean {read.values.mean():.9g}; "
-        f"{read.clipped:,} negative clipped to 0; {read.missing:,} missing{fate or _FATES[missing]}.\n"
+        f"{clipped}{read.missing:,} missing{fate or _FATES[missing]}.\n"
         f"Time: {'; '.join(fact for fact, holds in facts.items() if holds)}."
     )
 

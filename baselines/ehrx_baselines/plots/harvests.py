@@ -36,7 +36,7 @@ def trace_and_fit(readings: Floats, fit: Fit, title: str) -> Figure:
         lambda level: (np.maximum(level, 0) / fit.scale) ** (1 / power),
         lambda x: fit.scale * x**power,
     )
-    panels["t"].set_ylim(bottom=0)
+    panels["t"].set_ylim(0, 1.2 * levels.max())  # with room for the legend
     panels["t"].secondary_yaxis("right", functions=own_units).set_ylabel("in the sensor's units")
     if fit.thresholds:
         panels["t"].legend(loc="upper right", frameon=True)

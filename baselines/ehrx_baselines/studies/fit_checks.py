@@ -6,10 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from ehrx_baselines.scoring import Row
-from ehrx_gym import Link, MarkovHarvest, evaluate, myopic, traces
+from ehrx_gym import Link, evaluate, myopic, traces
 from ehrx_gym.arrays import Floats
+from ehrx_gym.traces.replaying import replay_readings
 
-MOST_SLOTS = 100_000
+MOST_SLOTS = 10_000_000
 _MOST_STATES = 100_000
 _STRETCHES = 4
 _FEWEST_READINGS = 100  # in an excerpt
@@ -37,13 +38,12 @@ def check(link: Link, fit: traces.Fit, readings: Floats) -> Row | None:
         except ValueError:  # the stretches are dark, or have too few levels
             return None
         link = replace(link, harvest=fit.harvest)
-    amounts, labels = fit.to_slots(readings)
+    slots = len(readings) * fit.slots_per_reading
     # The fit closes the trace into a loop. A short one goes round, so that its empty start counts for little.
-    laps = max(min(max(5000, 20 * link.battery_capacity), MOST_SLOTS) // len(amounts), 1)
-    regime_trace = np.tile(labels, laps) if isinstance(link.harvest, MarkovHarvest) else None
+    laps = max(min(max(5000, 20 * link.battery_capacity), MOST_SLOTS) // slots, 1)
     policy = myopic(link)
-    predicted, replayed = evaluate(policy), traces.replay(policy, np.tile(amounts, laps), regime_trace, 0)
-    row: Row = {"policy": "myopic", "slots": len(amounts), "trace_slots": whole, "parted": False}
+    predicted, replayed = evaluate(policy), replay_readings(policy, fit, np.tile(readings, laps), 0)
+    row: Row = {"policy": "myopic", "slots": slots, "trace_slots": whole, "parted": False}
     for name, estimate in (("pdp", replayed.pdp), ("throughput", replayed.throughput)):
         exact = getattr(predicted, name)
         if math.isnan(estimate.mean) or math.isnan(exact):

@@ -7,8 +7,11 @@ import numpy as np
 
 from ehrx_agents import Task
 from ehrx_baselines.scoring import Row, yardstick
-from ehrx_gym import Link, MarkovHarvest, Policy, evaluate, myopic, optimal, traces
-from ehrx_gym.arrays import Floats, Ints
+from ehrx_gym import Link, Policy, evaluate, myopic, optimal, traces
+from ehrx_gym.arrays import Floats
+from ehrx_gym.traces.replaying import replay_readings
+
+MOST_SLOTS = 10_000_000_000  # that a replay takes; more are refused before any training
 
 
 @dataclass(frozen=True)
@@ -23,13 +26,27 @@ class Candidate:
 
 
 @dataclass(frozen=True)
+class Slots:
+    """The harvest that readings give under a fit, which can be too long to list."""
+
+    fit: traces.Fit
+    readings: Floats
+
+    def __len__(self) -> int:
+        return len(self.readings) * self.fit.slots_per_reading
+
+    def mean(self) -> float:
+        """The quanta per slot."""
+        return float(self.fit.levels(self.readings).mean())
+
+
+@dataclass(frozen=True)
 class Study:
-    """`task` is on the fitted Markov link; the amounts and regimes are those of the unseen part."""
+    """`task` is on the fitted Markov link; the amounts are those of the unseen part."""
 
     task: Task
     iid_link: Link
-    amounts: Ints
-    regimes: Ints
+    amounts: Slots
 
     def references(self) -> list[Candidate]:
         """The myopic policy, and the optimum of each model."""
@@ -42,8 +59,8 @@ class Study:
     def row(self, candidate: Candidate, seed: int) -> Row:
         """The replayed figures beside those that the candidate's model predicted."""
         policy, floor = candidate.policy, self.task.min_throughput
-        regimes = self.regimes if isinstance(policy.link.harvest, MarkovHarvest) else None
-        result, predicted = traces.replay(policy, self.amounts, regimes, seed), evaluate(policy)
+        result = replay_readings(policy, self.amounts.fit, self.amounts.readings, seed)
+        predicted = evaluate(policy)
         row: Row = {"policy": candidate.name, "seed": candidate.seed, "simulated": True}
         for name, estimate in (("pdp", result.pdp), ("throughput", result.throughput)):
             row |= {name: estimate.mean, f"{name}_low": estimate.low, f"{name}_high": estimate.high}
@@ -80,5 +97,11 @@ def prepare(task: Task, readings: Floats, share: float, **fitting: Any) -> Study
             f"--fit-share must leave readings both to fit and to replay, got {share:g} of {len(readings)}"
         )
     fit = traces.fit_harvest(readings[:count], **fitting)
+    unseen = Slots(fit, readings[count:])
+    if len(unseen) > MOST_SLOTS:
+        raise ValueError(
+            f"{len(unseen):,} slots pass the limit of {MOST_SLOTS:,} for a replay; "
+            "give fewer --slots-per-reading or a larger --fit-share"
+        )
     fitted = replace(task, link=replace(task.link, harvest=fit.harvest))
-    return Study(fitted, replace(task.link, harvest=fit.iid), *fit.to_slots(readings[count:]))
+    return Study(fitted, replace(task.link, harvest=fit.iid), unseen)

@@ -72,6 +72,7 @@ def test_an_independent_channel_is_taken_for_one_19_times_in_20():
         ([1, 2, 4], {"threshold": 2, "sequence": True}, "one or the other"),
         ([-112, -111, -110], {"sequence": True}, "choose their column"),
         ([1, 2, 10**9], {"sequence": True}, "leap from 2"),
+        (np.arange(60_000) * 900, {"sequence": True}, "too far for losses"),
         ([], {}, "at least 2"),
     ],
 )

@@ -84,14 +84,10 @@ def find_clock(table: Table) -> Clock | None:
         calendar = {part: at for part, at in parts.items() if part in ("year", "month", "day", "doy")}
         (whole if within or not timed else partial).append(_of_parts(calendar | within))
     whole += [_of_parts({"date": at} | within) for at in dates if within]
-    partial += [_of_packed(at, ("Ymd", "ymdH")) if at in numeric else Clock([at], _joined) for at in dates]
+    partial += [_of_packed(at) if at in numeric else Clock([at], _joined) for at in dates]
     units = {at: _unit(names[at]) for at in numeric}
     partial += [_of_elapsed(at, unit) for at, unit in units.items() if unit]
-    partial += [
-        _of_packed(at, packed.PARTIAL)
-        for at, key in sorted(keys.items())
-        if _EPOCH.fullmatch(key) and not units[at]
-    ]
+    partial += [_of_packed(at) for at, key in sorted(keys.items()) if _EPOCH.fullmatch(key) and not units[at]]
     for clock in whole + partial:
         if (found := clock.read(sample)) is not None and np.nanmax(found.seconds) > np.nanmin(found.seconds):
             return clock
@@ -132,24 +128,22 @@ def _of_number(column: int, name: str | None) -> Clock:
         # Seconds of the day have the size of a spreadsheet's days, but their steps are round numbers.
         step = np.diff(np.unique(numbers[~np.isnan(numbers)])).min(initial=1.0)
         days = re.search("date|datum", key) or (step < 1 and abs(step * 1000 - round(step * 1000)) > 1e-3)
-        if days and 2e4 < np.nanmedian(numbers) < 8e4 and not packed.from_numbers(numbers, packed.PARTIAL):
+        if days and 2e4 < np.nanmedian(numbers) < 8e4 and not packed.from_numbers(numbers):
             return Stamps((numbers - 25569) * stamps.DAY, local=True)
-        steps = np.sign(np.diff(numbers))
-        ordered = name or abs(np.nansum(steps)) > max(0.6 * np.nansum(abs(steps)), 2)
         late = np.nanquantile(numbers, 0.9)  # the first rows may be from before the clock was set
         # A smaller number could be anything, unless its name says that it is a time.
-        if (late > 1e8 or _EPOCH.fullmatch(key)) and (found := packed.from_numbers(numbers, packed.WHOLE)):
+        if (late > 1e8 or _EPOCH.fullmatch(key)) and (found := packed.from_numbers(numbers, whole=True)):
             return found
         for scale in (1, 1e3, 1e6, 1e9):
-            if ordered and 6e8 < late / scale < 4.2e9:
+            if 6e8 < late / scale < 4.2e9 and (name or packed.is_ordered(np.diff(numbers))):
                 return Stamps(numbers / scale)
         return Stamps(numbers) if re.fullmatch(r"(unix|epoch)(time|timestamp)?", key) else None
 
     return Clock([column], convert)
 
 
-def _of_packed(column: int, forms: tuple[str, ...]) -> Clock:
-    return Clock([column], lambda cells: packed.from_numbers(_numbers(cells), forms))
+def _of_packed(column: int) -> Clock:
+    return Clock([column], lambda cells: packed.from_numbers(_numbers(cells)))
 
 
 def _of_elapsed(column: int, unit: float) -> Clock:

@@ -164,6 +164,13 @@ def test_each_kind_of_log_gives_the_same_link(values, flags, ehrx):
     assert Link.load(result["file"]) == Link(battery_capacity=9, channel=channel)
 
 
+def test_losses_count_neither_as_packets_read_nor_towards_the_mean_level(ehrx):
+    said = ehrx("fit-channel --threshold -85 --missing zero", column(np.where(GOOD, "-70", "NaN"))).out
+    assert "Read 160 rows" in said and "mean -70; 80 missing taken as lost" in said
+    numbers = column(np.where(GOOD, np.arange(240), np.nan))
+    assert "Read 160 packet numbers" in ehrx("fit-channel --sequence --missing zero", numbers).out
+
+
 def test_fit_channel_says_when_the_log_could_be_independent(ehrx):
     said = ehrx("fit-channel", column(np.random.default_rng(0).integers(2, size=300))).out
     assert "cannot tell this channel from an independent one" in said

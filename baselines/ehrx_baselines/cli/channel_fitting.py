@@ -63,10 +63,12 @@ def fit_channel(
         }
         console.print_json(fitting.counts(read) | result | record)
     else:
-        if not sequence:
-            console.say(fitting.account(trace, read, reading_flags.missing, " taken as lost" * lost))
-        else:
-            console.say(f"Read {len(values):,} packet numbers of column {read.column} from {trace.name}.")
+        if sequence:
+            count = len(values) - (0 if read.filled is None else read.filled.sum())
+            console.say(f"Read {count:,} packet numbers of column {read.column} from {trace.name}.")
+        else:  # a loss has no level to add to the mean
+            heard = replace(read, values=values[~np.isnan(values)])
+            console.say(fitting.account(trace, heard, reading_flags.missing, " taken as lost" * lost))
         console.say(f"{len(fitted.decodes):,} slots, of which a share of {share:.6f} are good.")
         console.table(rows, list(rows[0]))
         console.note(_verdict(fitted))

@@ -211,8 +211,6 @@ class _Request:
             values, clipped = np.maximum(values, 0.0), clipped + int((values < 0).sum())
         if not len(values):
             raise ValueError("one total gives no rise; a running total needs at least two readings")
-        counts: dict[str, Any] = {name: getattr(line, name) for name in ("absent", "repeated", "reversed")}
+        trace = replace(trace, absent=line.absent, repeated=line.repeated, reversed=line.reversed)
         step = self.period or line.step
-        return replace(
-            trace, values=values, clipped=clipped, missing=missing, step=step, filled=filled, **counts
-        )
+        return replace(trace, values=values, clipped=clipped, missing=missing, step=step, filled=filled)

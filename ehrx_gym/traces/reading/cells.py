@@ -113,6 +113,11 @@ def _one_by_one(
     return np.fromiter(map(values.__getitem__, cells), float, len(cells))
 
 
+def squeezed(text: str) -> str:
+    """Without case and spaces."""
+    return "".join(text.casefold().split())
+
+
 def _trimmed(cell: str) -> str:
     """Without padding, and with full-width digits and signs made plain."""
     return cell.strip() if cell.isascii() else cell.translate(_NARROW).strip()

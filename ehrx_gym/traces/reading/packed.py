@@ -8,6 +8,7 @@ import numpy as np
 
 from ehrx_gym.arrays import Floats
 from ehrx_gym.traces.reading.stamps import DAY, HOUR, MINUTE, Stamps, from_parts
+from ehrx_gym.traces.reading.timeline import typical
 
 # In strftime's letters, the likeliest first.
 _FORMS = (
@@ -86,5 +87,5 @@ def _steps(stamps: Stamps) -> Floats:
 def _unevenness(stamps: Stamps) -> Floats:
     """For each step, how many times longer or shorter it is than the usual one, less 1."""
     steps = np.abs(_steps(stamps))
-    ratios = steps / np.quantile(steps, 0.5, method="lower") if len(steps) else steps
+    ratios = steps / typical(steps)
     return np.asarray(np.rint(np.maximum(ratios, 1 / ratios)) - 1)

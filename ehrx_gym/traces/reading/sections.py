@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ehrx_gym.traces.reading.cells import Kind, kind_of
+from ehrx_gym.traces.reading.cells import Kind, kind_of, squeezed
 from ehrx_gym.traces.reading.layout import NotHereError, Shape
 
 
@@ -58,9 +58,9 @@ def table_of(
     chosen: Section, sections: list[Section], lines: list[str], shape: Shape, by_name: bool
 ) -> list[Section]:
     """The sections that form one table with `chosen`."""
-    headers = [_plain(line) for line in chosen.heading if shape.is_header(line)][-1:]
+    headers = [squeezed(line) for line in chosen.heading if shape.is_header(line)][-1:]
     table = [
-        each for each in sections if each is chosen or (headers and headers[0] in map(_plain, each.heading))
+        each for each in sections if each is chosen or (headers and headers[0] in map(squeezed, each.heading))
     ]
     for other in sections:
         if other not in table and not _is_apart(other, table[0], lines, shape, by_name):
@@ -121,7 +121,3 @@ def _with_blank_ends(lines: list[str], shape: Shape, start: int, stop: int) -> r
 
 def _is_blank(line: str, shape: Shape) -> bool:
     return not line[:1].isalnum() and all(kind_of(cell) is Kind.BLANK for cell in shape.split(line))
-
-
-def _plain(line: str) -> str:
-    return "".join(line.casefold().split())

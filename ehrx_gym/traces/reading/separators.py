@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable
 from itertools import pairwise
 
-from ehrx_gym.traces.reading.cells import Kind, kind_of
+from ehrx_gym.traces.reading.cells import Kind, kind_of, squeezed
 
 SPACES = " "
 _QUOTED = re.compile(r'"[^"]*"')
@@ -71,9 +71,7 @@ def _commas_separate(rows: list[str], total: int, header: str, column: int | str
     counter = len(firsts) == len(pairs) and all(a < b for a, b in pairwise(firsts))
     if header.count(",") == 1 and (counter or ", " not in header):
         return True
-    named = isinstance(column, str) and "".join(column.casefold().split()) in "".join(
-        header.casefold().split()
-    )
+    named = isinstance(column, str) and squeezed(column) in squeezed(header)
     if len(rows) < total or any(re.match(r"0\d", second) for _, second in pairs):
         return False
     if counter and len(pairs) > 20:

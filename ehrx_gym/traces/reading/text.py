@@ -2,7 +2,6 @@
 
 import codecs
 import re
-from collections.abc import Iterator
 
 from ehrx_gym import files
 
@@ -75,15 +74,15 @@ def _decode(data: bytes, encoding: str | None, name: str | None) -> str:
     for page in ("utf-8", *_CODE_PAGES) if wanted else ():
         if wanted <= set(head.decode(page, errors="replace").casefold()):
             return data.decode(page, errors="replace")
-    return data.decode(next(_likely_pages(head)), errors="replace")
+    return data.decode(_likely_page(head), errors="replace")
 
 
-def _likely_pages(head: bytes) -> Iterator[str]:
+def _likely_page(head: bytes) -> str:
     import charset_normalizer
 
     # Units such as ° and µ are single high bytes, which say too little for a guess to beat cp1252.
     if re.search(rb"[\x80-\xff].?[\x80-\xff].?[\x80-\xff]", head):
         words = b"\n".join(line for line in head.splitlines()[:-1] if not line.isascii())
-        for match in charset_normalizer.from_bytes(words, cp_isolation=list(_CODE_PAGES)):
-            yield match.encoding
-    yield "cp1252"
+        if match := charset_normalizer.from_bytes(words, cp_isolation=list(_CODE_PAGES)).best():
+            return match.encoding
+    return "cp1252"

@@ -106,7 +106,7 @@ def _between(seconds: Floats, known: Ints, rows: Ints, values: Floats) -> Floats
 
 def _without_jumps(seconds: Floats, steps: Floats, stamps: Stamps) -> Floats:
     """The steps, with those that only the calendar or the setting of a clock made put right."""
-    usual, steps = _typical(steps), steps.copy()
+    usual, steps = typical(steps), steps.copy()
     if not stamps.dated:
         return _round_the_clock(seconds, steps, usual)
     odd = np.flatnonzero(np.abs(steps - usual) > max(usual / 2, 1))
@@ -181,7 +181,7 @@ def without_repeats(line: Timeline, values: Floats) -> Timeline:
     coarse = (differing[1:] & (steps == 0)).any() or (
         frame["value"].nunique() == 1 and (steps == 0).mean() > 0.3
     )
-    usual = _typical(steps)
+    usual = typical(steps)
     if usual < 1.5 and (steps >= 0).all() and (steps == 0).sum() > 2:  # as many early stamps as late ones
         coarse = coarse or abs(line.seconds[-1] - line.seconds[0] - usual * len(steps)) <= usual
     if coarse or differing.sum() > (steps < 0).sum():
@@ -217,14 +217,15 @@ def on_grid(line: Timeline, places: Ints) -> Timeline:
     return replace(line, step=step / rows_per_stamp, slots=slots)
 
 
-def _typical(steps: Floats) -> float:
+def typical(steps: Floats) -> float:
+    """The middle one of the steps that go forward."""
     forward = steps[steps > 0]
     return float(np.quantile(forward, 0.5, method="lower")) if len(forward) else 1.0
 
 
 def _step(steps: Floats) -> float:
     """The usual step, which is the shortest if all are its multiples. One that is nearly round is round."""
-    usual, short = _typical(steps), float(np.quantile(steps, 0.2, method="lower"))
+    usual, short = typical(steps), float(np.quantile(steps, 0.2, method="lower"))
     if usual > 1.9 * short and (np.abs(steps / short - np.rint(steps / short)) < 0.1).mean() > 0.95:
         usual = short
     mean = float(steps[np.abs(steps / usual - 1) < 0.6].mean())

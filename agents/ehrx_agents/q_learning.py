@@ -12,17 +12,23 @@ from gymnasium.vector import AutoresetMode
 
 from ehrx_agents.settings import QLearningSettings
 from ehrx_agents.task import Checkpoint, Reporter, Task
-from ehrx_gym import Policy
+from ehrx_gym import Policy, uniform
+from ehrx_gym.link import partly_observed
 from ehrx_gym.policy import from_actions
 from ehrx_gym.vector import ReceiverVectorEnv
 
 _GAIN_STEP = 0.05
+_SELDOM = 20  # visits
 
 
 def train_q_learning(
     task: Task, settings: QLearningSettings, seed: int, checkpoint: Checkpoint | None
 ) -> Policy:
-    """The greedy policy of the last table. It idles in states that it never saw."""
+    """The greedy policy of the last table. It idles in states that it never saw.
+
+    Where the state counts skipped slots, idling leads to ever rarer states and could go on for ever. There it
+    acts at random in a state that it has seen too seldom.
+    """
     envs = ReceiverVectorEnv(
         settings.envs,
         link=task.link,
@@ -43,7 +49,11 @@ def train_q_learning(
             seen[states] = True
 
     def tabulate() -> Policy:
-        return from_actions(task.link, table.argmax(axis=1))
+        greedy = from_actions(task.link, table.argmax(axis=1))
+        if not partly_observed(task.link):
+            return greedy
+        rare = visits.reshape(greedy.probabilities.shape).sum(axis=-1, keepdims=True) < _SELDOM
+        return Policy(task.link, np.where(rare, uniform(task.link).probabilities, greedy.probabilities))
 
     reporter, steps = Reporter(checkpoint, settings.slots), -(-settings.slots // settings.envs)
     states, info = envs.reset(seed=seed)

@@ -171,3 +171,8 @@ def test_an_infeasible_floor_is_reported(agent):
 def test_bad_requests_are_explained(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_table_does_not_idle_for_ever_in_states_that_it_hardly_saw():
+    task = Task(Link(channel=MarkovChannel.on_off(0.5, 5, memory=16)))
+    assert evaluate(train("q-learning", task, slots=3000)).throughput > 0.2

@@ -1,10 +1,11 @@
 """Figures of training runs on one task."""
 
+import textwrap
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 
 from ehrx_agents import Task
 from ehrx_baselines import formatting
@@ -20,17 +21,26 @@ _LEAST_REGRET = 1e-6  # drawn at the foot of the logarithmic axis
 
 @style.styled()
 def comparison(task: Task, runs: Sequence[Run], others: Mapping[str, Policy]) -> Figure:
-    """Exact learning curves against the lines of the references and `others`, above a map of each policy."""
+    """Exact learning curves against the lines of the references and `others`, above a map of each policy.
+
+    Without runs there are no curves, and `others` get the maps.
+    """
     scale = yardstick(task)
-    policies = {name: scale.references[name] for name in ("optimal", "myopic")} | _first_policies(runs)
-    figure = Figure(figsize=(10, 4.4 + _map_height(task)))
-    grid = figure.add_gridspec(2, 1, height_ratios=[3.2, 1.2 + _map_height(task)])
-    top, bottom = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
-    metrics = ("reward", "regret") if task.min_throughput is None else ("pdp", "throughput")
-    for axes, metric in zip(top.subplots(1, 2), metrics, strict=True):
-        _draw_curves(axes, task, runs, metric, others)
-    top.axes[0].legend(loc="lower right" if task.min_throughput is None else "center right")
-    top.suptitle(link_line(task.link), fontsize=10)
+    shown = _first_policies(runs) if runs else others
+    policies = {name: scale.references[name] for name in ("optimal", "myopic")} | dict(shown)
+    figure = Figure(figsize=(10, 1.4 + 3.2 * bool(runs) + _map_height(task)))
+    floor = "" if task.min_throughput is None else f", floor {task.min_throughput:g}"
+    figure.suptitle(textwrap.fill(link_line(task.link) + floor, 120), fontsize=10)
+    bottom: Figure | SubFigure = figure
+    if runs:
+        grid = figure.add_gridspec(2, 1, height_ratios=[3.2, 1.2 + _map_height(task)])
+        top, bottom = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
+        metrics = ("reward", "regret") if task.min_throughput is None else ("pdp", "throughput")
+        for axes, metric in zip(top.subplots(1, 2), metrics, strict=True):
+            _draw_curves(axes, task, runs, metric, others)
+        if task.min_throughput is not None:
+            axes.axhline(task.min_throughput, color=style.RED, linewidth=4, alpha=0.2, label="floor")
+        top.legend(*top.axes[1 if floor else 0].get_legend_handles_labels(), loc="outside right center")
     for axes, (name, policy) in zip(
         bottom.subplots(1, len(policies), sharey=True), policies.items(), strict=True
     ):
@@ -54,7 +64,12 @@ def regret_and_frontier(runs: Sequence[Run]) -> Figure:
     for agent, own in summary.by_agent(runs).items():
         points = [(row["throughput"], row["pdp"]) for row in map(Run.row, own)]
         right.scatter(
-            *zip(*points, strict=True), s=22, alpha=0.7, color=style.colour(agent), label=agent, zorder=3
+            *zip(*points, strict=True),
+            s=22,
+            alpha=0.7,
+            color=style.colour(agent, summary.by_agent(runs)),
+            label=agent,
+            zorder=3,
         )
     for name, result, marker in (("optimal", scale.optimum.evaluation, "+"), ("myopic", scale.myopic, "x")):
         right.scatter(
@@ -103,7 +118,7 @@ def _draw_curves(
         slots, values = summary.curve(own, metric)
         finals += values[:, -1].tolist()
         slots, values = slots[slots > 0], np.maximum(values[:, slots > 0], least)
-        colour = style.colour(agent)
+        colour = style.colour(agent, summary.by_agent(runs))
         axes.plot(
             slots,
             summary.interquartile_mean(values),

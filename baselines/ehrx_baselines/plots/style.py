@@ -2,8 +2,7 @@
 
 import io
 import json
-import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -22,6 +21,7 @@ _POLICIES = {
     "myopic": GREY,
     "thresholds": "#5c4a1e",
     "thresholds-rule": "#5c4a1e",
+    "independent-optimal": "#a6761d",
     "ppo": BLUE,
     "ppo-lagrangian": BLUE,
     "dqn": RED,
@@ -30,7 +30,7 @@ _POLICIES = {
     "sb3-ppo": SKY,
     "sb3-dqn": ORANGE,
 }
-_SPARE = ("#6f42c1", "#00838f", "#7a8b00", "#b3005e")
+_SPARE = ("#6f42c1", "#00838f", "#7a8b00", "#b3005e", "#8c564b", "#1b2a80", "#e8590c", "#2b6a2b")
 _SETTINGS: Any = {
     "font.size": 9,
     "axes.titlesize": 10,
@@ -53,9 +53,10 @@ def styled() -> Iterator[None]:
         yield
 
 
-def colour(policy: str) -> str:
-    """A policy's colour, the same in every figure."""
-    return _POLICIES.get(policy) or _SPARE[zlib.crc32(policy.encode()) % len(_SPARE)]
+def colour(policy: str, among: Iterable[str] = ()) -> str:
+    """A policy's colour. Ours is the same in every figure, and users' differ `among` those of one figure."""
+    others = sorted({policy, *among} - _POLICIES.keys())
+    return _POLICIES.get(policy) or _SPARE[others.index(policy) % len(_SPARE)]
 
 
 def encoded(figure: Figure, kind: str, dpi: int = 160, made_by: Row | None = None) -> bytes:

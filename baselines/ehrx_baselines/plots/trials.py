@@ -24,7 +24,7 @@ def overview(rows: Sequence[Row], runs: Sequence[Run]) -> Figure:
     *panels, curves = figure.subplots(1, 3, width_ratios=[1, 1, 1.6])
     for axes, key in zip(panels, ranking.SCORES, strict=True):
         for place, row in enumerate(rows):
-            colour = style.colour(row["policy"])
+            colour = _colour(row, rows)
             if row[f"{key}_low"] is not None:
                 axes.plot([row[f"{key}_low"], row[f"{key}_high"]], [place] * 2, color=colour, linewidth=2.5)
             axes.plot(
@@ -72,10 +72,14 @@ def _draw_regret(axes: Axes, rows: Sequence[Row], runs: Sequence[Run]) -> None:
     assert runs[0].trial is not None
     slots, agents = np.linspace(0, runs[0].trial.slots, 81), summary.by_agent(runs)
     for row in (row for row in rows if row["policy"] in agents):
-        curves, colour = ranking.regret_curves(agents[row["policy"]], slots), style.colour(row["policy"])
+        curves, colour = ranking.regret_curves(agents[row["policy"]], slots), _colour(row, rows)
         dashes = ":" if row["told"] else "-"
         axes.plot(slots, summary.interquartile_mean(curves), dashes, color=colour, label=row["policy"])
     axes.plot(slots[[0, -1]], [0, 1], "--", color=style.GREY, linewidth=1, label="myopic")
-    axes.set(xlim=(0, slots[-1]), ylim=(0, min(axes.get_ylim()[1], _HIGHEST)))
+    axes.set(xlim=(0, slots[-1]), ylim=(-0.02, min(axes.get_ylim()[1], _HIGHEST)))
     axes.xaxis.set_major_locator(MaxNLocator(3, steps=[1, 2, 5, 10]))
     axes.xaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
+
+
+def _colour(row: Row, rows: Sequence[Row]) -> str:
+    return style.colour(row["policy"], (each["policy"] for each in rows))

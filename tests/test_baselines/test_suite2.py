@@ -25,6 +25,13 @@ def greedy(trial, seed):
     for _ in range(trial.slots + (seed == 1)):
         env.step(3)
     return lambda obs, mask: 3
+
+def sampler(trial, seed):
+    rng = np.random.default_rng(seed)
+    return lambda obs, mask: rng.choice(np.flatnonzero(mask))
+
+def maskless(trial, seed):
+    return lambda obs: 2
 """
 SUITE = "benchmark --suite 2 --task paper --slots 400 --workers 1"
 
@@ -52,6 +59,36 @@ def test_an_overspender_fails_alone_and_the_rest_resume(ehrx, monkeypatch):
     assert intervals["greedy"] is None and intervals["q-learning"] is not None
     page = Path("results/suite2/report.html").read_text()
     assert "<script>" not in page and "not the suite's standard trials" in page
+
+
+def test_an_agent_that_cannot_be_tabulated_fails_and_the_report_says_so(ehrx):
+    done = ehrx(f"{SUITE} --seeds 1 --agent entrants.py:sampler,entrants.py:maskless,entrants.py:thresholds")
+    assert done.status == 1 and "not the suite's standard trials" in " ".join(done.out.split())
+    for text in (done.err, Path("results/suite2/report.html").read_text()):
+        assert re.search("sampler on paper.*return its four probabilities", text)
+        assert re.search(r"maskless on paper.*agent\(obs, mask\)", text)
+
+
+def test_seeds_for_tuning_stay_out_of_the_suites_ranking(ehrx):
+    both = f"{SUITE} --seeds 1 --json --agent q-learning,entrants.py:thresholds"
+    before = ehrx(both).json["ranking"]
+    tuned = ehrx(f"{SUITE} --seeds 2 --seed 1000 --json --agent q-learning").json["ranking"]
+    assert {row["policy"]: row["trials"] for row in tuned} == {"q-learning": 2, "thresholds": 2}
+    assert ehrx(both).json["ranking"] == before
+
+
+def test_an_edited_entrant_can_be_replaced_as_the_refusal_says(ehrx):
+    command = f"{SUITE} --seeds 1 --agent q-learning,entrants.py:thresholds --out out"
+    assert ehrx(command).status == 0
+    Path("entrants.py").write_text(ENTRANTS + "EDITED = True")
+    for folder in Path().glob(re.search(r"remove (\S+)", ehrx(command).error)[1]):
+        shutil.rmtree(folder)
+    assert "1 of 2 runs are already" in ehrx(command).err
+
+
+def test_a_forgotten_suite_flag_is_named(ehrx):
+    assert "give --suite 2" in ehrx("benchmark --task paper").error
+    assert "--suite 2" in ehrx("train entrants.py:greedy").error
 
 
 def test_other_trials_are_never_mixed_in(ehrx):

@@ -72,7 +72,15 @@ class Entrant:
             return registry.train(self.name, task, seed, checkpoint=checkpoint, **self.settings)
         reports = "checkpoint" in inspect.signature(program.function).parameters
         extra = {"checkpoint": checkpoint} if reports else {}
-        policy = program.function(task, seed, **extra, **self._overridden(program))
+        try:
+            policy = program.function(task, seed, **extra, **self._overridden(program))
+        except AttributeError as error:
+            if error.obj is task and error.name in ("env", "slots"):
+                raise ValueError(
+                    f"{self.name} asks a task for {error.name!r}, which only a trial has; "
+                    "run it with ehrx benchmark --suite 2"
+                ) from None
+            raise
         if not isinstance(policy, Policy):
             raise ValueError(
                 f"{self.name} must return a Policy, as Policy.from_callable makes one, not {policy!r}"
@@ -139,7 +147,8 @@ def _entrant(specification: str, suite: int) -> Entrant:
     where, _, name = specification.rpartition(":")
     if name in _RESERVED or not re.fullmatch(r"\w+", name):
         raise ValueError(
-            f"{name!r} cannot name your agent; give a function with another name, as in agent.py:mine"
+            f"{name!r} cannot name your agent: it must be a function's name, and none of "
+            f"{', '.join(_RESERVED)}, which head other rows; give one as in agent.py:mine"
         )
     source = f"{Path(where).resolve()}:{name}" if where.endswith(".py") else specification
     with user_code.loaded(source, _USAGE[suite], fresh=True) as program:

@@ -42,6 +42,15 @@ def plan(
     return taken
 
 
+def to_report(runs: Sequence[Run], jobs: Sequence[Job]) -> list[Run]:
+    """In suite 2, seeds for tuning are reported only when asked for, and the suite's own otherwise."""
+    asked = {job.seed for job in jobs}
+    if jobs[0].trial_slots is None:
+        return list(runs)
+    own = range(TRIAL_SEEDS) if min(asked) < TRIAL_SEEDS else ()
+    return [run for run in runs if run.seed in asked or run.seed in own]
+
+
 class Folder:
     """The runs stored under `path`."""
 
@@ -91,9 +100,9 @@ class Folder:
             family = FAMILIES.get(run.task_name) if self.suite == 2 else None
             task = family.draw(run.seed) if family else tasks.get(run.task_name)
             if conflict := _conflict(run, task, entrants.get(run.agent), jobs[0].trial_slots):
-                raise ValueError(
-                    f"{self.path} was made with other settings: {conflict}; choose another --out"
-                )
+                shared = _conflict(run, task, None, jobs[0].trial_slots)
+                advice = "choose another --out" if shared else self._replace(run.agent)
+                raise ValueError(f"{self.path} was made with other settings: {conflict}; {advice}")
         for name, entrant in entrants.items():
             self._check_code(entrant, [run for run in runs if run.agent == name])
         done = {(run.task_name, run.agent, run.seed) for run in runs}
@@ -116,6 +125,9 @@ class Folder:
         tasks, agents = [*(TASKS if self.suite == 1 else FAMILIES), run.task_name], [*AGENTS, run.agent]
         return tasks.index(run.task_name), run.task_name, agents.index(run.agent), run.agent, run.seed
 
+    def _replace(self, agent: str) -> str:
+        return f"choose another --out, or remove {self.path / 'runs' / '*' / agent} to run it afresh"
+
     def _check_code(self, entrant: Entrant, runs: Sequence[Run]) -> None:
         for code in {json.dumps(run.code): run.code for run in runs}.values():
             if code is None and len(entrant.code) > 1:
@@ -127,7 +139,7 @@ class Folder:
             elif changed := entrant.changed(code or {}):
                 raise ValueError(
                     f"{self.path} was made with other code: the code of {entrant.name} has changed "
-                    f"(see {', '.join(changed)}); choose another --out"
+                    f"(see {', '.join(changed)}); {self._replace(entrant.name)}"
                 )
 
     def _check_marker(self, marker: Path) -> None:

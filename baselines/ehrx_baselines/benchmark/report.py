@@ -24,7 +24,7 @@ _COLUMNS = (
 )
 
 
-def write(folder: Folder, runs: Sequence[Run]) -> dict[str, list[Row]]:
+def write(folder: Folder, runs: Sequence[Run], failures: Sequence[Row] = ()) -> dict[str, list[Row]]:
     """Write report.html and the CSV files; return the tables of the command's JSON, by their keys."""
     rule = references.rule_name(summary.by_agent(runs))
     tables, curves, page = (_suite_1 if folder.suite == 1 else _suite_2)(folder, runs, rule)
@@ -39,6 +39,7 @@ def write(folder: Folder, runs: Sequence[Run]) -> dict[str, list[Row]]:
     text = pages.get_template(f"suite{folder.suite}.html").render(
         page,
         rule=rule,
+        failures=failures,
         agents={agent: own[0].settings for agent, own in summary.by_agent(runs).items()},
         versions=sorted({f"{name} {version}" for run in runs for name, version in run.versions.items()}),
         fewest_seeds=summary.FEWEST_SEEDS,

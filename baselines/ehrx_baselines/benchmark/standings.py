@@ -40,15 +40,22 @@ def of(folder: Folder, runs: Sequence[Run]) -> Standings:
             curve, unused = [Point(0, 0.0, result.throughput, result.drop_rate)], Account(slots, [0], [0.0])
             everyone.append(replace(run, agent=rule, curve=curve, policy=policy, trial=unused, clock="none"))
     told = {name: "rules" for name, learner in online.LEARNERS.items() if learner.told_rules} | {rule: "link"}
-    whole = {(family, seed) for family in suites.FAMILIES for seed in range(suites.TRIAL_SEEDS)}
     return Standings(
         slots,
-        slots == suites.TRIAL_SLOTS and trials.keys() == whole,
+        is_standard(runs),
         everyone,
         ranking.rank(everyone, told),
         summary.summarise(everyone),
         ranking.improvements(everyone),
     )
+
+
+def is_standard(runs: Sequence[Run]) -> bool:
+    """Whether the trials are exactly those of the suite."""
+    whole = {
+        (family, seed, suites.TRIAL_SLOTS) for family in suites.FAMILIES for seed in range(suites.TRIAL_SEEDS)
+    }
+    return {(run.task_name, run.seed, run.trial and run.trial.slots) for run in runs} == whole
 
 
 def why_apart(row: Row) -> str:

@@ -1,7 +1,9 @@
 """A trial of suite 2: one receiver that learns while it works, with a meter that the entrant cannot read."""
 
+import inspect
 import os
 import time
+import warnings
 from typing import Any, NamedTuple, NoReturn
 
 import gymnasium as gym
@@ -73,12 +75,20 @@ class Receiver:
         """The returned agent as a policy, and the meter's readings."""
         self._check_budget()  # the entrant may have caught the error
         self._over = True
-        if not callable(agent):
+        try:
+            inspect.signature(agent).bind(None, None)
+        except TypeError:
+            given = "one with other parameters" if callable(agent) else type(agent).__name__
             raise ValueError(
                 "an entrant of suite 2 must return a function agent(obs, mask) that gives an action "
-                f"or four probabilities, not {type(agent).__name__}"
+                f"or four probabilities, not {given}"
+            ) from None
+        with warnings.catch_warnings():
+            # One draw of an agent that samples could outrank the agent itself.
+            warnings.filterwarnings("error", "the agent answered", RuntimeWarning)
+            policy = Policy.from_callable(
+                self.task.link, agent, observation=self.mode or "state", with_mask=True
             )
-        policy = Policy.from_callable(self.task.link, agent, observation=self.mode or "state", with_mask=True)
         self._check_budget()
         marks = np.unique(np.minimum(np.arange(_READINGS + 1) * self.slots // _READINGS, len(self._losses)))
         return policy, Account(self.slots, marks.tolist(), np.cumsum([0.0, *self._losses])[marks].tolist())

@@ -71,6 +71,9 @@ def benchmark(
     from ehrx_baselines.benchmark import report
 
     offered: Mapping[str, Task | Family] = TASKS if suite == 1 else FAMILIES
+    for name in flags.names(tasks):
+        if name not in offered and name in (TASKS if suite == 2 else FAMILIES):
+            raise ValueError(f"the task {name!r} belongs to the other suite; give --suite {3 - suite}")
     named = [checks.choice("task", name, [*offered, "custom"]) for name in flags.names(tasks)]
     chosen = {name: offered[name] for name in named if name in offered}
     if "custom" in named or link_flags.given or drop_penalty is not None or min_throughput is not None:
@@ -91,14 +94,19 @@ def benchmark(
             else pools.run_locally(remaining, workers or pools.cores())
         )
         failures = _collect(outcomes, len(remaining), folder)
-        runs = folder.runs()
-        tables = report.write(folder, runs) if runs else {"summary": []}
+        stored = folder.runs()
+        runs = benchmarks.to_report(stored, jobs)
+        if len(runs) < len(stored):
+            console.remark(
+                f"{len(stored) - len(runs)} stored runs of other seeds are left out of this report"
+            )
+        tables = report.write(folder, runs, failures) if runs else {"summary": []}
     if as_json:
         console.print_json({"suite": suite, **tables, "failures": failures})
     elif runs and suite == 1:
         console.table(tables["summary"], _COLUMNS, intervals=False)
     elif runs:
-        _show_ranking(tables["ranking"])
+        _show_ranking(tables["ranking"], standings.is_standard(runs))
     if runs:
         console.remark(f"wrote {out / 'report.html'} and its CSV files")
     if failures:
@@ -121,7 +129,7 @@ def _custom(task: Task, suite: int) -> Task:
     return task
 
 
-def _show_ranking(rows: list[Row]) -> None:
+def _show_ranking(rows: list[Row], standard: bool) -> None:
     console.table(rows, ("rank", "policy", *ranking.SCORES, "seconds"), suite=2)
     brackets = (
         "with 95% intervals"
@@ -131,10 +139,16 @@ def _show_ranking(rows: list[Row]) -> None:
     console.note(
         f"The share of the gap from myopic to optimal that is closed: interquartile means over "
         f"{max(row['trials'] for row in rows)} trial(s), {brackets}."
+        + " These are not the suite's standard trials."
+        * (not standard)
     )
     for row in rows:
         if reason := standings.why_apart(row):
-            console.note(f"No rank for {row['policy']}: {reason}.")
+            console.note(
+                f"No rank for {row['policy']}: {reason}"
+                + f" (it has {row['trials']})" * (not row["complete"])
+                + "."
+            )
 
 
 def _collect(outcomes: pools.Outcomes, total: int, folder: benchmarks.Folder) -> list[Row]:

@@ -32,7 +32,10 @@ def as_harq(value: Any, channel: Channel) -> Harq:
         raise ValueError("HARQ on a Markov channel is not modelled; leave out harq, or use a fading law")
     if not isinstance(value, str):
         return checks.probabilities('harq, unless it is "chase" or "incremental",', value)
-    checks.choice("harq", value, SCHEMES)
+    if value not in SCHEMES:
+        raise ValueError(
+            f"unknown harq {value!r}; {checks.suggestion(value, [*SCHEMES])} (or give a list of numbers)"
+        )
     if isinstance(channel, float):
         raise ValueError(
             f'harq="{value}" needs the law of the gain, and the channel is only a probability; '

@@ -204,6 +204,11 @@ def carried(policy: Policy, link: Link) -> Policy:
     knows. An action that `link` masks idles, as in the environment.
     """
     ours, theirs = links.components(require_policy(policy).link), links.components(links.require_link(link))
+    table = policy.probabilities
+    for axis, name in list(enumerate(ours))[:2:-1]:
+        if (table == table.take([0], axis)).all():  # a component that it never reads is as good as lacking
+            table = table.take([0], axis).squeeze(axis)
+            del ours[name]
     for name, size in ours.items():
         if name not in theirs:
             raise ValueError(
@@ -218,7 +223,7 @@ def carried(policy: Policy, link: Link) -> Policy:
                 "they must agree, so solve or train for that link"
             )
     grids = dict(zip(theirs, np.indices(link.state_shape, sparse=True), strict=True))
-    table = policy.probabilities[tuple(np.minimum(grids[name], size - 1) for name, size in ours.items())]
+    table = table[tuple(np.minimum(grids[name], size - 1) for name, size in ours.items())]
     return Policy(link, np.broadcast_to(table, (*link.state_shape, 4)), on_invalid="idle")
 
 
@@ -238,7 +243,7 @@ def require_made_for(link: Link, policy: Policy, path: files.PathLike) -> None:
         raise ValueError(
             f"{path} is a policy for another link (it differs in "
             f"{', '.join(links.differences(link, policy.link))}); use it on its own link, "
-            "or solve or train for this one"
+            "solve or train for this one, or score it here with evaluate(policy, link=...) in Python"
         )
 
 

@@ -49,7 +49,8 @@ class RegretMeter(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
         if not isinstance(getattr(env, "unwrapped", None), ReceiverEnv):
             raise TypeError(
                 f'RegretMeter takes an environment from gym.make("EHReceiverARQ-v0"), got {env}; '
-                "for a batch use VectorRegretMeter, and in stable-baselines3 wrap each environment"
+                "for a batch from gym.make_vec use VectorRegretMeter, and in stable-baselines3 "
+                "make_vec_env(..., wrapper_class=RegretMeter)"
             )
         super().__init__(env)
         env.get_wrapper_attr("_report_losses")(losses)
@@ -88,7 +89,8 @@ class VectorRegretMeter(VectorWrapper):  # without type arguments, which Gymnasi
         else:
             raise TypeError(
                 f'VectorRegretMeter takes a batch from gym.make_vec("EHReceiverARQ-v0"), got {env}; '
-                "for one environment use RegretMeter"
+                "for one environment use RegretMeter, and in stable-baselines3 "
+                "make_vec_env(..., wrapper_class=RegretMeter)"
             )
         super().__init__(env)
         self._resets_in_a_step = autoreset_mode_of(env) == AutoresetMode.NEXT_STEP
@@ -103,6 +105,8 @@ class VectorRegretMeter(VectorWrapper):  # without type arguments, which Gymnasi
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
         _, _, terminated, truncated, info = result = self.env.step(actions)
+        if not isinstance(info, dict):
+            raise TypeError("VectorRegretMeter needs the infos as one dict; put it under DictInfoToList")
         if "regret" in (final := info.get("final_info", ())):
             info["regret"] = info["regret"] + final.pop("regret")
             del final["_regret"]

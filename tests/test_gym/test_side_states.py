@@ -134,6 +134,7 @@ def test_a_policy_ignores_the_components_that_it_lacks():
     blind = optimal.best_reward(independent(replace(link, harvest={0: 0.5, 4: 0.5}))).policy
     by_hand = Policy.from_callable(link, lambda state: blind.probabilities[tuple(state[:3])])
     assert evaluate(blind, link=link) == evaluate(by_hand)
+    assert evaluate(by_hand, link=blind.link) == evaluate(blind)
     assert evaluate(myopic(Link()), link=Link(battery_capacity=40)) == evaluate(
         myopic(Link(battery_capacity=40))
     )
@@ -153,4 +154,4 @@ def test_a_policy_ignores_the_components_that_it_lacks():
 )
 def test_a_policy_that_needs_more_than_the_link_shows_is_refused(own, other, message):
     with pytest.raises(ValueError, match=message):
-        evaluate(myopic(own), link=other)
+        evaluate(random_policy(own, 0), link=other)

@@ -6,7 +6,7 @@ a day or a month ends, so the one whose steps are most even is taken.
 
 import numpy as np
 
-from ehrx_gym.arrays import Floats
+from ehrx_gym.arrays import Array, Floats
 from ehrx_gym.traces.reading.stamps import DAY, HOUR, MINUTE, Stamps, from_parts
 from ehrx_gym.traces.reading.timeline import typical
 
@@ -36,7 +36,7 @@ def from_numbers(numbers: Floats, whole: bool = False) -> Stamps | None:
     options = {form: stamps for form, stamps in found.items() if stamps}
     if not options:
         return None
-    form = min(options, key=lambda each: _unevenness(options[each]).sum())
+    form = min(options, key=lambda each: len(options) > 1 and _unevenness(options[each]).sum())
     stamps = options[form]
     plain = Stamps(np.where(np.isnan(stamps.seconds), np.nan, numbers))
     if whole and not (stamps.dated and "H" in form):
@@ -55,11 +55,13 @@ def from_numbers(numbers: Floats, whole: bool = False) -> Stamps | None:
 
 def _read(numbers: Floats, form: str) -> Stamps | None:
     """The stamps, if nearly all the numbers fit the form."""
-    rest, fraction = np.divmod(numbers, 1)
-    parts, valid = {}, (fraction == 0) | form.endswith("S")
+    valid = (numbers >= 0) & (numbers < 1e14)
+    rest = np.where(valid, numbers, 0).astype(np.int64)
+    parts, fraction = dict[str, Array](), numbers - rest
+    valid &= (fraction == 0) | form.endswith("S")
     for letter in reversed(form):
         name, digits, low, high = _FIELDS[letter]
-        rest, parts[name] = np.divmod(rest, 10**digits)
+        rest, parts[name] = rest // 10**digits, (rest % 10**digits).astype(np.int16)
         valid &= (parts[name] >= low) & (parts[name] <= high)
     valid &= rest == 0
     if valid.sum() < max(0.95 * np.isfinite(numbers).sum(), 2):

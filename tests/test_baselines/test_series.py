@@ -107,12 +107,34 @@ def test_a_trace_is_replayed_beside_the_prediction_and_decides(ehrx):
     assert "A dash marks" in infeasible.out and "No battery capacity" in infeasible.out
 
 
-def test_a_devices_link_keeps_its_scale_on_any_log(ehrx):
+def device_in_the_light(ehrx):
+    """Write link.toml: 0.0046 quanta per slot for each lux, a leak of 0.2, and costs of 12, 4 and 1."""
     sample = (SAMPLES / "device-v1.toml").read_text("utf-8")
     Path("sensor.toml").write_text(sample.replace('harvest = "46', 'harvester = "0.23'), "utf-8")
     log()
+    assert ehrx("device sensor.toml --trace light.csv --column lux --regimes 3").status == 0
+
+
+def test_compare_keeps_the_scale_of_a_devices_link(ehrx):
+    device_in_the_light(ehrx)
+    log("autumn.csv", np.concatenate([LIGHT, LIGHT // 2]), step=2)
+    words = "compare --link link.toml --battery-capacity 100 --agent none --trace autumn.csv"
+    finished = ehrx(f"{words} --json")
+    settings = finished.json["settings"]
+    assert (settings["slots_per_reading"], settings["regimes"], settings["column"]) == (20, 3, "lux")
+    assert settings["mean_harvest"] == pytest.approx(LIGHT.mean() * 0.0046) and "warning" not in finished.err
+    per_packet = 12 / Link().decode_probability + 4  # all that is harvested is spent
+    best = finished.json["results"][-1]
+    assert best["throughput"] == pytest.approx((LIGHT.mean() / 2 * 0.0046 - 0.2) / per_packet, rel=0.06)
+    assert "leave out --mean-harvest" in ehrx(f"{words} --mean-harvest 2").error
+    for share in ("0", "1e-9", "nan"):
+        assert "--fit-share must" in ehrx(f"{words} --fit-share {share}").error
+    assert "give 0 quanta per slot" in ehrx(f"{words} --fit-share 0.003").error
+
+
+def test_a_devices_link_keeps_its_scale_on_any_log(ehrx):
+    device_in_the_light(ehrx)
     log("winter.csv", LIGHT // 2, step=2)
-    ehrx("device sensor.toml --trace light.csv --column lux --regimes 3")
     runs = [
         ehrx(f"sweep battery-capacity 100 --link link.toml --trace {name} --json").json
         for name in ("light.csv", "winter.csv")
@@ -126,10 +148,11 @@ def test_a_devices_link_keeps_its_scale_on_any_log(ehrx):
     assert "leave out --regimes" in ehrx("sweep leak 0 --link link.toml --trace light.csv --regimes 2").error
 
 
-def test_a_link_that_loses_its_harvest_to_a_trace_is_warned_of(ehrx):
+@pytest.mark.parametrize("command", ["sweep leak 0", "compare --agent none"])
+def test_a_link_that_loses_its_harvest_to_a_trace_is_warned_of(command, ehrx):
     log()
     Link(harvest={1: 1}).save("link.toml")
-    words = "sweep leak 0 --link link.toml --trace light.csv --column lux --regimes 2"
+    words = f"{command} --link link.toml --trace light.csv --column lux --regimes 2"
     assert "give --mean-harvest" in ehrx(words).err and "warning" not in ehrx(f"{words} --mean-harvest 1").err
 
 

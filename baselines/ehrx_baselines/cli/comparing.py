@@ -11,7 +11,7 @@ from ehrx_agents import Task
 from ehrx_baselines import outputs, references
 from ehrx_baselines.benchmark.entrants import enter
 from ehrx_baselines.benchmark.runs import Job, Run
-from ehrx_baselines.cli import console, fitting, flags, training
+from ehrx_baselines.cli import console, device_flags, fitting, flags, training
 from ehrx_baselines.cli.link_flags import LinkFlags
 from ehrx_baselines.cli.trace_flags import TraceFlags
 from ehrx_baselines.link_text import link_line
@@ -67,10 +67,8 @@ def compare(
         yardstick(task)  # an infeasible floor stops here
     else:
         link_flags.refuse_harvest()
-        read = trace_flags.read(trace)
-        study = replays.prepare(task, read.values, fit_share, **trace_flags.fitting)
+        study, trace_flags = _study(task, link_flags.link, trace, trace_flags, fit_share)
         task = study.task
-        console.remark(fitting.account(trace, read, trace_flags.missing))
     outputs.prepare_folder(outputs.prepare_folder(out) / "policies")
     jobs = [Job("custom", task, entrant, each) for entrant in entrants for each in range(seed, seed + seeds)]
     runs, failures = training.train_side_by_side(jobs, workers)
@@ -97,6 +95,31 @@ def compare(
     console.remark(f"wrote the results, the policies and compare.png to {out}")
     if failures:
         raise ValueError("; ".join(failures))
+
+
+def _study(
+    task: Task, link: Path | None, trace: Path, trace_flags: TraceFlags, share: float
+) -> tuple[replays.Study, TraceFlags]:
+    """The study, and the flags that repeat it. A device's link sets the scale and the slots per reading."""
+    given = device_flags.given_with(trace, trace_flags)
+    if device := device_flags.scaling(link, given):
+        reading = device_flags.read(device, trace, given)
+        read = reading.trace
+        count = round(len(read.values) * share) if 0 < share < 1 else 0
+        mean = device.mean_harvest(read.values[: count or None])  # `prepare` refuses a count of 0
+        own = {"mean_harvest": mean, "slots_per_reading": reading.slots_per_reading}
+        trace_flags = TraceFlags(**reading.flags | own)
+    else:
+        read = trace_flags.read(trace)
+    study = replays.prepare(task, read.values, share, **trace_flags.fitting)
+    console.remark(fitting.account(trace, read, trace_flags.missing))
+    if device:
+        console.remark(
+            f"The device sets the scale, and {trace_flags.slots_per_reading:,} slot(s) per reading."
+        )
+    else:
+        device_flags.warn_if_rescaled(link, trace_flags, study.task.link.harvest)
+    return study, trace_flags
 
 
 def _exactly(task: Task, runs: Sequence[Run], out: Path, record: Row) -> list[Row]:

@@ -1,14 +1,17 @@
-"""Reading a device's trace: what `ehrx device` and `ehrx sweep` share."""
+"""Reading a device's trace: what `ehrx device`, `ehrx sweep` and `ehrx compare` share."""
 
 import math
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Annotated, Any
 
+from ehrx_baselines.cli import console
 from ehrx_baselines.cli.flags import panel_flag
-from ehrx_baselines.cli.trace_flags import ReadingFlags
-from ehrx_baselines.studies.device import TOLERANCE, Device
-from ehrx_gym import checks, traces
+from ehrx_baselines.cli.trace_flags import ReadingFlags, TraceFlags
+from ehrx_baselines.studies import device_files
+from ehrx_baselines.studies.device import TOLERANCE, Device, digest
+from ehrx_gym import Link, checks, traces
+from ehrx_gym.harvest import Harvest
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,32 @@ def given_with(trace: Path | None, flags: ReadingFlags) -> dict[str, Any]:
     if given and trace is None:
         raise ValueError(f"--{next(iter(given)).replace('_', '-')} needs --trace")
     return given
+
+
+def scaling(link: Path | None, given: dict[str, Any]) -> Device | None:
+    """The device that gives a trace its scale: that of a link file which `ehrx device --trace` wrote."""
+    device = device_files.recorded(link) if link else None
+    if not (link and device and device.light and device.light.digest == digest(Link.load(link).harvest)):
+        return None
+    if fixed := [name for name in ("mean_harvest", "regimes", "quantity") if name in given]:
+        raise ValueError(
+            f"{link} has a device's own harvest; leave out --{fixed[0].replace('_', '-')}, "
+            "or make another link with ehrx device"
+        )
+    return device
+
+
+def warn_if_rescaled(link: Path | None, flags: TraceFlags, fitted: Harvest) -> None:
+    """Say so where the harvest of a link file gives way to one whose mean nobody chose."""
+    if (
+        link
+        and flags.mean_harvest == TraceFlags.mean_harvest
+        and digest(Link.load(link).harvest) != digest(fitted)
+    ):
+        console.remark(
+            f"warning: the harvest of {link} gives way to the trace, scaled to a mean of "
+            f"{flags.mean_harvest:g} quanta; give --mean-harvest, or use ehrx device --trace"
+        )
 
 
 def read(device: Device, path: Path, given: dict[str, Any]) -> Reading:

@@ -57,7 +57,7 @@ def sweep(
     links = [ranges.link_at(link_flags, case) for case in cases]
     floors = [checks.number("min_throughput", case.get("min_throughput", min_throughput)) for case in cases]
     device = device_files.recorded(link_flags.link) if link_flags.link else None
-    replay, how = sizing.replay_of(trace, trace_flags, link_flags, cases[0], device, seed)
+    replay, how = sizing.replay_of(trace, trace_flags, link_flags, cases[0], seed)
     if replay:
         links = [replace(link, harvest=replay.fit.harvest) for link in links]
     outputs.prepare_folder(out)

@@ -11,17 +11,12 @@ from ehrx_baselines.cli.link_flags import LinkFlags
 from ehrx_baselines.cli.trace_flags import TraceFlags
 from ehrx_baselines.scoring import Row
 from ehrx_baselines.studies import sweeps, units
-from ehrx_baselines.studies.device import Device, digest
+from ehrx_baselines.studies.device import Device
 from ehrx_gym import Link, traces
 
 
 def replay_of(
-    path: Path | None,
-    trace_flags: TraceFlags,
-    link_flags: LinkFlags,
-    case: Row,
-    device: Device | None,
-    seed: int,
+    path: Path | None, trace_flags: TraceFlags, link_flags: LinkFlags, case: Row, seed: int
 ) -> tuple[sweeps.Replay | None, Row]:
     """The replay and its settings. A device's link keeps its harvest; any other gets a fit to the trace."""
     given = device_flags.given_with(path, trace_flags)
@@ -30,26 +25,16 @@ def replay_of(
     link_flags.refuse_harvest()
     if varied := [name for name in case if name.startswith("harvest")]:
         raise ValueError(f"the trace gives the harvest, so {varied[0]} cannot vary; leave out one of the two")
-    harvest = Link.load(link_flags.link).harvest if link_flags.link else None
-    if device and device.light and harvest and device.light.digest == digest(harvest):
-        if fixed := [name for name in ("mean_harvest", "regimes", "quantity") if name in given]:
-            raise ValueError(
-                f"{link_flags.link} has a device's own harvest; leave out --{fixed[0].replace('_', '-')}, "
-                "or make another link with ehrx device"
-            )
+    if link_flags.link and (device := device_flags.scaling(link_flags.link, given)):
         reading = device_flags.read(device, path, given)
         read, settings = reading.trace, reading.flags | {"slots_per_reading": reading.slots_per_reading}
-        fit = device.fit_like(read.values, harvest, reading.slots_per_reading)
+        fit = device.fit_like(read.values, Link.load(link_flags.link).harvest, reading.slots_per_reading)
         how = "at the device's own scale"
     else:
         read, settings = trace_flags.read(path), asdict(trace_flags)
         fit = traces.fit_harvest(read.values, **trace_flags.fitting)
         how = "and the harvest is fitted to all of them"
-        if harvest and digest(harvest) != digest(fit.harvest) and "mean_harvest" not in given:
-            console.remark(
-                f"warning: the harvest of {link_flags.link} gives way to the trace, scaled to a mean of "
-                f"{trace_flags.mean_harvest:g} quanta; give --mean-harvest, or use ehrx device --trace"
-            )
+        device_flags.warn_if_rescaled(link_flags.link, trace_flags, fit.harvest)
     account = fitting.account(path, read, str(settings.get("missing", "raise"))).replace("\n", " ")
     console.remark(
         textwrap.fill(

@@ -131,13 +131,18 @@ class Device:
             for name, (joules, quanta) in pairs.items()
         ]
 
+    def mean_harvest(self, readings: Floats) -> float:
+        """The quanta per slot of readings at their real brightness."""
+        mean = self.per_slot((self.harvester or 0.0) * float(readings.mean()))
+        if not 0 < mean <= 1e6:
+            raise ValueError(
+                f"the readings to fit give {mean:.3g} quanta per slot; check the harvester and the column"
+            )
+        return mean
+
     def fit(self, readings: Floats, regimes: int, slots_per_reading: int) -> traces.Fit:
         """The harvest of a trace at its real brightness."""
-        mean = self.per_slot((self.harvester or 0.0) * float(readings.mean()))
-        if mean > 1e6:
-            raise ValueError(
-                f"the trace gives {mean:.3g} quanta per slot; check the harvester and the column"
-            )
+        mean = self.mean_harvest(readings)
         return traces.fit_harvest(readings, mean, regimes, slots_per_reading=slots_per_reading)
 
     def fit_like(self, readings: Floats, harvest: Any, slots_per_reading: int) -> traces.Fit:

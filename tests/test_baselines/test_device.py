@@ -5,12 +5,13 @@ import re
 import shlex
 import shutil
 import subprocess
-from dataclasses import replace
+from dataclasses import fields, replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 
+from ehrx_baselines.cli.link_flags import LinkFlags
 from ehrx_baselines.studies import device_files, units
 from ehrx_baselines.studies.device import MOST_STATES_BY_AMOUNTS, Device
 from ehrx_gym import Link, MarkovChannel
@@ -117,7 +118,10 @@ def test_quantities_as_people_write_them(text, joules):
     ("changes", "message"),
     [
         ({"decode": '"20 uW"'}, "decode = '20 uW' is a power; give an energy"),
-        ({"sample": '"4.6 mA * 4.3 ms"'}, "is in milliampere * millisecond; give an energy"),
+        ({"sample": '"4.6 mA * 4.3 ms"'}, 'lacks its voltage; write it as in "4.6 mA * 4.3 ms * 3 V"'),
+        ({"sleep": '"3 uA"'}, 'write it as in "3 uA * 3 V"'),
+        ({"capacitor": '"1 mAh"'}, "is in milliampere_hour; give a capacitance"),
+        ({"harvest": '"-13 dBm"'}, "is in decibels"),
         ({"decode": "20"}, "decode = 20 has no unit"),
         ({"voltage": '["2.0", "3.3 V"]'}, "has no unit; give a voltage"),
         ({"decode": '"uJ"'}, "has no number"),
@@ -204,6 +208,20 @@ def test_a_link_finds_its_device_without_the_trace(ehrx):
     Path("link.toml").unlink()
     with pytest.raises(ValueError, match="at which readings"):
         device_files.for_link(Path("sensor.toml"), link)
+
+
+def test_the_help_lists_the_link_flags_that_are_taken_and_no_others(ehrx):
+    listed = set(re.findall(r"--[a-z-]+", ehrx("device --help").out))
+    for each in fields(LinkFlags):
+        flag = f"--{each.name.replace('_', '-')}"
+        assert (flag in listed) != ("gives every energy" in ehrx(f"device absent.toml {flag} 1").error), flag
+    assert "--snr-db" in listed and "--leak" not in listed
+
+
+@pytest.mark.parametrize("words", ["solve --link", "sweep leak 0 --link", "export --out m.prism"])
+def test_a_device_file_in_place_of_a_link_names_the_missing_step(words, ehrx):
+    write()
+    assert "make its link with ehrx device" in ehrx(f"{words} sensor.toml").error
 
 
 def test_a_damaged_record_gets_one_line(ehrx):

@@ -168,7 +168,7 @@ def test_a_link_that_loses_its_harvest_to_a_trace_is_warned_of(command, ehrx):
         ("sweep leak 0 --column lux", "--column needs --trace"),
         ("sweep harvest-rate 0.5 --trace light.csv", "cannot vary"),
         ("sweep leak 0 --trace light.csv --harvest-rate 0.5", "the trace gives the harvest"),
-        ("sweep snr-db loud", "snr_db must be"),
+        ("sweep snr-db loud", "--snr-db must be"),
         ("solve --snr-db 3 --tx-power 2", "give one of them"),
         ("solve --snr-db 3 --bad-run 5", "describe the whole channel"),
     ],

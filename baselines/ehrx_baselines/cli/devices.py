@@ -11,7 +11,7 @@ import typer
 from ehrx_baselines import outputs
 from ehrx_baselines.cli import console, device_flags, fitting, flags, tables
 from ehrx_baselines.cli.device_flags import LightFlags, Reading
-from ehrx_baselines.cli.link_flags import LinkFlags
+from ehrx_baselines.cli.link_flags import RadioFlags
 from ehrx_baselines.link_text import link_line
 from ehrx_baselines.studies import device_files
 from ehrx_baselines.studies.device import Device, Light, digest
@@ -26,14 +26,13 @@ def device(
         Path, typer.Argument(help="A TOML device file, or a link file that this wrote.", show_default=False)
     ],
     light_flags: LightFlags,
-    link_flags: LinkFlags,
+    link_flags: RadioFlags,
     trace: Annotated[Path | None, typer.Option(help="Fit the harvest to these readings.")] = None,
     capacitor: Annotated[str | None, typer.Option(help="In place of the file's, as in 2.2mF.")] = None,
     out: fitting.LinkOut = None,
     as_json: flags.Json = False,
 ) -> None:
     """Turn a datasheet's quantities into a link file, and show each rounding."""
-    link_flags.refuse_energies()
     made, stored = device_files.load(file), Link.load(file) if device_files.recorded(file) else None
     if capacitor is not None:
         made = device_files.with_capacitor(made, capacitor)

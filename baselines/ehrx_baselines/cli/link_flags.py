@@ -5,7 +5,10 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any
 
+import typer
+
 from ehrx_baselines.cli.flags import panel_flag, without_none
+from ehrx_baselines.studies import device_files
 from ehrx_gym import Bernoulli, Link, MarkovChannel, Rayleigh, checks
 from ehrx_gym import channel as channels
 from ehrx_gym.channel import Channel
@@ -13,6 +16,7 @@ from ehrx_gym.link import as_link
 
 _link = functools.partial(panel_flag, "Link")
 _beyond = functools.partial(panel_flag, "Link: memory, HARQ and leak")
+_HIDDEN = typer.Option(hidden=True)
 
 
 @dataclass(frozen=True)
@@ -59,7 +63,7 @@ class LinkFlags:
     @property
     def given(self) -> bool:
         """Whether any of the flags was used."""
-        return self != LinkFlags()
+        return self != type(self)()
 
     def refuse_harvest(self) -> None:
         """Raise if a flag describes the harvest, for a command that takes it from a trace."""
@@ -68,16 +72,9 @@ class LinkFlags:
                 "the trace gives the harvest; leave out the --harvest flags, and use --mean-harvest"
             )
 
-    def refuse_energies(self) -> None:
-        """Raise if a flag gives an energy in quanta, for a command that takes them from a device."""
-        names = ("battery_capacity", "sample_cost", "decode_cost", "feedback_cost", "leak")
-        for name in (*names, "harvest", "harvest_rate", "harvest_amount"):
-            if getattr(self, name) is not None:
-                raise ValueError(f"the device file gives every energy; leave out --{name.replace('_', '-')}")
-
     def build(self, base: Link | None = None) -> Link:
         """The link that the flags describe, starting from the file, `base` or the default."""
-        start = as_link(self.link or base)
+        start = load(self.link) if self.link else as_link(base)
         names = (
             "protocol",
             "max_attempts",
@@ -146,7 +143,7 @@ class LinkFlags:
             return self.tx_power
         if self.tx_power is not None:
             raise ValueError("--snr-db and --tx-power set the same thing; give one of them")
-        return float(10 ** (checks.number("snr_db", self.snr_db, -300, 300) / 10))
+        return float(10 ** (checks.number("--snr-db", self.snr_db, -300, 300) / 10))
 
     def _law(self, start: Link) -> Channel:
         changes = without_none(
@@ -172,6 +169,38 @@ class LinkFlags:
         if changes and not isinstance(law, dict):
             raise ValueError("a plain decode probability takes no fading settings; use --channel rayleigh")
         return channels.as_channel(law | changes if isinstance(law, dict) else law)
+
+
+@dataclass(frozen=True)
+class RadioFlags(LinkFlags):
+    """The flags of a link whose energies a device gives. The others are hidden, and refused with a reason."""
+
+    link: Annotated[Path | None, _link("Take the protocol, attempts and channel of this link file.")] = None
+    battery_capacity: Annotated[int | None, _HIDDEN] = None
+    sample_cost: Annotated[int | None, _HIDDEN] = None
+    decode_cost: Annotated[int | None, _HIDDEN] = None
+    feedback_cost: Annotated[int | None, _HIDDEN] = None
+    harvest_rate: Annotated[float | None, _HIDDEN] = None
+    harvest_amount: Annotated[int | None, _HIDDEN] = None
+    harvest: Annotated[str | None, _HIDDEN] = None
+    leak: Annotated[float | None, _HIDDEN] = None
+
+    def __post_init__(self) -> None:
+        for name, annotation in RadioFlags.__annotations__.items():
+            if _HIDDEN in annotation.__metadata__ and getattr(self, name) is not None:
+                raise ValueError(f"the device file gives every energy; leave out --{name.replace('_', '-')}")
+
+
+def load(path: Path) -> Link:
+    """The link in a file. A device file in its place is told apart from a damaged one."""
+    try:
+        return as_link(path)
+    except ValueError:
+        if device_files.is_datasheet(path):
+            raise ValueError(
+                f"{path} is a device file; make its link with ehrx device, and give that"
+            ) from None
+        raise
 
 
 def _parse_law(text: str) -> dict[float, float]:

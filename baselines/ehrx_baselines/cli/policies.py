@@ -9,7 +9,7 @@ import ehrx_gym
 from ehrx_agents import Task
 from ehrx_baselines import outputs
 from ehrx_baselines.cli import console, flags
-from ehrx_baselines.cli.link_flags import LinkFlags
+from ehrx_baselines.cli.link_flags import LinkFlags, load
 from ehrx_baselines.link_text import link_line
 from ehrx_baselines.scoring import yardstick
 from ehrx_gym import Link, Policy
@@ -69,7 +69,7 @@ def export(
             raise ValueError(f"a {kind} file holds a policy; name one, such as the file of ehrx solve --out")
         if link_file and link_flags.link:
             raise ValueError("two link files are given; leave out --link")
-        text = ehrx_gym.export.prism(link_flags.build(Link.load(policy) if policy else None))
+        text = ehrx_gym.export.prism(link_flags.build(load(Path(policy)) if policy else None))
     else:
         chosen, name = _policy(policy, link_flags, drop_penalty, min_throughput)
         if kind == ".h":

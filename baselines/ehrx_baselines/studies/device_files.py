@@ -91,6 +91,14 @@ def recorded(path: Path) -> Device | None:
         ) from None
 
 
+def is_datasheet(path: Path) -> bool:
+    """Whether a file is meant as a device file, whatever its faults."""
+    with suppress(OSError, ValueError, RecursionError):
+        document = files.lower_keys(tomllib.loads(files.read_text(path)))
+        return document.get("format", _FORMAT) == _FORMAT and "capacitor" in document
+    return False
+
+
 def with_capacitor(device: Device, text: str) -> Device:
     """`device` with another capacitor, such as "1 mF"."""
     return _checked(replace(device, capacitor=units.read("--capacitor", text, "F")))

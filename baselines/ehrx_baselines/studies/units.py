@@ -18,6 +18,7 @@ _RANGE = (1e-18, 1e9)
 _MISREAD = {  # pint would drop these marks, or multiply the digits on their two sides
     r",": "has a comma; write a decimal point, and no mark between thousands",
     r"[^\w\s.+\-*/^()·×⁻]": "has a sign that is no part of a quantity; use numbers, units and + - * / ^ ( )",
+    r"(?<![A-Za-z])dB": "is in decibels, which are not read; convert it, as 0 dBm is 1 mW",
     r"\d\.?\s+\.?\d|\.\d*\.|(?<![\d._eE+-])0\d": "has a number in pieces; write it as in 1000 or 4.7",
 }
 
@@ -45,6 +46,8 @@ def read(name: str, text: Any, unit: str) -> float:
         fault = f"has the unknown unit {unknown[0]!r}" if unknown else "cannot be read as a quantity"
         raise ValueError(f"{given} {fault}; {wanted}") from None
     if value is None:
+        if unit in ("W", "J") and (quantity * registry.volt).check(unit):
+            raise ValueError(f'{given} lacks its voltage; write it as in "{words} * 3 V"')
         found = next((kind for other, (kind, _) in _KINDS.items() if quantity.check(other)), None)
         fault = f"is {found}" if found else f"is in {quantity.units}"
         raise ValueError(f"{given} {'has no unit' if quantity.dimensionless else fault}; {wanted}")

@@ -107,3 +107,10 @@ def test_a_header_gets_the_regimes_of_the_devices_trace(ehrx):
     for source in ("device.toml", "link.toml"):
         assert ehrx(f"export myopic --link link.toml --device {source} --out p.h").status == 0
         assert sensors.regime([110, 400]) in Path("p.h").read_text()
+
+
+def test_a_named_policy_is_made_for_the_link_that_is_given_as_the_device(ehrx):
+    ehrx("device --snr-db 3", SAMPLES / "device-v1.toml")
+    assert ehrx("export myopic --device link.toml --out short.h").status == 0
+    ehrx("export myopic --device link.toml --link link.toml --out long.h")
+    assert Path("short.h").read_text() == Path("long.h").read_text()

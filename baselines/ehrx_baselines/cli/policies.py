@@ -1,5 +1,6 @@
 """`ehrx show` and `ehrx export`."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -12,6 +13,7 @@ from ehrx_baselines.cli import console, flags
 from ehrx_baselines.cli.link_flags import LinkFlags, load
 from ehrx_baselines.link_text import link_line
 from ehrx_baselines.scoring import yardstick
+from ehrx_baselines.studies import device_files
 from ehrx_gym import Link, Policy
 from ehrx_gym.policy import require_made_for
 from ehrx_gym.readable import chart, header, sensors, words
@@ -71,6 +73,8 @@ def export(
             raise ValueError("two link files are given; leave out --link")
         text = ehrx_gym.export.prism(link_flags.build(load(Path(policy)) if policy else None))
     else:
+        if device and not link_flags.link and not _is_stored(policy) and device_files.recorded(device):
+            link_flags = replace(link_flags, link=device)
         chosen, name = _policy(policy, link_flags, drop_penalty, min_throughput)
         if kind == ".h":
             text = _header(chosen, name, device)
@@ -83,8 +87,6 @@ def export(
 def _header(policy: Policy, name: str, device_file: Path | None) -> str:
     about, extras = f"From {name}, on the link: {link_line(policy.link)}.", []
     if device_file:
-        from ehrx_baselines.studies import device_files
-
         device = device_files.for_link(device_file, policy.link)
         about += f" For the device in {device_file.name}, with slots of {device.slot * 1e3:.6g} ms."
         extras = [sensors.quanta(device.quantum, device.capacitor, device.voltage)]
@@ -105,12 +107,16 @@ def _prepare(out: Path, suffixes: tuple[str, ...], wanted: str) -> str:
     return suffix
 
 
+def _is_stored(source: str) -> bool:
+    return source not in _NAMED or (source == "thresholds" and Path(source).is_file())
+
+
 def _policy(
     source: str, link_flags: LinkFlags, penalty: float | None, floor: float | None
 ) -> tuple[Policy, str]:
     """The policy that `source` names, as `ehrx evaluate` takes it, and what to call it."""
     problem = flags.without_none(drop_penalty=penalty, min_throughput=floor)
-    stored = source not in _NAMED or (source == "thresholds" and Path(source).is_file())
+    stored = _is_stored(source)
     if problem and (stored or source in ("myopic", "random")):
         raise ValueError("--drop-penalty and --min-throughput choose optimal or thresholds; leave them out")
     if stored:

@@ -23,6 +23,7 @@ _COLUMNS = {  # key: heading, format
     "slots": ("slots", ","),
     "seconds": ("CPU seconds", ".1f"),
 }
+_NAMES = {"snr_db": "SNR dB", "csi": "CSI", "harq": "HARQ"}  # of columns whose values need no format
 _SUITE_2 = _COLUMNS | {
     "online_gap_closed": ("while learning", ".1%"),
     "gap_closed": ("at the end", ".1%"),
@@ -33,9 +34,9 @@ _BY_SUITE = {1: _COLUMNS, 2: _SUITE_2}
 
 def heading(key: str, suite: int = 1) -> str:
     """The heading of a column."""
-    return (
-        _BY_SUITE[suite][key][0] if key in _BY_SUITE[suite] else key.replace("_", " ").replace("pdp", "PDP")
-    )
+    if key in _BY_SUITE[suite]:
+        return _BY_SUITE[suite][key][0]
+    return _NAMES.get(key, key.replace("_", " ").replace("pdp", "PDP"))
 
 
 def cell(row: Row, key: str, intervals: bool = True, suite: int = 1) -> str:

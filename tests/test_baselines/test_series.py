@@ -79,6 +79,27 @@ def test_decibels_work_where_power_does(flags, ehrx):
     assert from_description(links[0]) == from_description(links[1]) != Link()
 
 
+def test_decibels_are_headed_and_labelled_as_such(ehrx):
+    assert "\nSNR dB  vertex" in ehrx("frontier --series snr-db=-3,0 --max-attempts 1").out
+    assert [row["snr_db"] for row in rows_in("results/frontier/frontier.csv")] == ["-3", "0"]
+    assert "SNR -3 dB:" in ehrx("sweep leak 0 --series snr-db=-3,0").out
+
+
+def test_a_flag_that_also_varies_is_warned_of(ehrx):
+    assert "leak varies, so its flag's 0.5" in ehrx("sweep leak 0 --leak 0.5").err
+    assert "protocol varies" in ehrx("frontier --series protocol=no_feedback --protocol adaptive").err
+    assert "warning" not in ehrx("frontier --protocol adaptive,no_feedback --max-attempts 1").err
+
+
+def test_a_devices_battery_is_swept_by_its_capacitor(ehrx):
+    ehrx("device", SAMPLES / "device-v1.toml")
+    printed = ehrx("sweep battery-capacity 47uF,0.1mF,30 --link link.toml --max-pdp 0.9").out
+    quanta = [int(row["battery_capacity"]) for row in rows_in("results/sweep/sweep.csv")]
+    assert quanta == [47 * 3.445 // 5, 100 * 3.445 // 5, 30]
+    assert sum(line.startswith("─") for line in printed.splitlines()) == 1
+    assert "give a capacitance" in ehrx("sweep battery-capacity 3mJ --link link.toml").error
+
+
 def test_max_pdp_names_the_least_value_of_each_series(ehrx):
     words = "sweep snr-db 6,-3,3,0 --protocol adaptive,non_adaptive --max-pdp 0.01"
     assert [row["snr_db"] for row in ehrx(f"{words} --json").json["least"]] == [3, None]
@@ -161,6 +182,8 @@ def test_a_link_that_loses_its_harvest_to_a_trace_is_warned_of(command, ehrx):
     [
         ("frontier --series protocol", "takes flag=values"),
         ("frontier --series protocl=adaptive", "did you mean 'protocol'"),
+        ("sweep max-atempts 2", "did you mean 'max-attempts'"),
+        ("sweep battery-capacity 1mF", "give a --link from ehrx device"),
         ("frontier --series leak=0:1:0.01", "101 series"),
         ("sweep leak 0,1 --series leak=2,3", "both the parameter and a series"),
         ("sweep protocol adaptive --max-pdp 0.1", "not all numbers"),

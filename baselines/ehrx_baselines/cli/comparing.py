@@ -100,7 +100,7 @@ def compare(
 def _study(
     task: Task, link: Path | None, trace: Path, trace_flags: TraceFlags, share: float
 ) -> tuple[replays.Study, TraceFlags]:
-    """The study, and the flags that repeat it. A device's link sets the scale and the slots per reading."""
+    """The study, and the flags as they apply. A device's link sets the scale and the slots per reading."""
     given = device_flags.given_with(trace, trace_flags)
     if device := device_flags.scaling(link, given):
         reading = device_flags.read(device, trace, given)

@@ -27,6 +27,7 @@ def frontier(
 
     settings = ranges.settings(series, link_flags, ranges.LINK_PARAMETERS)
     links = [ranges.link_at(link_flags, setting) for setting in settings]
+    ranges.warn_if_overridden(link_flags, settings[0])
     outputs.prepare_folder(out)
     with console.progress() as progress:
         problems = progress.track(list(zip(settings, links, strict=True)), description="solving")

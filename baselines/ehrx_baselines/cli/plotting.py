@@ -28,7 +28,12 @@ _REPLAYED = ("pdp", "predicted_pdp", "throughput", "predicted_throughput")
 @flags.with_groups
 def sweep(
     parameter: Annotated[str, typer.Argument(help="A link flag without its dashes, or min-throughput.")],
-    values: Annotated[str, typer.Argument(help="start:stop:step, or a list such as 2,4,8.")],
+    values: Annotated[
+        str,
+        typer.Argument(
+            help="start:stop:step, or a list such as 2,4,8; for a device's battery, also 1mF,2.2mF."
+        ),
+    ],
     link_flags: LinkFlags,
     trace_flags: TraceFlags,
     min_throughput: Annotated[float, typer.Option(help="The throughput floor.")] = 0.0,
@@ -43,7 +48,10 @@ def sweep(
     from ehrx_baselines.plots import series as plots
     from ehrx_baselines.plots import solutions, style
 
-    name, points = checks.choice("parameter", parameter.replace("-", "_"), _PARAMETERS), ranges.values(values)
+    name, points = ranges.named("parameter", parameter, _PARAMETERS), ranges.values(values)
+    device = device_files.recorded(link_flags.link) if link_flags.link else None
+    if name == "battery_capacity":
+        points = [sizing.in_quanta(device, value) for value in points]
     settings = ranges.settings(series, link_flags, _PARAMETERS)
     if name in settings[0]:
         raise ValueError(f"{parameter} is both the parameter and a series; leave out the series")
@@ -56,10 +64,10 @@ def sweep(
     cases = [setting | {name: value} for setting in settings for value in points]
     links = [ranges.link_at(link_flags, case) for case in cases]
     floors = [checks.number("min_throughput", case.get("min_throughput", min_throughput)) for case in cases]
-    device = device_files.recorded(link_flags.link) if link_flags.link else None
     replay, how = sizing.replay_of(trace, trace_flags, link_flags, cases[0], seed)
     if replay:
         links = [replace(link, harvest=replay.fit.harvest) for link in links]
+    ranges.warn_if_overridden(link_flags, cases[0])
     outputs.prepare_folder(out)
     with console.progress() as progress:
         # The largest comes first, so that one past the solver's limit wastes no other work.
@@ -103,7 +111,8 @@ def _print(parameter: str, settings: Sequence[Row], curves: Sequence[Sequence[Ro
                 row[key], row[f"predicted_{key}"] = row[f"replayed_{key}"], row[key]
         if setting:
             console.note(f"{sweeps.label(setting)}:")
-        console.table(shown, (parameter, "capacitor_uF", *(_REPLAYED if replayed else _EXACT)))
+        exact = _EXACT[:-1] if "capacitor_uF" in shown[0] else _EXACT  # as many as fit in one table
+        console.table(shown, (parameter, "capacitor_uF", *(_REPLAYED if replayed else exact)))
     if replayed:
         console.note("PDP and throughput are replayed (simulated); sweep.csv has their intervals.")
     if not all(row["feasible"] for rows in curves for row in rows):

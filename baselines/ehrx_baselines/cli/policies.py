@@ -14,7 +14,7 @@ from ehrx_baselines.cli.link_flags import LinkFlags, load
 from ehrx_baselines.link_text import link_line
 from ehrx_baselines.scoring import yardstick
 from ehrx_baselines.studies import device_files
-from ehrx_gym import Link, Policy
+from ehrx_gym import Policy
 from ehrx_gym.policy import require_made_for
 from ehrx_gym.readable import chart, header, sensors, words
 

@@ -1,14 +1,14 @@
 """Ranges of values, and the series that `ehrx sweep` and `ehrx frontier` put side by side."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import fields, replace
 from itertools import product
 from typing import Annotated, Any
 
 import typer
 
-from ehrx_baselines.cli import flags
+from ehrx_baselines.cli import console, flags
 from ehrx_baselines.cli.link_flags import LinkFlags
 from ehrx_baselines.scoring import Row
 from ehrx_gym import Link, checks
@@ -33,11 +33,25 @@ def settings(given: Sequence[str] | None, link_flags: LinkFlags, parameters: Seq
         key, equals, text = item.partition("=")
         if not equals:
             raise ValueError(f"--series takes flag=values, such as max-attempts=2,4,8, got {item!r}")
-        name = checks.choice("series", key.strip(" -").replace("-", "_"), parameters)
+        name = named("series", key, parameters)
         ranges[name] = list(dict.fromkeys([*ranges.get(name, ()), *values(text)]))
     if (count := math.prod(map(len, ranges.values()))) > _MOST_SERIES:
         raise ValueError(f"these are {count:,} series and a plot holds {_MOST_SERIES}; give fewer values")
     return [dict(zip(ranges, each, strict=True)) for each in product(*ranges.values())]
+
+
+def named(role: str, text: str, parameters: Sequence[str]) -> str:
+    """The one of `parameters` that `text` names. An error spells them as the flags are spelled."""
+    spelled = [name.replace("_", "-") for name in parameters]
+    return checks.choice(role, text.strip(" -").replace("_", "-"), spelled).replace("-", "_")
+
+
+def warn_if_overridden(link_flags: LinkFlags, varied: Iterable[str]) -> None:
+    """Say which flags have no effect, because their values vary."""
+    for name in varied:
+        value = getattr(link_flags, name, None)
+        if value is not None and not (name == "protocol" and "," in value):
+            console.remark(f"warning: {name.replace('_', '-')} varies, so its flag's {value} is not used")
 
 
 def link_at(link_flags: LinkFlags, setting: Row) -> Link:
@@ -72,6 +86,6 @@ def values(text: str) -> list[Any]:
 
 def _plain(text: str) -> Any:
     try:
-        return int(text) if text.isdecimal() else float(text)
+        return int(text) if text.removeprefix("-").isdecimal() else float(text)
     except ValueError:
         return text

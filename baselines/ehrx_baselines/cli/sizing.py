@@ -2,9 +2,10 @@
 
 import textwrap
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from decimal import ROUND_CEILING
 from pathlib import Path
+from typing import Any
 
 from ehrx_baselines.cli import console, device_flags, fitting, tables
 from ehrx_baselines.cli.link_flags import LinkFlags
@@ -44,6 +45,18 @@ def replay_of(
         )
     )
     return sweeps.Replay(fit, read.values, seed), {"trace": path, **settings, "seed": seed}
+
+
+def in_quanta(device: Device | None, value: Any) -> Any:
+    """A battery capacity. With a device it can be given as a capacitor, such as "470uF"."""
+    if not isinstance(value, str):
+        return value
+    if device is None:
+        raise ValueError(
+            f"battery-capacity takes whole quanta, got {value!r}; "
+            "for capacitors, give a --link from ehrx device"
+        )
+    return replace(device, capacitor=units.read("the capacitor", value, "F")).energies()["battery_capacity"]
 
 
 def capacitor(device: Device | None, case: Row) -> Row:

@@ -12,6 +12,7 @@ from ehrx_gym.optimal.results import FEASIBILITY
 from ehrx_gym.traces.replaying import replay_readings
 
 _WORDS = {"snr_db": "SNR (dB)", "csi": "CSI", "harq": "HARQ"}
+_LABELS = {"protocol": "{}", "snr_db": "SNR {} dB"}
 
 
 @dataclass(frozen=True)
@@ -83,4 +84,4 @@ def words(parameter: str) -> str:
 def label(setting: Row) -> str:
     """The name of a series."""
     texts = {name: value if isinstance(value, str) else f"{value:g}" for name, value in setting.items()}
-    return ", ".join(text if name == "protocol" else f"{words(name)} {text}" for name, text in texts.items())
+    return ", ".join(_LABELS.get(name, f"{words(name)} {{}}").format(text) for name, text in texts.items())

@@ -107,7 +107,7 @@ def _study(
         read = reading.trace
         count = round(len(read.values) * share) if 0 < share < 1 else 0
         mean = device.mean_harvest(read.values[: count or None])  # `prepare` refuses a count of 0
-        own = {"mean_harvest": mean, "slots_per_reading": reading.slots_per_reading}
+        own: Row = {"mean_harvest": mean, "slots_per_reading": reading.slots_per_reading}
         trace_flags = TraceFlags(**reading.flags | own)
     else:
         read = trace_flags.read(trace)

@@ -89,7 +89,7 @@ def test_flags_override_the_link_file_and_the_default(flags, link, ehrx):
         ("compare --regimes 2", "need --trace"),
         ("train dqn --set gama=1", "did you mean 'gamma'"),
         ("train absent.py:mine", "cannot use the agent"),
-        ("sweep harvest-rat 0.5", "did you mean 'harvest_rate'"),
+        ("sweep harvest-rat 0.5", "did you mean 'harvest-rate'"),
         ("sweep max-attempts 1:4:0", "start:stop:step"),
         ("sweep max-attempts 2,2.5", "whole number"),
         ("benchmark --task larg", "did you mean 'large'"),

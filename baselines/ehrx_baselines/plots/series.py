@@ -31,7 +31,7 @@ def frontiers(settings: Sequence[Row], curves: Sequence[Sequence[Row]], title: s
         )
     axes.set(xlabel="throughput floor (packets per slot)", ylabel="least PDP")
     axes.set_xlim(left=0)
-    _log_if_wide(axes)
+    log_if_wide(axes)
     _legend(figure, settings, [])
     return figure
 
@@ -61,7 +61,7 @@ def sweeps(
     keys[1].set_linestyle("--")
     if max_pdp is not None:
         keys.append(figure.axes[0].axhline(max_pdp, linestyle=":", color=style.INK, label=f"PDP {max_pdp:g}"))
-    _log_if_wide(figure.axes[0])
+    log_if_wide(figure.axes[0])
     _legend(figure, settings, keys)
     return figure
 
@@ -89,7 +89,8 @@ def _column(rows: Sequence[Row], key: str) -> Any:
     return np.array([row[key] for row in rows], float)
 
 
-def _log_if_wide(axes: Axes) -> None:
+def log_if_wide(axes: Axes) -> None:
+    """Make the vertical scale logarithmic if the values are positive and span more than a factor of 10."""
     values = np.concatenate([line.get_ydata() for line in axes.lines])
     if 0 < 10 * np.nanmin(values, initial=1) < np.nanmax(values, initial=0):
         axes.set_yscale("log")

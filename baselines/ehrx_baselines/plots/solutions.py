@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from ehrx_baselines.plots import style
+from ehrx_baselines.plots.series import log_if_wide
 from ehrx_baselines.scoring import Row
 from ehrx_baselines.studies import paper
 from ehrx_baselines.studies.sweeps import words
@@ -41,8 +42,7 @@ def sweep(parameter: str, rows: Sequence[Row], title: str) -> Figure:
     right.plot(
         values, [row["max_throughput"] for row in rows], ":", color=style.INK, label="highest possible"
     )
-    if all(row["pdp"] != 0 and row["myopic_pdp"] > 0 for row in rows):
-        left.set_yscale("log")
+    log_if_wide(left)
     right.legend()
     return figure
 

@@ -32,7 +32,7 @@ _Map: TypeAlias = Callable[[Floats], Floats]
 _FULL_ROW = 240  # next starts per start, from which forming the matrix costs more than iterating
 _MANY_AMOUNTS = 12
 _CHEAP_LU = 3e9  # starts × band²
-_STEP_OVERHEAD = 3e5  # in the same unit, about a nanosecond
+_STEP_OVERHEAD = 3e5  # nanoseconds
 _COARSE_LU = 2e8
 _ROUNDING = 1e-14
 _PER_ROUND = 1e-8
@@ -41,7 +41,7 @@ _MOST_STEPS, _MOST_ROUNDS = 100, 40
 
 @lru_cache(maxsize=4)
 def budget(process: Process) -> float:
-    """How many steps of iteration cost about as much as factorising a chain; 0 where that is cheap."""
+    """About what factorising a chain would cost, in nanoseconds; 0 where that is too cheap to iterate."""
     layout, hidden = process.tables.layout, len(process.tables.side.start)
     # A count of skipped slots only hangs chains off the other states, which fills in little.
     starts = process.starts * (hidden / layout.sides if hidden > 1 else 1)
@@ -56,10 +56,10 @@ def budget(process: Process) -> float:
     band = starts * min(4 * len(process.layers) / steps, 1.0)
     if starts * band**2 < _CHEAP_LU and not (full and band > _FULL_ROW):
         return 0.0
-    entries = process.arrivals.nnz
-    return float(
-        (0.3 * starts * band**2 + entries * band) / (2 * entries + 100 * process.starts + _STEP_OVERHEAD)
-    )
+    tables = process.tables
+    reach = len(process.layers) * (np.ptp(tables.net.amount) + tables.spent.max()) / (tables.capacity + 1)
+    row = starts * min(reach, 1.0) if full else band
+    return float(0.3 * starts * band**2 + process.arrivals.nnz * row)  # the LU, and forming the matrix
 
 
 class Iterated:
@@ -67,7 +67,7 @@ class Iterated:
 
     def __init__(self, chain: "PacketChain") -> None:
         self._chain, self._grid = chain, _grid(chain.process)
-        self._steps_left = budget(chain.process)
+        self._left = budget(chain.process)
         self._coarse = self._grid.average @ chain.choices @ self._grid.arrivals
         # No PDP is below this, so no smaller share of the largest term can matter.
         self._least = max(chain.process.tables.least_pdp, 1e-100)
@@ -78,7 +78,7 @@ class Iterated:
 
     def crowded(self) -> Floats:
         ones = np.ones(self._chain.process.starts)
-        weights = self._grid.solver(self._coarse, (1 - 1e-9) * ones)(ones, "T")
+        weights = self._grid.solver(self._coarse, (1 - 1e-9) * ones)[0](ones, "T")
         for _ in range(3):
             weights = self._chain.through_packet(weights)[1]
         return weights
@@ -86,7 +86,8 @@ class Iterated:
     def solver(self, anchors: Ints, leak: float) -> markov.Solver:
         chain, kept = self._chain, np.full(self._chain.process.starts, 1 / (1 + leak))
         kept[anchors] = 0.0
-        nearly = self._grid.solver(self._coarse, kept)
+        nearly, entries = self._grid.solver(self._coarse, kept)
+        cost = 2 * (entries + chain.process.arrivals.nnz) + 100 * len(kept) + _STEP_OVERHEAD
         factorised = cache(lambda: markov.Factorised(chain.matrix).solver(anchors, leak))
         steps: dict[str, _Map] = {
             "N": lambda values: chain.next_start(kept * values),
@@ -95,7 +96,7 @@ class Iterated:
 
         def solve(right: Floats, way: Literal["N", "T"]) -> Floats:
             if not chain.direct:
-                found = self._refined(right / (1 + leak), steps[way], lambda rough: nearly(rough, way))
+                found = self._refined(right / (1 + leak), steps[way], lambda rough: nearly(rough, way), cost)
                 if found is not None:
                     return found
                 chain.direct = True
@@ -103,11 +104,11 @@ class Iterated:
 
         return solve
 
-    def _refined(self, right: Floats, step: _Map, nearly: _Map) -> Floats | None:
+    def _refined(self, right: Floats, step: _Map, nearly: _Map, cost: float) -> Floats | None:
         """Solve x = right + step(x) by rounds of GMRES on what is still missing; None if that is slow."""
 
         def apply(guess: Floats) -> Floats:
-            self._steps_left -= 1
+            self._left -= cost
             guess = nearly(guess)
             return guess - step(guess)
 
@@ -116,7 +117,7 @@ class Iterated:
         for _ in range(_MOST_ROUNDS):
             if not (scale := np.abs(residual).max()):
                 return found
-            if self._steps_left < 0:
+            if self._left < 0:
                 break
             change, stalled = gmres(
                 operator, residual / scale, rtol=_PER_ROUND, restart=_MOST_STEPS, maxiter=1
@@ -140,11 +141,13 @@ class _Grid:
     to_starts: Sparse  # packet starts × grid: linear interpolation
     from_starts: Sparse  # grid × packet starts
 
-    def solver(self, steps: Sparse, kept: Floats) -> markov.Solver:
-        """An approximate inverse of I − P, where a packet goes on from each start with the chance `kept`."""
+    def solver(self, steps: Sparse, kept: Floats) -> tuple[markov.Solver, int]:
+        """An approximate inverse of I − P, and its size. A packet goes on from a start with chance `kept`."""
         stops = self.from_starts @ (1 - kept)
         matrix = sparse.diags_array(np.full(len(stops), 1 + 1e-13)) - steps @ sparse.diags_array(1 - stops)
-        factors = splu(sparse.csc_array(matrix))
+        factors = splu(
+            sparse.csc_array(matrix), "NATURAL", diag_pivot_thresh=0.0
+        )  # it is a band of a few cells
 
         def nearly(right: Floats, way: Literal["N", "T"]) -> Floats:
             into, out_of = (
@@ -153,7 +156,7 @@ class _Grid:
             coarse = into @ right
             return np.asarray(right + out_of @ (factors.solve(coarse, way) - coarse))
 
-        return nearly
+        return nearly, factors.nnz
 
 
 @lru_cache(maxsize=2)

@@ -16,7 +16,7 @@ from ehrx_gym.traces.fit import Fit, slots_of
 
 _RUNS = 32
 _BLOCK = 2048  # slots at a time, whose draws stay in the cache
-_MOST_SLOTS = 10_000_000_000
+MOST_SLOTS = 10_000_000_000
 
 
 def replay(
@@ -44,9 +44,9 @@ def replay_readings(policy: Policy, fit: Fit, readings: ArrayLike, seed: int | N
     if regimes not in (1, len(fit.thresholds) + 1):
         raise ValueError(f"the policy knows {regimes} regimes and the fit has {len(fit.thresholds) + 1}")
     count, at = slots_of(fit, readings)
-    if count > _MOST_SLOTS:
+    if count > MOST_SLOTS:
         raise ValueError(
-            f"{count:,} slots pass the limit of {_MOST_SLOTS:,} for a replay; "
+            f"{count:,} slots pass the limit of {MOST_SLOTS:,} for a replay; "
             "use fewer readings or fewer slots per reading"
         )
 

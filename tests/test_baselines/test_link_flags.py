@@ -57,3 +57,14 @@ def test_sweep_varies_them(words, falling, ehrx):
 )
 def test_flags_that_do_not_fit_get_one_line(flags, message, ehrx):
     assert message in ehrx(f"solve {flags}").error
+
+
+def test_flags_never_discard_a_channel_in_silence(ehrx):
+    Link(channel=MarkovChannel.rayleigh(0.1, 3, csi="current")).save("ray.toml")
+    for flags in ("--snr-db 5", "--doppler 0.2"):
+        assert (
+            "to replace it, give --channel rayleigh with all of"
+            in ehrx(f"solve --link ray.toml {flags}").error
+        )
+    assert "give both --good-share and --bad-run" in ehrx("solve --link ray.toml --bad-run 5").error
+    assert "the channel's flags change nothing" in ehrx("solve --harq 0.3,0.6 --snr-db 3").err

@@ -84,11 +84,11 @@ def compare(
     if as_json:
         console.print_json(document)
     elif trace is None:
-        console.say(link_line(task.link))
+        console.note(link_line(task.link))
         console.table(rows, training.COLUMNS)
         console.note(yardstick(task).legend)
     else:
-        console.say(link_line(task.link))
+        console.note(link_line(task.link))
         console.say(f"Replayed {len(study.amounts):,} slots of mean harvest {study.amounts.mean():.3f}.")
         console.table(rows, _REPLAY_COLUMNS)
         console.say("Replay figures are simulated, not exact, with 95% intervals.")

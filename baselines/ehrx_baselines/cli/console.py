@@ -37,7 +37,7 @@ def print_json(value: Any) -> None:
 
 def note(text: str) -> None:
     """Sentences that explain the result, wrapped as tables are."""
-    say(textwrap.fill(text, tables.WIDTH))
+    say(textwrap.fill(text, tables.WIDTH, break_long_words=False, break_on_hyphens=False))
 
 
 def table(rows: Sequence[Row], keys: Sequence[str], intervals: bool = True, suite: int = 1) -> None:

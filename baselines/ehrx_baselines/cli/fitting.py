@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from ehrx_baselines import outputs
-from ehrx_baselines.cli import console, flags
+from ehrx_baselines.cli import console, device_flags, flags
 from ehrx_baselines.cli.link_flags import LinkFlags
 from ehrx_baselines.cli.trace_flags import TraceFlags
 from ehrx_baselines.scoring import Row
@@ -49,6 +49,7 @@ def fit(
     link_flags.refuse_harvest()
     base, read = link_flags.build(), trace_flags.read(trace)
     fitted = traces.fit_harvest(read.values, **trace_flags.fitting)
+    device_flags.warn_if_rescaled(link_flags.link, trace_flags, fitted.harvest)
     link = as_link(base, harvest=fitted.harvest)
     record = outputs.made_by(link, trace=trace, **asdict(trace_flags))
     target = keep(link, harvests.trace_and_fit(read.values, fitted, trace.name), record, trace, out)

@@ -1,6 +1,7 @@
 """The flags that describe a link."""
 
 import functools
+import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any
@@ -87,7 +88,17 @@ class LinkFlags:
         changes = without_none(**{name: getattr(self, name) for name in names})
         if self.harq is not None:
             changes["harq"] = _parse_harq(str(self.harq))
-        return as_link(start, **changes, harvest=self._harvest(start), channel=self._channel(start))
+        link = as_link(start, **changes, harvest=self._harvest(start), channel=self._channel(start))
+        if isinstance(link.harq, tuple) and self._names_fading():
+            warnings.warn(
+                "a HARQ list gives every decode probability, so the channel's flags change nothing",
+                stacklevel=1,
+            )
+        return link
+
+    def _names_fading(self) -> bool:
+        flags = (self.channel, self.channel_rate, self._power(), self.k_factor, self.nakagami_m)
+        return any(flag is not None for flag in flags)
 
     def _harvest(self, start: Link) -> Any:
         changes = without_none(rate=self.harvest_rate, amount=self.harvest_amount)
@@ -118,8 +129,7 @@ class LinkFlags:
         """The Markov channel that the flags ask for, or else `law`."""
         on_off = without_none(good_share=self.good_share, bad_run=self.bad_run)
         if on_off:
-            fading = (self.channel, self.channel_rate, self._power(), self.k_factor, self.nakagami_m)
-            if any(flag is not None for flag in (*fading, self.doppler, self.channel_states)):
+            if self._names_fading() or self.doppler is not None or self.channel_states is not None:
                 raise ValueError(
                     "--good-share and --bad-run describe the whole channel; leave out its other flags"
                 )
@@ -128,6 +138,11 @@ class LinkFlags:
                     "good_share": before.decode_probability,
                     "bad_run": 1 / before.transition[0][1],
                 } | on_off
+            elif isinstance(before, MarkovChannel) and len(on_off) == 1:
+                raise ValueError(
+                    "the file's Markov channel is not an on-off one; to replace it by one, give both "
+                    "--good-share and --bad-run"
+                )
             return MarkovChannel.on_off(**on_off)
         if self.doppler is None:
             if self.channel_states is not None:
@@ -152,9 +167,11 @@ class LinkFlags:
         law = channels.describe(start.channel)
         name = self.channel or ("rician" if "k_factor" in changes else "nakagami" if "m" in changes else None)
         if isinstance(start.channel, MarkovChannel) and name is None:
-            if changes:
+            if changes or self.doppler is not None:
                 raise ValueError(
-                    "a Markov channel in a file keeps no fading settings; add --channel rayleigh"
+                    "the file holds its Markov channel as a matrix, which no fading flag can change; to "
+                    "replace it, give --channel rayleigh with all of --doppler, --channel-states, "
+                    "--channel-rate and --snr-db (without --doppler the channel has no memory)"
                 )
             return start.channel
         if name is not None:

@@ -143,7 +143,12 @@ def figures(
         written += [out / f"{name}.{suffix}" for suffix in ("csv", "png", "pdf")]
         outputs.write_csv(written[-3], rows)
         for path in written[-2:]:
-            style.save(draw(rows), path, dpi=300, made_by=record)
+            figure = draw(rows)
+            if link_flags.given:  # so that it cannot pass for the paper's
+                figure.text(
+                    0, 0, f"varied from: {link_line(link)}", fontsize=5, color=style.GREY, va="bottom"
+                )
+            style.save(figure, path, dpi=300, made_by=record)
     if as_json:
         console.print_json({"files": list(map(str, written)), **record})
     else:

@@ -62,7 +62,7 @@ def solve(
     if as_json:
         console.print_json(figures | {"history": history, "link": describe(link)})
         return
-    console.say(link_line(link))
+    console.note(link_line(link))
     labels = {"reward": f"at penalty {best.penalty:.4g}"}
     if drop_penalty is None:
         labels["penalty"] = "at which this policy also earns most"
@@ -115,7 +115,7 @@ def evaluate(
             {"policy": policy, **figures, **scale.penalties, "min_throughput": floor, "link": describe(link)}
         )
         return
-    console.say(f"{policy} on {link_line(link)}")
+    console.note(f"{policy} on {link_line(link)}")
     labels = dict.fromkeys(("regret", "gap_closed"), f"at penalty {scale.optimum.penalty:.4g}")
     if floor is not None:
         labels = {key: f"{text}, the price of the floor" for key, text in labels.items()}

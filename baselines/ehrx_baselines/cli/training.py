@@ -73,7 +73,7 @@ def train(
             | outputs.made_by(task.link, **settings_of(run))
         )
         return
-    console.say(link_line(task.link))
+    console.note(link_line(task.link))
     console.table([*scale.reference_rows()[:2], run.row()], COLUMNS)
     console.note(scale.legend)
 

@@ -46,7 +46,9 @@ def comparison(task: Task, runs: Sequence[Run], others: Mapping[str, Policy]) ->
     ):
         maps.draw_actions(axes, policy)
         axes.set(title=name, xlabel="battery")
-    bottom.legend(handles=maps.action_legend(), loc="outside lower center", ncols=5)
+    bottom.legend(
+        handles=maps.action_legend(), loc="outside lower center", ncols=5, title=maps.key_to_rows(task.link)
+    )
     return figure
 
 
@@ -103,7 +105,9 @@ def maps_and_losses(runs: Sequence[Run]) -> Figure:
         axes.set_axis_off()
     for axes in grid[-1]:
         axes.set_xlabel("battery")
-    figure.legend(handles=maps.action_legend(), loc="outside lower center", ncols=5)
+    figure.legend(
+        handles=maps.action_legend(), loc="outside lower center", ncols=5, title=maps.key_to_rows(task.link)
+    )
     return figure
 
 

@@ -39,6 +39,13 @@ def rows_of(link: Link) -> int:
     return len(_rows(link)[1])
 
 
+def key_to_rows(link: Link) -> str:
+    """What the labels of the rows stand for."""
+    names = list(components(link))[1:]
+    key = ", ".join(f"{SYMBOLS[name]}: {name}" for name in names if SYMBOLS[name] != name)
+    return key + "; only skipped=0 and 2 are drawn, and ehrx show draws all" * ("skipped" in names)
+
+
 def action_legend() -> list[Patch]:
     """Handles for the colours of `draw_actions`."""
     handles = [Patch(facecolor=colour, label=name) for name, colour in _ACTIONS.items()]
@@ -75,8 +82,10 @@ def _rows(link: Link) -> tuple[Ints, list[tuple[str, str]]]:
     for values in np.ndindex(*(sizes[name] for name in names)):
         parts = dict(zip(names, values, strict=True))
         row = states[(slice(None), *(parts[name] for name in list(sizes)[1:]))]
-        # HARQ's count cannot pass the attempt, and those rows would be most of the map.
-        if parts.get("skipped", 0) in _SKIPPED and ("failures" not in parts or occurs[row].any()):
+        # With a side state, rows that cannot occur would be most of the map.
+        if parts.get("skipped", 0) in _SKIPPED and (
+            occurs[row].any() or not {"failures", "seen"} & set(parts)
+        ):
             words = [f"{SYMBOLS[name]}={value}" for name, value in parts.items()]
             cells.append(row)
             labels.append((" ".join(words[:-1]), words[-1]))
@@ -88,7 +97,8 @@ def _draw(axes: Axes, link: Link, cells: Array, **keywords: Any) -> Any:
     labels = _rows(link)[1]
     edges = [row for row in range(len(labels)) if not row or labels[row][0] != labels[row - 1][0]]
     named = range(len(labels)) if len(labels) <= _MOST_LABELS else edges[:: -(-len(edges) // _MOST_LABELS)]
-    axes.set_yticks(named, [" ".join(labels[row]) for row in named], fontsize=7)
+    onwards = "…" * (len(named) < len(labels))
+    axes.set_yticks(named, [" ".join(labels[row]) + onwards for row in named], fontsize=7)
     for edge in edges[1:]:
         axes.axhline(edge - 0.5, color=style.INK, linewidth=0.6)
     axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))

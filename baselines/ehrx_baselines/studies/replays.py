@@ -9,9 +9,7 @@ from ehrx_agents import Task
 from ehrx_baselines.scoring import Row, yardstick
 from ehrx_gym import Link, Policy, evaluate, myopic, optimal, traces
 from ehrx_gym.arrays import Floats
-from ehrx_gym.traces.replaying import replay_readings
-
-MOST_SLOTS = 10_000_000_000  # that a replay takes; more are refused before any training
+from ehrx_gym.traces.replaying import MOST_SLOTS, replay_readings
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,8 @@
 """The Gymnasium environment."""
 
 import operator
+from collections.abc import Iterable
+from itertools import repeat
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import gymnasium as gym
@@ -20,8 +22,10 @@ _LARGEST_MEMO = 1 << 16
 
 # The battery before the harvest, the rest of the next state's number, the event code, reward and info.
 _Slot: TypeAlias = tuple[int, int, int, float, dict[str, Any]]
-# A state's observation, its mask, its decode probability by hidden state, and the slots played from it.
-_View: TypeAlias = tuple[Any, Array, list[float], dict[int, _Slot]]
+# A state's observation and mask and, by hidden state, its decode probability and the slots played from it.
+_View: TypeAlias = tuple[Any, Array, list[tuple[float, list[_Slot | None]]]]
+# The draw for decoding, the hidden state, the regime's part of a state's number, the harvest and its net.
+_Conditions: TypeAlias = tuple[float, int, int, int, int]
 
 
 class ReceiverEnv(gym.Env[Any, Any]):
@@ -71,8 +75,8 @@ class ReceiverEnv(gym.Env[Any, Any]):
             checks.choice("render_mode", render_mode, self.metadata["render_modes"])
             self._renderer = rendering.Renderer(setup.link, render_mode, self.metadata["render_fps"])
         self._state, self._hidden = -1, 0
-        # Conditions are drawn ahead, with the next slot last; see `_plan`.
-        self._ahead: list[tuple[float, int, int, int, int]] = []
+        # Conditions are drawn ahead, with the next slot last.
+        self._ahead: list[_Conditions] = []
         self._draws = np.empty((0, setup.conditions.width))
         self._drawn_from: np.random.Generator | None = None
         self._position = 0  # in a replayed trace, just past `_ahead`
@@ -122,7 +126,7 @@ class ReceiverEnv(gym.Env[Any, Any]):
         side, hidden = setup.conditions.start(first, side)
         self._state, self._hidden = layout.join(receiver, regime, side).item(), hidden.item()
         self._plan(draws[1:])
-        observation, mask, _, _ = self._now = self._view(self._state)
+        observation, mask, _ = self._now = self._view(self._state)
         if self._renderer is not None:
             self._renderer.start(self._state)
         return observation.copy(), self._info(0) | {"action_mask": mask.copy()}
@@ -132,20 +136,19 @@ class ReceiverEnv(gym.Env[Any, Any]):
             action = _as_action(action)
         if self._now is None:
             raise reset_needed("step()")
-        if not self._ahead:
-            self._plan(self._draw())
-        draw, hidden, regime, amount, gained = self._ahead[-1]
-        _, _, decode, slots = self._now
-        case = hidden * 8 + action * 2 + (draw < decode[hidden])
-        battery, rest, code, reward, template = slots.get(case) or self._slot(case, slots)
-        del self._ahead[-1]  # only now, since a masked action may have raised
+        ahead = self._ahead or self._plan(self._draw())
+        draw, hidden, regime, amount, gained = ahead[-1]
+        decode, slots = self._now[2][hidden]
+        case = action + 4 if draw < decode else action
+        battery, rest, code, reward, template = slots[case] or self._slot(hidden, case)
+        del ahead[-1]  # only now, since a masked action may have raised
         battery += gained
         if battery > self._capacity:
             battery = self._capacity
         elif battery < 0:
             battery = 0
         self._state = state = battery * self._per_quantum + rest + regime
-        observation, mask, _, _ = self._now = self._views.get(state) or self._view(state)
+        observation, mask, _ = self._now = self._views.get(state) or self._view(state)
         info = template.copy()
         info["energy_harvested"] = amount
         info["action_mask"] = mask.copy()
@@ -187,40 +190,41 @@ class ReceiverEnv(gym.Env[Any, Any]):
             return setup.conditions.arrivals(setup.conditions.harvest.along(regime, draws[1]))
         return setup.recording.at(np.arange(self._position - count, self._position))
 
-    def _plan(self, draws: Floats) -> None:
-        """Turn uniform draws into the conditions of the slots that follow the present state.
-
-        Each has the draw for decoding, the hidden chain's state, the regime's part of the next state's
-        number, the harvest, and what the battery gains from it.
-        """
+    def _plan(self, draws: Floats) -> list[_Conditions]:
+        """Turn uniform draws into the conditions of the slots that follow the present state."""
         conditions, layout = self._setup.conditions, self._setup.tables.layout
         regimes, amounts = self._arrivals(int(layout.split(self._state)[1]), draws.T)
-        hidden = np.zeros_like(amounts)
+        hidden: Iterable[int] = repeat(0)
         if conditions.has_chain and len(draws):
-            hidden = conditions.channel.along(self._hidden, draws[:, 2])
-            self._hidden = hidden.item(-1)
-        offsets = layout.join(np.zeros_like(regimes), regimes, 0)
-        columns = (draws[:, 0], hidden, offsets, amounts, conditions.net(amounts, draws.T))
-        self._ahead = list(zip(*(column[::-1].tolist() for column in columns), strict=True))
+            hidden = conditions.channel.along(self._hidden, draws[:, 2])[::-1].tolist()
+            self._hidden = next(iter(hidden))
+        offsets = repeat(0) if layout.regimes == 1 else layout.join(0, regimes, 0)[::-1].tolist()
+        harvests, net = amounts[::-1].tolist(), conditions.net(amounts, draws.T)
+        gains = harvests if net is amounts else net[::-1].tolist()
+        self._ahead = list(zip(draws[::-1, 0].tolist(), hidden, offsets, harvests, gains, strict=False))
         self._draws = draws
+        return self._ahead
 
-    def _slot(self, case: int, slots: dict[int, _Slot]) -> _Slot:
+    def _slot(self, hidden: int, case: int) -> _Slot:
         setup, tables = self._setup, self._setup.tables
-        hidden, action, good = np.unravel_index(case, (len(tables.side.start), 4, 2))
+        good, action = divmod(case, 4)
         receiver, _, side = tables.layout.split(self._state)
         entry = receiver, action, good
         code = int(tables.event[entry])
         info = self._info(code)
         if setup.raises and info["invalid_action"]:
-            raise setup.masked_error(self._state, int(action))
+            raise setup.masked_error(self._state, action)
         if self._losses is not None:
             info["regret"] = self._losses.item(self._state, action)
         moved = tables.side.following[side, hidden, MOVE[code]]
         rest = tables.layout.join(tables.layout.receiver(0, tables.phase_after[entry]), 0, moved)
         slot = int(tables.battery_after[entry]), int(rest), code, setup.rewards.item(code), info
-        return slots.setdefault(case, slot)
+        self._view(self._state)[2][hidden][1][case] = slot
+        return slot
 
     def _view(self, state: int) -> _View:
+        if state in self._views:
+            return self._views[state]
         if len(self._views) >= _LARGEST_MEMO:
             self._views.clear()
         tables = self._setup.tables
@@ -229,7 +233,9 @@ class ReceiverEnv(gym.Env[Any, Any]):
             self._setup.observe(np.array([state]))[0],
             tables.allowed[receiver].astype(np.int8),
         )
-        return self._views.setdefault(state, (observation, mask, tables.side.decode[side].tolist(), {}))
+        return self._views.setdefault(
+            state, (observation, mask, [(p, [None] * 8) for p in tables.side.decode[side].tolist()])
+        )
 
     def _info(self, code: int) -> dict[str, Any]:
         """The `info` of an event code. Code 0, in which nothing happens, describes a reset."""

@@ -22,6 +22,9 @@ if TYPE_CHECKING:
 
 _NEVER = 1 << 62
 _MOST_ENVS = 100_000_000  # some 20 GB
+_PRESENCE = {
+    name: f"_{name}" for name in (*FLAGS, "energy_spent", "cost", "energy_harvested", "action_mask", "regret")
+}
 _FLAG_BITS = np.array([[1 << EVENTS._fields.index(name)] for name in FLAGS], dtype=np.uint8)
 
 
@@ -158,8 +161,7 @@ class ReceiverVectorEnv(VectorEnv[Array, Any, Array]):
         """Which actions are feasible now, with shape (num_envs, 4)."""
         if self._clock < 0:
             raise reset_needed("action_masks()")
-        packed = self._setup.tables.allowed.view(np.uint32)  # a mask is one lookup
-        return packed.take(self._batch.receiver).view(bool).reshape(-1, 4)
+        return self._setup.tables.packed_masks.take(self._batch.receiver).view(bool).reshape(-1, 4)
 
     def _report_losses(self, source: LossSource) -> None:
         """For the regret meter: henceforth `info["regret"]` has the loss of each slot."""
@@ -206,7 +208,7 @@ class ReceiverVectorEnv(VectorEnv[Array, Any, Array]):
         if lost is not None:
             info["regret"] = lost
         present = np.ones((len(info), self.num_envs), dtype=bool)
-        return info | dict(zip(["_" + name for name in info], present, strict=True))
+        return info | dict(zip(map(_PRESENCE.__getitem__, info), present, strict=True))
 
     def _checked(self, actions: Any) -> Ints:
         if self._clock < 0:

@@ -97,7 +97,7 @@ def growth() -> None:
     series = [
         {f"scale {scale}": (scaled(scale), FLOOR) for scale in (10, 100, 1000)},
         {f"B = {size:,}": (Link(battery_capacity=size), FLOOR) for size in (2000, 20_000, 200_000)},
-        {f"B = {size:,}, 200 amounts": (wide(size, 200), 0.3 if size > 500 else 0.2) for size in (500, 5000)},
+        {f"B = {size:,}, 200 amounts": (wide(size, 200), 0.3) for size in (500, 5000)},
         {f"B = 5,000, {count} amounts": (wide(5000, count), 0.3) for count in (20, 200)},
         {
             "K = 8, B = 60, on_off(0.5, 10)": (

@@ -81,6 +81,11 @@ class Tables:
         receiver, regime, side = self.layout.split(states)
         return layout.join(receiver, regime, self.side.shown[side])
 
+    @cached_property
+    def packed_masks(self) -> Array:
+        """Each receiver's mask as one word, so that it is one lookup."""
+        return self.allowed.view(np.uint32).ravel()
+
     def masks(self) -> Bools:
         """The feasible actions of every state, with shape (states, 4)."""
         return np.repeat(self.allowed, self.layout.size // len(self.allowed), axis=0)

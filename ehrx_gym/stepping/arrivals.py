@@ -7,6 +7,7 @@ single and the vector environment keep to this, so equal draws give equal runs.
 
 from bisect import bisect_right
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -43,14 +44,17 @@ class Walk:
         self._edge_lists: list[list[float]] = self._edges.tolist()
         self._leads_to: list[int] = leads_to.tolist()
         self.first = len(chances) - 1
+        self._only_edge = self._edge_lists[0][0] if chances.shape == (2, 2) else None
 
     def across(self, states: Any, draws: Floats) -> Ints:
         """The next outcome of each of many chains."""
+        if self._only_edge is not None:  # two outcomes without memory, as in the paper
+            return np.asarray(draws >= self._only_edge, dtype=np.intp)
         if not 0 < len(self._columns) < _FEW_OUTCOMES:
             if self.first == 1:
                 return np.searchsorted(self._edges[0], draws, side="right")
             return np.asarray((self._edges.take(states, axis=0) <= draws[:, None]).sum(axis=1))
-        # With few outcomes, as in the paper, a comparison for each is several times faster.
+        # With few outcomes, a comparison for each is several times faster.
         passed = (
             draws >= (column[0] if self.first == 1 else column.take(states)) for column in self._columns
         )
@@ -70,6 +74,11 @@ class Walk:
         return np.array(outcomes, dtype=np.intp)
 
 
+@lru_cache(maxsize=8)
+def _no_regimes(count: int) -> Ints:
+    return np.broadcast_to(np.int64(0), count)
+
+
 class Conditions:
     """The chains of a link. `draws` always has one row for each of the `width` draws of a slot."""
 
@@ -85,7 +94,7 @@ class Conditions:
         """The regimes and the amounts of outcomes of `harvest`."""
         amounts = self._arrivals.amount.take(outcomes)
         if self.harvest.first == 1:
-            return np.zeros(len(amounts), dtype=np.int64), amounts
+            return _no_regimes(len(amounts)), amounts
         return self._arrivals.regime.take(outcomes), amounts
 
     def net(self, amounts: Ints, draws: Floats) -> Ints:

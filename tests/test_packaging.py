@@ -68,6 +68,7 @@ assert (folder / "benchmark" / "report.html").exists()
         "optimal",
         "myopic",
         "random",
+        "thresholds",
         "ppo",
         "dqn",
     ]

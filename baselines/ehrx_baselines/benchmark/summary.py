@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import stats
 
 from ehrx_baselines.benchmark.runs import Run
 from ehrx_baselines.scoring import Row, yardstick
@@ -28,6 +27,8 @@ _METRICS = (
 
 def interquartile_mean(values: ArrayLike, axis: int = 0) -> Any:
     """The mean after the lowest and the highest quarter, rounded down, are left out."""
+    from scipy import stats  # it takes a second to load, and most commands never get here
+
     return stats.trim_mean(values, 0.25, axis=axis)
 
 

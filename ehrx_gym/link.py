@@ -98,8 +98,7 @@ class Link:
 
     def save(self, path: files.PathLike) -> None:
         """Write the link atomically as a TOML file."""
-        document = {"format": _FORMAT, "version": format_version(self), **describe(self)}
-        files.write_atomically(path, tomli_w.dumps(document))
+        files.write_atomically(path, as_toml(self))
 
     @classmethod
     def load(cls, path: files.PathLike) -> "Link":
@@ -175,6 +174,11 @@ def describe(link: Link) -> dict[str, Any]:
     elif link.harq is not None:
         plain["harq"] = list(link.harq)
     return plain | {"leak": link.leak} if link.leak else plain
+
+
+def as_toml(link: Link) -> str:
+    """The text of the link's file."""
+    return tomli_w.dumps({"format": _FORMAT, "version": format_version(link), **describe(link)})
 
 
 def from_description(description: Any) -> Link:

@@ -99,13 +99,6 @@ def write_policy(path: Path, policy: Policy, named: bool = False, **settings: An
     write(path, json.dumps(document, separators=(",", ":"), allow_nan=False) + "\n", named)
 
 
-def write_link(path: Path, link: Link, named: bool = False) -> None:
-    """Write a link file."""
-    with tempfile.TemporaryDirectory() as folder:
-        link.save(draft := Path(folder) / "link.toml")
-        write(path, draft.read_bytes(), named)
-
-
 def write_csv(path: Path, rows: Sequence[Row], named: bool = False) -> None:
     """Write rows as `csv_text` gives them."""
     write(path, csv_text(rows), named)

@@ -18,6 +18,7 @@ from ehrx_baselines.link_text import link_line
 from ehrx_baselines.scoring import Row, yardstick
 from ehrx_baselines.studies import replays
 from ehrx_gym import Policy
+from ehrx_gym.link import as_toml
 
 _REPLAY_COLUMNS = (
     "policy",
@@ -147,7 +148,7 @@ def _on_trace(study: replays.Study, runs: Sequence[Run], seed: int, out: Path, r
             console.remark(
                 f"warning: the floor is infeasible for {candidate.name}, which takes its highest throughput"
             )
-    outputs.write_link(out / "link.toml", study.task.link)
+    outputs.write(out / "link.toml", as_toml(study.task.link))
     _keep(out, study.task, {candidate.name: candidate.policy for candidate in candidates}, runs)
     candidates += [replays.Candidate(run.agent, run.policy, seed=run.seed) for run in runs]
     with console.progress() as progress:

@@ -1,6 +1,5 @@
 """`ehrx device`."""
 
-import tempfile
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -18,6 +17,7 @@ from ehrx_baselines.studies.device import Device, Light, digest
 from ehrx_baselines.studies.units import written
 from ehrx_gym import Link
 from ehrx_gym.harvest import Harvest
+from ehrx_gym.link import as_toml
 
 
 @flags.with_groups
@@ -99,9 +99,7 @@ def _write(target: Path, made: Device, link: Link, named: bool) -> None:
                 f"warning: {target} had a quantum of {written(before.quantum, 'J')}; battery sizes and "
                 "policies that were found with it do not carry over"
             )
-    with tempfile.TemporaryDirectory() as folder:
-        link.save(draft := Path(folder, "link.toml"))
-        outputs.write(target, device_files.heading(made).encode() + draft.read_bytes(), named)
+    outputs.write(target, device_files.heading(made) + as_toml(link), named)
 
 
 def _print(made: Device, link: Link, reading: Reading | None) -> None:

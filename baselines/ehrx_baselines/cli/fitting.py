@@ -1,7 +1,6 @@
 """`ehrx fit`, and what it shares with `ehrx fit-channel`."""
 
 import json
-import tempfile
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -16,7 +15,7 @@ from ehrx_baselines.scoring import Row
 from ehrx_baselines.studies import fit_checks
 from ehrx_gym import Link, MarkovHarvest, traces
 from ehrx_gym.arrays import Floats
-from ehrx_gym.link import as_link
+from ehrx_gym.link import as_link, as_toml
 from ehrx_gym.traces.fit import regimes_of
 
 if TYPE_CHECKING:
@@ -82,11 +81,8 @@ def keep(link: Link, figure: "Figure", record: Row, trace: Path, out: Path | Non
     # As JSON, no name can break out of its comment.
     settings = {key: json.dumps(value) for key, value in record["settings"].items() if value is not None}
     heading = "".join(f"#   {key} = {value}\n" for key, value in settings.items())
-    with tempfile.TemporaryDirectory() as folder, outputs.one_result():
-        link.save(draft := Path(folder, "link.toml"))
-        outputs.write(
-            target, f"# Fitted with:\n{heading}\n".encode() + draft.read_bytes(), named=target == out
-        )
+    with outputs.one_result():
+        outputs.write(target, f"# Fitted with:\n{heading}\n{as_toml(link)}", named=target == out)
         style.save(figure, plot, made_by=record)
     return target
 

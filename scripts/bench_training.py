@@ -10,16 +10,17 @@ import sys
 from ehrx_agents import Task, train
 from ehrx_baselines.benchmark.entrants import enter
 from ehrx_baselines.benchmark.runs import Job, perform
-from ehrx_baselines.scoring import yardstick
+from ehrx_baselines.benchmark.training_suite import TrainingSuite
+from ehrx_baselines.scoring import scorer_of
 
-task = Task()
+task, suite = Task(), TrainingSuite()
 train("ppo", task, slots=1)  # loads torch, so that neither contender pays for it
 for seed in range(int(sys.argv[1]) if len(sys.argv) > 1 else 1):
     times = []
-    for entrant in enter(["ppo", "sb3-ppo"], {"sb3-ppo.slots": 200_000}):
-        curve = perform(Job("default", task, entrant, seed)).curve
+    for entrant in enter(["ppo", "sb3-ppo"], {"sb3-ppo.slots": 200_000}, suite):
+        curve = perform(Job(suite, "default", task, entrant, seed)).curve
         gaps = [
-            yardstick(task).score_rates(point.throughput, point.drop_rate)["gap_closed"] for point in curve
+            scorer_of(task).score_rates(point.throughput, point.drop_rate)["gap_closed"] for point in curve
         ]
         reached = [point for point, gap in zip(curve, gaps, strict=True) if gap >= 0.95]
         times.append((reached or curve[-1:])[0].seconds)

@@ -12,12 +12,14 @@ from pathlib import Path
 
 from ehrx_agents import trained
 from ehrx_baselines import TASKS
-from ehrx_baselines.benchmark import ranking, standings, summary
+from ehrx_baselines.benchmark import ranking
 from ehrx_baselines.benchmark.folder import Folder
-from ehrx_baselines.benchmark.suites import seed_count
+from ehrx_baselines.benchmark.online_suite import OnlineSuite
+from ehrx_baselines.benchmark.suites import TRIAL_SLOTS
+from ehrx_baselines.benchmark.training_suite import TrainingSuite
 from ehrx_baselines.formatting import cell, heading
 from ehrx_baselines.plots import style, trials
-from ehrx_baselines.scoring import Row, yardstick
+from ehrx_baselines.scoring import Row, scorer_of
 
 DOCS = Path(__file__).parents[1] / "docs"
 
@@ -36,25 +38,29 @@ def matrix(corner: str, rows: Sequence[Row], text: Callable[[Row], str]) -> str:
     )
 
 
-def suite_2(folder: Folder) -> str:
-    result = standings.of(folder, folder.runs())
-    if not result.standard or not all(row["complete"] for row in result.ranking):
-        sys.exit(f"{folder.path} does not hold exactly the trials of suite 2 for every entrant")
-    style.save(trials.overview(result.ranking, result.runs), DOCS / "images" / "suite2.png", 110, named=True)
+def suite_2(path: Path) -> str:
+    folder = Folder(path, suite := OnlineSuite())
+    result = suite.results(runs := folder.runs(), folder.cache)
+    ranked, columns = result.tables["ranking"], suite.columns
+    if not suite.is_whole(runs) or not all(row["complete"] for row in ranked):
+        sys.exit(f"{path} does not hold exactly the trials of suite 2 for every entrant")
+    style.save(
+        trials.overview(ranked, result.scores, TRIAL_SLOTS), DOCS / "images" / "suite2.png", 110, named=True
+    )
     keys = (*ranking.SCORES, "worst_gap_closed", "seconds")
     places = (
         [
             str(row["rank"] or f"told the {row['told']}"),
             row["policy"],
-            *(cell(row, key, suite=2) for key in keys),
+            *(columns.cell(row, key) for key in keys),
         ]
-        for row in result.ranking
+        for row in ranked
     )
-    order = [row["policy"] for row in result.ranking]
-    families = sorted(result.summary, key=lambda row: order.index(row["policy"]))
+    order = [row["policy"] for row in ranked]
+    families = sorted(result.tables["summary"], key=lambda row: order.index(row["policy"]))
     return "\n".join(
         [
-            table(["rank", "entrant", *(heading(key, suite=2) for key in keys)], places, labels=2),
+            table(["rank", "entrant", *map(columns.heading, keys)], places, labels=2),
             "![Both scores of each entrant, and its cumulative regret](images/suite2.png)\n",
             "By family, in per cent while learning / at the end:\n",
             matrix(
@@ -64,25 +70,25 @@ def suite_2(folder: Folder) -> str:
     )
 
 
-def suite_1(folder: Folder) -> str:
-    runs, shipped = folder.runs(), []
-    rows = summary.summarise(runs)
-    whole = set(summary.by_task(runs)) == set(TASKS)
-    if not whole or any(row["seeds"] != seed_count(TASKS[row["task"]]) for row in rows):
-        sys.exit(f"{folder.path} does not hold exactly the tasks and seeds of suite 1")
+def suite_1(path: Path) -> str:
+    runs, shipped = Folder(path, suite := TrainingSuite()).runs(), []
+    rows = suite.results(runs, None).tables["summary"]
+    whole = {run.task_name for run in runs} == set(TASKS)
+    if not whole or any(row["seeds"] != suite.seed_count(TASKS[row["task"]]) for row in rows):
+        sys.exit(f"{path} does not hold exactly the tasks and seeds of suite 1")
     for run in (run for run in runs if run.seed == 0):
         (trained.FOLDER / run.task_name).mkdir(parents=True, exist_ok=True)
         run.policy.save(trained.FOLDER / run.task_name / f"{run.agent}.json")
-        shipped.append({"task": run.task_name, "policy": run.agent, **yardstick(run.task).score(run.policy)})
+        shipped.append({"task": run.task_name, "policy": run.agent, **scorer_of(run.task).score(run.policy)})
     return suite_1_tables(rows, shipped)
 
 
 def suite_1_tables(rows: Sequence[Row], shipped: Sequence[Row]) -> str:
     first = {(row["task"], row["policy"]): row for row in shipped}
-    scores, figures = ("pdp_ratio", "shortfall", "seeds_within"), ("pdp", "throughput")
+    scores, metrics = ("pdp_ratio", "shortfall", "seeds_within"), ("pdp", "throughput")
     floors = (
         [row["task"], row["policy"], *(cell(row, key, key == "pdp_ratio") for key in scores)]
-        + [cell(first[row["task"], row["policy"]], key) for key in figures]
+        + [cell(first[row["task"], row["policy"]], key) for key in metrics]
         for row in rows
         if "shortfall" in row
     )
@@ -99,7 +105,7 @@ def suite_1_tables(rows: Sequence[Row], shipped: Sequence[Row]) -> str:
                 lambda row: cell(row, "regret"),
             ),
             table(
-                ["task", "policy", *map(heading, scores), *(f"shipped {heading(key)}" for key in figures)],
+                ["task", "policy", *map(heading, scores), *(f"shipped {heading(key)}" for key in metrics)],
                 floors,
                 labels=2,
             ),
@@ -117,4 +123,4 @@ def publish(suite: int, tables: str) -> None:
 if __name__ == "__main__":
     for path in map(Path, sys.argv[1:] or sys.exit(__doc__)):
         suite = json.loads((path / "benchmark.json").read_bytes())["suite"]
-        publish(suite, (suite_1 if suite == 1 else suite_2)(Folder(path, suite)))
+        publish(suite, {1: suite_1, 2: suite_2}[suite](path))

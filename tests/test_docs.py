@@ -6,7 +6,7 @@ import pytest
 
 from ehrx_agents import load_policy
 from ehrx_baselines import TASKS, formatting
-from ehrx_baselines.scoring import yardstick
+from ehrx_baselines.scoring import scorer_of
 from support import ROOT, python
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -62,5 +62,5 @@ def test_shipped_policies_score_what_the_table_says():
     for (task, agent), figures in published.items():
         policy = load_policy(task, agent)
         assert policy.link == TASKS[task].link
-        score = yardstick(TASKS[task]).score(policy)
+        score = scorer_of(TASKS[task]).score(policy)
         assert {key: formatting.cell(score, key) for key in figures} == figures

@@ -1,10 +1,16 @@
-"""How figures are headed and written, in the terminal and in the report alike."""
+"""How metrics are headed and written, in the terminal and in the report alike."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from ehrx_baselines.scoring import Row
 
+WIDTH = 80  # of the terminal's tables and notes
+SCORES = (
+    *("policy", "seed", "pdp", "throughput", "reward", "regret"),
+    *("gap_closed", "shortfall", "pdp_ratio", "seconds"),
+)
+REPLAYED = ("pdp", "predicted_pdp", "throughput", "predicted_throughput")
 _COLUMNS = {  # key: heading, format
     "pdp": ("PDP", "#.4g"),
     "throughput": ("throughput", ".5f"),
@@ -23,45 +29,51 @@ _COLUMNS = {  # key: heading, format
     "slots": ("slots", ","),
     "seconds": ("CPU seconds", ".1f"),
 }
-_NAMES = {"snr_db": "SNR dB", "csi": "CSI", "harq": "HARQ"}  # of columns whose values need no format
-_SUITE_2 = _COLUMNS | {
+_TRIAL_COLUMNS = {
     "online_gap_closed": ("while learning", ".1%"),
     "gap_closed": ("at the end", ".1%"),
     "worst_gap_closed": ("worst end", ".1%"),
 }
-_BY_SUITE = {1: _COLUMNS, 2: _SUITE_2}
+_NAMES = {"snr_db": "SNR dB", "csi": "CSI", "harq": "HARQ"}  # of columns whose values need no format
 
 
-def heading(key: str, suite: int = 1) -> str:
-    """The heading of a column."""
-    if key in _BY_SUITE[suite]:
-        return _BY_SUITE[suite][key][0]
-    return _NAMES.get(key, key.replace("_", " ").replace("pdp", "PDP"))
+class Columns:
+    """The heading and the format of each known column."""
+
+    def __init__(self, known: Mapping[str, tuple[str, str]]) -> None:
+        self._known = known
+
+    def heading(self, key: str) -> str:
+        """The heading of a column."""
+        if key in self._known:
+            return self._known[key][0]
+        return _NAMES.get(key, key.replace("_", " ").replace("pdp", "PDP"))
+
+    def cell(self, row: Row, key: str, intervals: bool = True) -> str:
+        """One value of a row, followed by its interval if the row has one."""
+        text = self._written(key, row.get(key))
+        return f"{text} {self.interval(row, key)}".rstrip() if intervals else text
+
+    def interval(self, row: Row, key: str) -> str:
+        """The interval of a value, or nothing."""
+        if row.get(f"{key}_low") is None:
+            return ""
+        return f"[{self._written(key, row[f'{key}_low'])}, {self._written(key, row[f'{key}_high'])}]"
+
+    def _written(self, key: str, value: Any) -> str:
+        if value is None:
+            return "-"
+        if isinstance(value, bool):
+            return "yes" if value else "no"
+        if key not in self._known:
+            return format(value, ".6g" if isinstance(value, float) else "")
+        return format(value, f"z{form}" if (form := self._known[key][1])[0] == "." else form)  # no -0.0
 
 
-def cell(row: Row, key: str, intervals: bool = True, suite: int = 1) -> str:
-    """One value of a row, followed by its interval if the row has one."""
-    text = _written(key, row.get(key), suite)
-    return f"{text} {interval(row, key, suite)}".rstrip() if intervals else text
-
-
-def interval(row: Row, key: str, suite: int = 1) -> str:
-    """The interval of a value, or nothing."""
-    if row.get(f"{key}_low") is None:
-        return ""
-    return f"[{_written(key, row[f'{key}_low'], suite)}, {_written(key, row[f'{key}_high'], suite)}]"
+PLAIN, OF_TRIALS = Columns(_COLUMNS), Columns(_COLUMNS | _TRIAL_COLUMNS)
+heading, cell = PLAIN.heading, PLAIN.cell
 
 
 def present(rows: Sequence[Row], keys: Sequence[str]) -> list[str]:
     """Those of `keys` for which some row has a value."""
     return [key for key in keys if any(row.get(key) is not None for row in rows)]
-
-
-def _written(key: str, value: Any, suite: int) -> str:
-    if value is None:
-        return "-"
-    if isinstance(value, bool):
-        return "yes" if value else "no"
-    if key not in _BY_SUITE[suite]:
-        return format(value, ".6g" if isinstance(value, float) else "")
-    return format(value, f"z{form}" if (form := _BY_SUITE[suite][key][1])[0] == "." else form)  # no -0.0

@@ -36,12 +36,20 @@ def prepare_folder(path: Path) -> Path:
 
 def prepare_file(path: Path, default_name: str) -> Path:
     """The file that `path` names, or `default_name` inside it if it has another suffix."""
-    named = path.suffix.lower() == Path(default_name).suffix
+    named = path.suffix.lower() == Path(default_name).suffix.lower()
     target = path if named else path / default_name
     prepare_folder(target.parent)
     if target.is_dir():
         raise ValueError(f"{target} is a folder; choose another --out")
     return target
+
+
+def prepare_kind(path: Path, suffixes: Sequence[str], wanted: str) -> str:
+    """The suffix of `path`, once it is known to be one of `suffixes` and a place that can be written."""
+    if (suffix := path.suffix.lower()) not in suffixes:
+        raise ValueError(f"--out must name {wanted}, got {path}")
+    prepare_file(path, path.name)
+    return suffix
 
 
 def write(path: Path, content: str | bytes, named: bool = False) -> None:

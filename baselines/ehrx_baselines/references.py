@@ -8,9 +8,10 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
+import ehrx_gym
 from ehrx_agents import Task
-from ehrx_baselines.scoring import yardstick
-from ehrx_gym import MarkovChannel, Policy, files, optimal, thresholds
+from ehrx_baselines.scoring import scorer_of
+from ehrx_gym import MarkovChannel, Policy, files, thresholds
 from ehrx_gym import link as links
 from ehrx_gym.policy import carried
 
@@ -65,8 +66,8 @@ def _remembered(task: Task, cache: Path) -> Policy | str:
 
 def _independent_optimum(task: Task) -> Policy | None:
     try:
-        best = yardstick(replace(task, link=links.independent(task.link))).optimum
-    except optimal.InfeasibleError as error:
+        best = scorer_of(replace(task, link=links.independent(task.link))).optimum
+    except ehrx_gym.optimal.InfeasibleError as error:
         warnings.warn(f"independent-optimal is left out: on an independent channel, {error}", stacklevel=1)
         return None
     return carried(best.policy, task.link)

@@ -4,23 +4,24 @@ from collections.abc import Mapping
 from functools import lru_cache
 from typing import Any, TypeAlias
 
+import ehrx_gym
 from ehrx_agents import Task
-from ehrx_gym import Policy, evaluate, myopic, optimal, uniform
+from ehrx_gym import Policy, evaluate, myopic, uniform
 
 Row: TypeAlias = dict[str, Any]
 
 _NO_GAP = 1e-9
 
 
-class Yardstick:
+class Scorer:
     """A task's optimum, and the scores that refer to it."""
 
     def __init__(self, task: Task) -> None:
         self.task = task
         if task.min_throughput is None:
-            self.optimum = optimal.best_reward(task.link, task.drop_penalty)
+            self.optimum = ehrx_gym.optimal.best_reward(task.link, task.drop_penalty)
         else:
-            self.optimum = optimal.solve(task.link, task.min_throughput)
+            self.optimum = ehrx_gym.optimal.solve(task.link, task.min_throughput)
         self.references = {
             "optimal": self.optimum.policy,
             "myopic": myopic(task.link),
@@ -30,7 +31,7 @@ class Yardstick:
         self.gap = self.optimum.reward - self.myopic.reward(self.optimum.penalty)  # the myopic regret
 
     def score(self, policy: Policy) -> Row:
-        """The figures of `policy` and its scores."""
+        """The metrics of `policy` and its scores."""
         result = evaluate(policy)
         return self.score_rates(result.throughput, result.drop_rate)
 
@@ -77,4 +78,4 @@ class Yardstick:
         return [{"policy": name, "seed": None, **self.score(policy)} for name, policy in policies.items()]
 
 
-yardstick = lru_cache(maxsize=256)(Yardstick)
+scorer_of = lru_cache(maxsize=256)(Scorer)

@@ -12,7 +12,7 @@ from ehrx_agents.dual import PenaltyController
 from ehrx_agents.networks import DistinctActorCritic, policy_keywords
 from ehrx_agents.registry import LEARNERS
 from ehrx_agents.settings import LagrangianSettings
-from ehrx_baselines.scoring import yardstick
+from ehrx_baselines.scoring import scorer_of
 from ehrx_gym import Link, MarkovChannel, evaluate, myopic, optimal, uniform
 from support import MARKOV
 
@@ -30,12 +30,12 @@ from support import MARKOV
     ],
 )
 def test_a_short_run_closes_most_of_the_gap(agent, settings, gap):
-    assert yardstick(Task()).score(train(agent, seed=0, **settings))["gap_closed"] > gap
+    assert scorer_of(Task()).score(train(agent, seed=0, **settings))["gap_closed"] > gap
 
 
 def test_the_model_based_learner_estimates_a_markov_link():
     task = Task(MARKOV, min_throughput=0.22)
-    score = yardstick(task).score(train("model-based", task, slots=300_000))
+    score = scorer_of(task).score(train("model-based", task, slots=300_000))
     assert score["shortfall"] < 0.004 and score["pdp_ratio"] < 1.05
 
 

@@ -13,6 +13,7 @@ from distributed import LocalCluster
 
 from ehrx_baselines.benchmark import summary
 from ehrx_baselines.benchmark.folder import Folder
+from ehrx_baselines.benchmark.registry import SUITES
 from ehrx_baselines.benchmark.runs import Run
 from ehrx_gym import evaluate
 from support import SAMPLES
@@ -61,7 +62,7 @@ def test_failed_runs_lose_no_other_and_are_retried(ehrx):
     Path("faulty").touch()
     failed = ehrx(MINE)
     assert failed.status == 1 and "seed one is unlucky" in failed.err and "worker process died" in failed.err
-    assert [run.seed for run in Folder(Path("out")).runs()] == [0, 3]
+    assert [run.seed for run in Folder(Path("out"), SUITES[1]).runs()] == [0, 3]
     Path("faulty").unlink()
     [row] = ehrx(MINE, "--json").json["summary"]
     assert started() == ["0", "1", "2", "3", "1", "2"]
@@ -119,7 +120,8 @@ def test_a_dask_cluster_gives_the_same_runs(ehrx):
     ) as cluster:
         assert ehrx(command, "--scheduler", cluster.scheduler_address, "--out", "there").status == 0
     here, there = (
-        [(run.agent, run.seed, run.policy) for run in Folder(Path(name)).runs()] for name in ("here", "there")
+        [(run.agent, run.seed, run.policy) for run in Folder(Path(name), SUITES[1]).runs()]
+        for name in ("here", "there")
     )
     assert len(here) == 4 and here == there
 

@@ -9,8 +9,8 @@ from PIL import Image
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from ehrx_baselines import outputs
+from ehrx_baselines.benchmark import workers
 from ehrx_baselines.benchmark.runs import Run
-from ehrx_baselines.cli import training
 from ehrx_gym import Bernoulli, Link, Nakagami, Policy, Rician, evaluate
 from ehrx_gym.link import from_description
 from support import SAMPLES
@@ -99,7 +99,7 @@ def test_flags_override_the_link_file_and_the_default(flags, link, ehrx):
     ],
 )
 def test_bad_input_gets_one_line_and_changes_no_file(command, message, ehrx, tmp_path, monkeypatch):
-    monkeypatch.setattr(training, "perform", lambda *_: pytest.fail("training started"))
+    monkeypatch.setattr(workers, "perform", lambda *_: pytest.fail("training started"))
     contents = {"good.json": (SAMPLES / "policy-v1.json").read_text(), "broken.json": '{"format": "ehrx-pol'}
     for name, content in contents.items():
         Path(name).write_text(content)

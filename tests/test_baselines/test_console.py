@@ -10,9 +10,10 @@ from pathlib import Path
 import pytest
 import typer.main
 
+import ehrx_gym
 from ehrx_agents import AGENTS
 from ehrx_baselines import TASKS
-from ehrx_baselines.cli import app, bars, console, solving
+from ehrx_baselines.cli import app, bars, console
 from ehrx_baselines.plots import style
 from ehrx_gym import progress
 
@@ -101,13 +102,13 @@ def test_every_task_that_help_offers_runs(ehrx, monkeypatch):
 def test_a_long_solve_or_replay_shows_a_bar_that_stays_out_of_the_result(ehrx, monkeypatch):
     monkeypatch.setenv("FORCE_COLOR", "1")
     monkeypatch.setenv("TERM", "xterm")
-    exactly = solving.ehrx_gym.evaluate
+    exactly = ehrx_gym.evaluate
 
     def slowly(policy):
         progress.report("grinding", 1, 4)
         return exactly(policy)
 
-    monkeypatch.setattr(solving.ehrx_gym, "evaluate", slowly)
+    monkeypatch.setattr(ehrx_gym, "evaluate", slowly)
     assert "grinding" not in ehrx("evaluate --json").err
     monkeypatch.setattr(bars, "PATIENCE", 0)
     finished = ehrx("evaluate --json")

@@ -11,9 +11,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from ehrx_baselines.cli.link_flags import LinkFlags
 from ehrx_baselines.studies import device_files, units
 from ehrx_baselines.studies.device import MOST_STATES_BY_AMOUNTS, Device
+from ehrx_baselines.studies.link_options import LinkOptions
 from ehrx_gym import Link, MarkovChannel
 from ehrx_gym.chains.process import MAX_TRANSITIONS
 from ehrx_gym.chains.tables import compile_link
@@ -212,7 +212,7 @@ def test_a_link_finds_its_device_without_the_trace(ehrx):
 
 def test_the_help_lists_the_link_flags_that_are_taken_and_no_others(ehrx):
     listed = set(re.findall(r"--[a-z-]+", ehrx("device --help").out))
-    for each in fields(LinkFlags):
+    for each in fields(LinkOptions):
         flag = f"--{each.name.replace('_', '-')}"
         assert (flag in listed) != ("gives every energy" in ehrx(f"device absent.toml {flag} 1").error), flag
     assert "--snr-db" in listed and "--leak" not in listed

@@ -97,16 +97,21 @@ def test_a_million_slots_are_checked_in_full(ehrx):
 
 def test_a_study_replays_the_unseen_slots_without_listing_them():
     readings = np.append(DAYS, 2 * DAYS)
-    study = replays.prepare(Task(Link()), readings, 0.5, regimes=2, slots_per_reading=3)
+    seen, unseen = replays.split(readings, 0.5)
+
+    def prepared(slots):
+        return replays.prepare(Task(), traces.fit_harvest(seen, regimes=2, slots_per_reading=slots), unseen)
+
+    study = prepared(3)
     amounts, regimes = study.amounts.fit.to_slots(2 * DAYS)
     assert (len(study.amounts), study.amounts.mean()) == (6000, pytest.approx(7.2))
     policy = myopic(study.task.link)
     row = study.row(replays.Candidate("myopic", policy), 4)
     assert row["pdp"] == traces.replay(policy, amounts, regimes, 4).pdp.mean
-    long = replays.prepare(Task(Link()), readings, 0.5, regimes=2, slots_per_reading=5 * 10**6)
+    long = prepared(5 * 10**6)
     assert len(long.amounts) == 10**10
     with pytest.raises(ValueError, match="limit of 10,000,000,000.*--slots-per-reading"):
-        replays.prepare(Task(Link()), readings, 0.5, regimes=2, slots_per_reading=6 * 10**6)
+        prepared(6 * 10**6)
 
 
 def test_signed_levels_are_not_said_to_be_clipped(ehrx):

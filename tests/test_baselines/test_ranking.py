@@ -1,5 +1,3 @@
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 from scipy import stats
@@ -8,15 +6,10 @@ from ehrx_baselines.benchmark import ranking
 
 
 def runs(agent, **families):
-    """Stand-ins for runs, with these scores while learning and their negatives at the end."""
+    """The rows of runs, with these scores while learning and their negatives at the end."""
     return [
-        SimpleNamespace(
-            agent=agent,
-            task_name=family,
-            seed=seed,
-            clock="none",
-            row=lambda score=score: {"online_gap_closed": score, "gap_closed": -score},
-        )
+        {"policy": agent, "task": family, "seed": seed, "seconds": None}
+        | {"online_gap_closed": score, "gap_closed": -score}
         for family, scores in families.items()
         for seed, score in enumerate(scores)
     ]

@@ -9,6 +9,7 @@ from distributed import LocalCluster
 
 from ehrx_baselines import references
 from ehrx_baselines.benchmark.folder import Folder
+from ehrx_baselines.benchmark.registry import SUITES
 from ehrx_baselines.plots import style
 from ehrx_gym import Link, MarkovChannel, evaluate, optimal
 from support import ROOT, SAMPLES
@@ -99,7 +100,7 @@ def test_other_trials_are_never_mixed_in(ehrx):
     assert "takes no floor" in ehrx(f"{SUITE} {command} --min-throughput 0.3").error
     assert "no gap to close" in ehrx(f"{SUITE} {command} --protocol no_feedback").error
     assert ehrx(f"{SUITE} {command} --seed 1000 --feedback-cost 2").status == 0
-    held = [(run.task_name, run.seed) for run in Folder(Path("out"), 2).runs()]
+    held = [(run.task_name, run.seed) for run in Folder(Path("out"), SUITES[2]).runs()]
     assert held == [("paper", 0), ("paper", 1000), ("custom", 1000)]
 
 
@@ -115,7 +116,8 @@ def test_a_dask_cluster_holds_the_same_trials(ehrx):
     ) as cluster:
         assert ehrx(command, "--scheduler", cluster.scheduler_address, "--out", "there").status == 0
     local, remote = (
-        [(run.policy, run.trial) for run in Folder(Path(name), 2).runs()] for name in ("here", "there")
+        [(run.policy, run.trial) for run in Folder(Path(name), SUITES[2]).runs()]
+        for name in ("here", "there")
     )
     assert len(local) == 4 and local == remote
 
@@ -124,16 +126,16 @@ def test_the_docs_recipe_enters_a_stock_maskable_ppo(ehrx):
     blocks = re.findall(r"^```python\n(.*?)^```", (ROOT / "docs" / "benchmark.md").read_text(), re.S | re.M)
     Path("mine.py").write_text(next(block for block in blocks if "MaskablePPO" in block))
     assert ehrx(SUITE, "--slots", 2100, "--seeds", 1, "--agent", "mine.py:maskable").status == 0
-    [run] = Folder(Path("results/suite2"), 2).runs()
+    [run] = Folder(Path("results/suite2"), SUITES[2]).runs()
     assert run.row()["slots"] == 2048 and not run.notes
 
 
 def test_a_saved_folder_opens_whole(ehrx):
     shutil.copytree(SAMPLES / "benchmark-suite2", "out")
-    [run] = Folder(Path("out"), 2).runs()
+    [run] = Folder(Path("out"), SUITES[2]).runs()
     best = optimal.best_reward(run.task.link, 5.0)
     regret = best.reward - evaluate(run.policy).reward(5.0)
-    assert (run.trial.slots, run.trial.marks[-1], run.clock) == (400, 400, "cpu")
+    assert (run.trial.slots, run.trial.checkpoints[-1], run.clock) == (400, 400, "cpu")
     rows = ehrx(SUITE, "--seeds", 1, "--agent", "entrants.py:thresholds", "--out", "out", "--json").json[
         "summary"
     ]

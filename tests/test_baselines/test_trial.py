@@ -11,6 +11,7 @@ import pytest
 from ehrx_agents import Task
 from ehrx_baselines import FAMILIES
 from ehrx_baselines.benchmark.entrants import enter
+from ehrx_baselines.benchmark.registry import SUITES
 from ehrx_baselines.benchmark.runs import Job, perform
 from ehrx_baselines.benchmark.suites import conditions
 from ehrx_baselines.benchmark.trial import OverspentError, Receiver, Trial
@@ -35,8 +36,8 @@ def steady(trial, seed, steps=-1, resets=False):
 
 def held(family, **settings):
     Path("entrants.py").write_text(ENTRANTS)
-    [entrant] = enter(["entrants.py:steady"], settings, suite=2)
-    return perform(Job(family, FAMILIES[family].draw(0), entrant, 0, 20_480))
+    [entrant] = enter(["entrants.py:steady"], settings, SUITES[2])
+    return perform(Job(SUITES[2], family, FAMILIES[family].draw(0), entrant, 0, 20_480))
 
 
 def receiver(slots=10):
@@ -59,10 +60,10 @@ def test_used_slots_are_metered_and_unused_ones_cost_the_returned_agents_regret(
     for _ in range(333):
         lost -= best.advantage[(*state, 0)]
         state = env.step(0)[0]
-    policy, account = trial.finish(lambda state, mask: mask / mask.sum())
+    policy, metered = trial.finish(lambda state, mask: mask / mask.sum())
     regret = best.reward - evaluate(uniform(Link())).reward(5.0)
-    assert policy == uniform(Link()) and account.marks[-1] == 333 and lost > 1
-    assert account.cumulative(1000, regret) == pytest.approx(lost + 667 * regret)
+    assert policy == uniform(Link()) and metered.checkpoints[-1] == 333 and lost > 1
+    assert metered.cumulative(1000, regret) == pytest.approx(lost + 667 * regret)
 
 
 def test_every_entrant_meets_the_seeds_conditions_whatever_it_does():

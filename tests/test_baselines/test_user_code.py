@@ -11,6 +11,7 @@ from distributed import LocalCluster
 
 from ehrx_baselines.benchmark.entrants import enter
 from ehrx_baselines.benchmark.folder import Folder
+from ehrx_baselines.benchmark.registry import SUITES
 from ehrx_baselines.cli import flags
 
 AGENT = """
@@ -83,7 +84,7 @@ def test_a_dask_worker_runs_the_code_that_was_entered_or_fails(ehrx, monkeypatch
         monkeypatch.chdir("../copy")  # the worker stays with the edited code
         refused = ehrx(command, "third")
     assert refused.status == 1 and "not the code that was entered (see parts/lazy.py)" in refused.err
-    assert Folder(Path("third")).runs() == []
+    assert Folder(Path("third"), SUITES[1]).runs() == []
 
 
 def test_a_run_that_records_one_file_resumes_with_a_warning(ehrx):
@@ -113,5 +114,5 @@ def test_a_run_that_records_one_file_resumes_with_a_warning(ehrx):
     ],
 )
 def test_a_setting_arrives_as_it_was_written(assignment, value):
-    [entrant] = enter(["code/entry.py:mine"], flags.overrides([assignment], None))
+    [entrant] = enter(["code/entry.py:mine"], flags.overrides([assignment], None), SUITES[1])
     assert repr(entrant.settings[assignment.partition("=")[0]]) == repr(value)

@@ -1,5 +1,6 @@
 """Who takes part in a run: one of our learners, or a user's function."""
 
+import functools
 import inspect
 import json
 import re
@@ -7,18 +8,17 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from ehrx_agents import Task, online, registry
-from ehrx_agents.task import Checkpoint
+from ehrx_agents import registry
 from ehrx_baselines.benchmark import user_code
-from ehrx_baselines.benchmark.trial import Trial
 from ehrx_baselines.benchmark.user_code import Code, Program
-from ehrx_gym import Link, Policy, checks
+from ehrx_gym import checks
+
+if TYPE_CHECKING:
+    from ehrx_baselines.benchmark.suite import Suite
 
 _RESERVED = ("optimal", "myopic", "random", "trace", *registry.LEARNERS)
-_USAGE = {1: "function(task, seed) returns a Policy", 2: "function(trial, seed) returns agent(obs, mask)"}
-LEARNERS: Mapping[int, Mapping[str, Any]] = {1: registry.LEARNERS, 2: online.LEARNERS}  # by suite
 
 
 @dataclass(frozen=True)
@@ -30,29 +30,19 @@ class Entrant:
     source: str | None = None
     fingerprint: str | None = None  # of the function's file
     code: Code = field(default_factory=dict)  # the user's modules that loading the function imports
-    suite: int = 1
+    needs_torch: bool = False  # whether this is one of our learners that use torch
+    usage: str = ""  # the form that the suite expects of a user's function
 
     @property
-    def needs_torch(self) -> bool:
-        """Whether this is one of our learners that use torch."""
-        return self.source is None and LEARNERS[self.suite][self.name].needs_torch
-
-    def takes(self, task: Task) -> bool:
-        """Whether the entrant solves this kind of problem. A user's function is given every task."""
-        return self.source is not None or self.suite == 2 or registry.LEARNERS[self.name].takes(task)
-
-    def prepare(self, task: Task) -> None:
-        """Raise now whatever would stop the entrant from starting on `task`."""
-        if self.source is None and self.suite == 1:
-            registry.prepare(self.name, task)
-        elif self.needs_torch:
-            registry.require_torch(self.name)
+    def is_ours(self) -> bool:
+        """Whether this is one of our learners."""
+        return self.source is None
 
     def changed(self, code: Code) -> list[str]:
         """The files among those that a run loaded which differ here and now."""
         if self.source is None or not code:
             return []
-        with user_code.loaded(self.source, _USAGE[self.suite]) as program:
+        with user_code.loaded(self.source, self.usage) as program:
             return program.changed(code)
 
     @contextmanager
@@ -61,45 +51,18 @@ class Entrant:
         if self.source is None:
             yield None
             return
-        with user_code.loaded(self.source, _USAGE[self.suite]) as program:
+        with user_code.loaded(self.source, self.usage) as program:
             if files := program.changed(self.code):
                 raise ValueError(stale(self.name, files))
             yield program
 
-    def train(self, program: Program | None, task: Task, seed: int, checkpoint: Checkpoint) -> Policy:
-        """The entrant's policy for `task`."""
-        if program is None:
-            return registry.train(self.name, task, seed, checkpoint=checkpoint, **self.settings)
-        reports = "checkpoint" in inspect.signature(program.function).parameters
-        extra = {"checkpoint": checkpoint} if reports else {}
-        try:
-            policy = program.function(task, seed, **extra, **self._overridden(program))
-        except AttributeError as error:
-            if error.obj is task and error.name in ("env", "slots"):
-                raise ValueError(
-                    f"{self.name} asks a task for {error.name!r}, which only a trial has; "
-                    "run it with ehrx benchmark --suite 2"
-                ) from None
-            raise
-        if not isinstance(policy, Policy):
-            raise ValueError(
-                f"{self.name} must return a Policy, as Policy.from_callable makes one, not {policy!r}"
-            )
-        if policy.link != task.link:
-            raise ValueError(f"{self.name} returned a policy for another link; build it on task.link")
-        return policy if type(policy) is Policy else Policy(policy.link, policy.probabilities)
-
-    def learn(self, program: Program | None, trial: Trial, seed: int, link: Link) -> Any:
-        """The agent that the entrant returns from `trial`. Of `link`, a learner may be told the rules."""
-        if program is not None:
-            return program.function(trial, seed, **self._overridden(program))
-        rules = online.rules_of(link) if online.LEARNERS[self.name].told_rules else None
-        return online.learn(self.name, trial, seed, self.settings, rules)
-
-    def _overridden(self, program: Program) -> dict[str, Any]:
-        """The other settings keep the function's own defaults, which may be of the user's own types."""
+    def bound(self, program: Program) -> Callable[..., Any]:
+        """The user's function with its settings. Unchanged ones keep defaults of the user's own types."""
         defaults = _defaults(program.function)
-        return {key: value for key, value in self.settings.items() if repr(value) != repr(defaults.get(key))}
+        changed = {
+            key: value for key, value in self.settings.items() if repr(value) != repr(defaults.get(key))
+        }
+        return functools.partial(program.function, **changed)
 
 
 def stale(name: str, files: Sequence[str]) -> str:
@@ -111,7 +74,7 @@ def stale(name: str, files: Sequence[str]) -> str:
 
 
 def enter(
-    specifications: Sequence[str], overrides: Mapping[str, Any], suite: int = 1, follow_slots: bool = False
+    specifications: Sequence[str], overrides: Mapping[str, Any], suite: "Suite", follow_slots: bool = False
 ) -> list[Entrant]:
     """The entrants, with `overrides` applied. A key is "agent.setting", or "setting" for all that have it.
 
@@ -132,7 +95,7 @@ def enter(
     for entrant in entrants:
         changes = given[entrant.name]
         if entrant.source is None:
-            defaults = LEARNERS[suite][entrant.name].settings
+            defaults = suite.learners[entrant.name].settings
             if follow_slots:
                 defaults = defaults.for_slots(defaults.override(changes).slots)
             changes = asdict(defaults.override(changes))
@@ -140,10 +103,11 @@ def enter(
     return entrants
 
 
-def _entrant(specification: str, suite: int) -> Entrant:
+def _entrant(specification: str, suite: "Suite") -> Entrant:
     if ":" not in specification:
-        name = checks.choice("agent", specification, LEARNERS[suite])
-        return Entrant(name, asdict(LEARNERS[suite][name].settings), suite=suite)
+        name = checks.choice("agent", specification, suite.learners)
+        learner = suite.learners[name]
+        return Entrant(name, asdict(learner.settings), needs_torch=learner.needs_torch)
     where, _, name = specification.rpartition(":")
     if name in _RESERVED or not re.fullmatch(r"\w+", name):
         raise ValueError(
@@ -151,9 +115,9 @@ def _entrant(specification: str, suite: int) -> Entrant:
             f"{', '.join(_RESERVED)}, which head other rows; give one as in agent.py:mine"
         )
     source = f"{Path(where).resolve()}:{name}" if where.endswith(".py") else specification
-    with user_code.loaded(source, _USAGE[suite], fresh=True) as program:
+    with user_code.loaded(source, suite.usage, fresh=True) as program:
         defaults, fingerprint = _defaults(program.function), program.fingerprint
-    return Entrant(name, defaults, source, fingerprint, program.code, suite)
+    return Entrant(name, defaults, source, fingerprint, program.code, usage=suite.usage)
 
 
 def _defaults(function: Callable[..., Any]) -> dict[str, Any]:

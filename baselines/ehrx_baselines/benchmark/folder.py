@@ -3,7 +3,7 @@
 import hashlib
 import json
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -13,48 +13,18 @@ from ehrx_agents import AGENTS, Task
 from ehrx_baselines import outputs
 from ehrx_baselines.benchmark.entrants import Entrant
 from ehrx_baselines.benchmark.runs import Job, Run
-from ehrx_baselines.benchmark.suites import FAMILIES, TASKS, TRIAL_SEEDS, Family, seed_count
+from ehrx_baselines.benchmark.suite import Suite
+from ehrx_baselines.benchmark.suites import Family
 from ehrx_gym import files
 
 _MARKER, _CACHE = "benchmark.json", ".cache"
 _FORMAT, _VERSION = "ehrx-benchmark", 1
 
 
-def plan(
-    tasks: Mapping[str, Task | Family],
-    entrants: Sequence[Entrant],
-    seeds: int | None,
-    first_seed: int = 0,
-    trial_slots: int | None = None,
-) -> list[Job]:
-    """Every task with every entrant that takes it, for `seeds` seeds or as many as the suite says."""
-    jobs = [
-        Job(name, task.draw(seed) if isinstance(task, Family) else task, entrant, seed, trial_slots)
-        for name, task in tasks.items()
-        for entrant in entrants
-        for seed in range(
-            first_seed, first_seed + (seeds or (TRIAL_SEEDS if trial_slots else seed_count(task)))
-        )
-    ]
-    taken = [job for job in jobs if job.entrant.takes(job.task)]
-    for job in taken or jobs:  # if nobody takes anything, this says why
-        job.entrant.prepare(job.task)
-    return taken
-
-
-def to_report(runs: Sequence[Run], jobs: Sequence[Job]) -> list[Run]:
-    """In suite 2, seeds for tuning are reported only when asked for, and the suite's own otherwise."""
-    asked = {job.seed for job in jobs}
-    if jobs[0].trial_slots is None:
-        return list(runs)
-    own = range(TRIAL_SEEDS) if min(asked) < TRIAL_SEEDS else ()
-    return [run for run in runs if run.seed in asked or run.seed in own]
-
-
 class Folder:
     """The runs stored under `path`."""
 
-    def __init__(self, path: Path, suite: int = 1) -> None:
+    def __init__(self, path: Path, suite: Suite) -> None:
         self.path, self.suite = path, suite
 
     @property
@@ -81,7 +51,7 @@ class Folder:
             if marker.exists():
                 self._check_marker(marker)
             else:
-                files.write_json(marker, {"format": _FORMAT, "version": _VERSION, "suite": self.suite})
+                files.write_json(marker, {"format": _FORMAT, "version": _VERSION, "suite": self.suite.number})
             yield
 
     def runs(self) -> list[Run]:
@@ -97,8 +67,8 @@ class Folder:
             {job.entrant.name: job.entrant for job in jobs},
         )
         for run in runs:
-            family = FAMILIES.get(run.task_name) if self.suite == 2 else None
-            task = family.draw(run.seed) if family else tasks.get(run.task_name)
+            family = self.suite.tasks.get(run.task_name)
+            task = family.draw(run.seed) if isinstance(family, Family) else tasks.get(run.task_name)
             if conflict := _conflict(run, task, entrants.get(run.agent), jobs[0].trial_slots):
                 shared = _conflict(run, task, None, jobs[0].trial_slots)
                 advice = "choose another --out" if shared else self._replace(run.agent)
@@ -122,7 +92,7 @@ class Folder:
         files.write_atomically(record, _digest(content.encode()))
 
     def _order(self, run: Run) -> tuple[int, str, int, str, int]:
-        tasks, agents = [*(TASKS if self.suite == 1 else FAMILIES), run.task_name], [*AGENTS, run.agent]
+        tasks, agents = [*self.suite.tasks, run.task_name], [*AGENTS, run.agent]
         return tasks.index(run.task_name), run.task_name, agents.index(run.agent), run.agent, run.seed
 
     def _replace(self, agent: str) -> str:
@@ -146,8 +116,10 @@ class Folder:
         try:
             document = json.loads(files.read_text(marker))
             files.check_format(document, _FORMAT, _VERSION)
-            if document.get("suite") != self.suite:
-                raise ValueError(f"it is for suite {document.get('suite')}, and this is suite {self.suite}")
+            if document.get("suite") != self.suite.number:
+                raise ValueError(
+                    f"it is for suite {document.get('suite')}, and this is suite {self.suite.number}"
+                )
         except ValueError as error:
             raise ValueError(f"cannot resume from {marker}: {error}; choose another --out") from None
 

@@ -12,21 +12,24 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from importlib import metadata
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ehrx_agents import FloorWarning, Task
 from ehrx_baselines import outputs
 from ehrx_baselines.benchmark.entrants import Entrant
-from ehrx_baselines.benchmark.suites import conditions
-from ehrx_baselines.benchmark.trial import Account, Receiver, Trial
-from ehrx_baselines.benchmark.user_code import Code, Program
-from ehrx_baselines.scoring import Row, yardstick
-from ehrx_gym import Policy, evaluate, files
+from ehrx_baselines.benchmark.trial import RegretCurve
+from ehrx_baselines.benchmark.user_code import Code
+from ehrx_baselines.scoring import Row, scorer_of
+from ehrx_gym import Policy, files
 from ehrx_gym import link as links
 from ehrx_gym import policy as policies
 
+if TYPE_CHECKING:
+    from ehrx_baselines.benchmark.suite import Suite
+
 _FORMAT, _VERSION = "ehrx-run", 2
 _PACKAGES = ("ehrx-gym", "gymnasium", "numpy", "scipy", "torch", "stable-baselines3", "sb3-contrib")
+_TRIAL_KEYS = ("slots", "marks", "regret")  # the fields of a `RegretCurve`, as a file names them
 _ONE_AT_A_TIME = threading.Lock()  # torch's generator is global, and a Dask worker has threads
 
 
@@ -39,15 +42,29 @@ class Point(NamedTuple):
     drop_rate: float
 
 
+class Learnt(NamedTuple):
+    """What an entrant made of a job: its last policy, its checkpoints and, in a trial, its metered regret."""
+
+    policy: Policy
+    curve: list[Point]
+    metered: RegretCurve | None = None
+
+
 @dataclass(frozen=True)
 class Job:
     """A run that is still to be done."""
 
+    suite: "Suite"
     task_name: str
     task: Task
     entrant: Entrant
     seed: int
     trial_slots: int | None = None  # None in suite 1
+
+    @property
+    def label(self) -> str:
+        """The entrant and the seed, in words."""
+        return f"{self.entrant.name}, seed {self.seed}"
 
 
 @dataclass(frozen=True)
@@ -65,17 +82,33 @@ class Run:
     notes: list[str]
     policy: Policy
     code: Code | None = None  # version 1 does not record it
-    clock: str = "wall"  # what `seconds` measures: "cpu", "wall" in version 1, or "none" if untrained
-    trial: Account | None = None  # in suite 2
+    clock: str = "wall"  # what `seconds` measures: "cpu", or "wall" in version 1
+    trial: RegretCurve | None = None  # in suite 2
+
+    @property
+    def key(self) -> Row:
+        """The columns that say which run a row belongs to."""
+        return {"task": self.task_name, "policy": self.agent, "seed": self.seed}
+
+    @property
+    def made_with(self) -> Row:
+        """What made the run's policy, for the record."""
+        problem = {"drop_penalty": self.task.drop_penalty, "min_throughput": self.task.min_throughput}
+        return problem | {"agent": self.agent, "seed": self.seed, "agent_settings": self.settings}
+
+    def warn(self) -> None:
+        """Repeat the warnings that the run gave."""
+        for note in self.notes:
+            warnings.warn(f"{self.agent}: {note}", stacklevel=2)
 
     def row(self) -> Row:
         """The run's exact scores."""
         last = self.curve[-1]
-        scale = yardstick(self.task)
-        scores = scale.score_rates(last.throughput, last.drop_rate)
+        scorer = scorer_of(self.task)
+        scores = scorer.score_rates(last.throughput, last.drop_rate)
         if self.trial is not None:
             lost = float(self.trial.cumulative(self.trial.slots, scores["regret"]))
-            scores["online_gap_closed"] = scale.gap_closed(lost / self.trial.slots)
+            scores["online_gap_closed"] = scorer.gap_closed(lost / self.trial.slots)
         return {
             "policy": self.agent,
             "seed": self.seed,
@@ -94,7 +127,7 @@ class Run:
             "settings": outputs.plain(self.settings),
             "curve": [point._asdict() for point in self.curve],
             "policy": policies.describe(self.policy),
-            "trial": self.trial and self.trial._asdict(),
+            "trial": self.trial and dict(zip(_TRIAL_KEYS, self.trial, strict=True)),
         }
         outputs.write(path, json.dumps(document, separators=(",", ":"), allow_nan=False) + "\n")
 
@@ -110,7 +143,8 @@ class Run:
             )
             document["curve"] = [Point(**point) for point in document["curve"]]
             document["policy"] = policies.from_description(document["policy"])
-            document["trial"] = document.get("trial") and Account(**document["trial"])
+            if trial := document.get("trial"):
+                document["trial"] = RegretCurve(*(trial[key] for key in _TRIAL_KEYS))
             if not document["curve"]:
                 raise ValueError("its curve is empty")
             return cls(**document)
@@ -120,16 +154,13 @@ class Run:
             ) from None
 
 
-def perform(job: Job, on_point: Callable[[Point], None] | None = None) -> Run:
+def perform(job: Job, on_point: Callable[[Point], None] = lambda _: None) -> Run:
     """Do the job. The learner never sees a score."""
     entrant = job.entrant
     with _ONE_AT_A_TIME, warnings.catch_warnings(record=True) as caught, entrant.loaded() as program:
         warnings.simplefilter("always", FloorWarning)
         _warm_up(entrant)
-        if job.trial_slots is None:
-            (policy, curve), account = _train(job, program, on_point), None
-        else:
-            policy, curve, account = _hold_trial(job, program, job.trial_slots)
+        policy, curve, metered = job.suite.learn(job, entrant.bound(program) if program else None, on_point)
     gc.collect()  # a model and its callbacks form a cycle that holds the whole replay buffer
     notes = list(dict.fromkeys(str(warning.message) for warning in caught))
     return Run(
@@ -145,47 +176,12 @@ def perform(job: Job, on_point: Callable[[Point], None] | None = None) -> Run:
         policy,
         code=program.code if program else {},
         clock="cpu",
-        trial=account,
+        trial=metered,
     )
 
 
-def _train(
-    job: Job, program: Program | None, on_point: Callable[[Point], None] | None
-) -> tuple[Policy, list[Point]]:
-    """Train on a known link, and evaluate each checkpoint exactly."""
-    curve: list[Point] = []
-    latest: list[Policy] = []
-    scoring = 0.0
-
-    def checkpoint(slots: int, policy: Policy) -> None:
-        nonlocal scoring
-        now = _cpu_seconds()
-        result = evaluate(policy)
-        curve.append(Point(int(slots), now - start - scoring, result.throughput, result.drop_rate))
-        latest[:] = [policy]
-        if on_point is not None:
-            on_point(curve[-1])
-        scoring += _cpu_seconds() - now
-
-    start = _cpu_seconds()
-    policy = job.entrant.train(program, job.task, job.seed, checkpoint)
-    if latest != [policy]:
-        checkpoint(curve[-1].slots if curve else 0, policy)
-    return policy, curve
-
-
-def _hold_trial(job: Job, program: Program | None, slots: int) -> tuple[Policy, list[Point], Account]:
-    """Let the entrant learn on a metered receiver, and evaluate the agent that it returns exactly."""
-    receiver = Receiver(job.task, slots, conditions(job.task_name, job.seed))
-    start = _cpu_seconds()
-    agent = job.entrant.learn(program, Trial(receiver), job.seed, job.task.link)
-    seconds = _cpu_seconds() - start - receiver.setup_seconds
-    policy, account = receiver.finish(agent)
-    result = evaluate(policy)
-    return policy, [Point(account.marks[-1], seconds, result.throughput, result.drop_rate)], account
-
-
-def _cpu_seconds() -> float:
+def cpu_seconds() -> float:
+    """The CPU time of this process and of its children that have ended."""
     spent = os.times()
     return time.process_time() + spent.children_user + spent.children_system
 

@@ -53,7 +53,8 @@ class Family:
     def text(self) -> str:
         """The kind and the ranges, in words."""
         spans = (
-            f"{key} {each[0]:g}" + f" to {each[-1]:g}" * (len(each) > 1) for key, each in self.ranges.items()
+            f"{key} {each[0]:g}" + (f" to {each[-1]:g}" if len(each) > 1 else "")
+            for key, each in self.ranges.items()
         )
         return f"{self.kind}: {', '.join(spans)}"
 
@@ -174,8 +175,3 @@ _FAMILIES = (
     ),
 )
 FAMILIES: Mapping[str, Family] = MappingProxyType({family.name: family for family in _FAMILIES})
-
-
-def seed_count(task: Task | Family) -> int:
-    """How many seeds, counted from 0, suite 1 runs on a task."""
-    return 10 if isinstance(task, Task) and task.link == Link() else 5

@@ -1,15 +1,17 @@
 """Statistics over seeds: interquartile means with percentile bootstrap intervals."""
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ehrx_baselines.benchmark.runs import Run
-from ehrx_baselines.scoring import Row, yardstick
+from ehrx_baselines.scoring import Row, scorer_of
 from ehrx_gym import Estimate
 from ehrx_gym.arrays import Floats
+
+_Item = TypeVar("_Item")
 
 SHORTFALL_ALLOWED, PDP_RATIO_ALLOWED = 0.002, 1.05
 FEWEST_SEEDS = 5  # a bootstrap interval from fewer is far too narrow
@@ -45,16 +47,16 @@ def interval(strata: Sequence[Floats], statistic: Callable[..., Any]) -> tuple[f
     return float(low), float(high)
 
 
-def median_seconds(runs: Sequence[Run]) -> float | None:
+def median_seconds(rows: Sequence[Row]) -> float | None:
     """The median time of a run; None for a policy that nobody trained."""
-    return None if runs[0].clock == "none" else float(np.median([run.curve[-1].seconds for run in runs]))
+    return None if rows[0]["seconds"] is None else float(np.median([row["seconds"] for row in rows]))
 
 
-def grouped(runs: Iterable[Run], key: Callable[[Run], str]) -> dict[str, list[Run]]:
-    """The runs by `key`, in the order of first appearance."""
-    groups: dict[str, list[Run]] = {}
-    for run in runs:
-        groups.setdefault(key(run), []).append(run)
+def grouped(items: Iterable[_Item], key: Callable[[_Item], str]) -> dict[str, list[_Item]]:
+    """The items by `key`, in the order of first appearance."""
+    groups: dict[str, list[_Item]] = {}
+    for item in items:
+        groups.setdefault(key(item), []).append(item)
     return groups
 
 
@@ -63,19 +65,20 @@ def by_agent(runs: Iterable[Run]) -> dict[str, list[Run]]:
     return grouped(runs, lambda run: run.agent)
 
 
-def by_task(runs: Iterable[Run]) -> dict[str, list[Run]]:
-    """The runs on each task."""
-    return grouped(runs, lambda run: run.task_name)
+def by(column: str, rows: Iterable[Row]) -> dict[str, list[Row]]:
+    """The rows with each value of a column."""
+    return grouped(rows, lambda row: row[column])
 
 
-def summarise(runs: Iterable[Run]) -> list[Row]:
-    """One row for each task and agent."""
-    return [_summary(seeds) for on_task in by_task(runs).values() for seeds in by_agent(on_task).values()]
+def summarise(scores: Iterable[Row], fewest_seeds: int = FEWEST_SEEDS) -> list[Row]:
+    """One row for each task and agent, with intervals where it has at least `fewest_seeds` runs."""
+    groups = (rows for on_task in by("task", scores).values() for rows in by("policy", on_task).values())
+    return [_summary(rows, len(rows) < fewest_seeds) for rows in groups]
 
 
 def curve(runs: Sequence[Run], metric: str) -> tuple[Any, Any]:
     """The first run's slots, and each run's `metric` at them, as (seeds, points)."""
-    scores = yardstick(runs[0].task).score_rates
+    scores = scorer_of(runs[0].task).score_rates
     slots = np.array([point.slots for point in runs[0].curve])
     values = [
         np.interp(
@@ -88,11 +91,8 @@ def curve(runs: Sequence[Run], metric: str) -> tuple[Any, Any]:
     return slots, np.array(values)
 
 
-def _summary(runs: Sequence[Run]) -> Row:
-    rows = [run.row() for run in runs]
-    summary: Row = {"task": runs[0].task_name, "policy": runs[0].agent, "seeds": len(runs)}
-    # In suite 1 only the page leaves such intervals out, since programs read its keys as numbers.
-    too_few = runs[0].trial is not None and len(runs) < FEWEST_SEEDS
+def _summary(rows: Sequence[Row], too_few: bool) -> Row:
+    summary: Row = {"task": rows[0]["task"], "policy": rows[0]["policy"], "seeds": len(rows)}
     for metric in _METRICS:
         if rows[0].get(metric) is not None:
             result = estimate([row[metric] for row in rows])
@@ -105,4 +105,4 @@ def _summary(runs: Sequence[Run]) -> Row:
             row["shortfall"] <= SHORTFALL_ALLOWED and row["pdp_ratio"] <= PDP_RATIO_ALLOWED for row in rows
         )
         summary["seeds_within"] = sum(within)
-    return summary | {"slots": rows[0]["slots"], "seconds": median_seconds(runs)}
+    return summary | {"slots": rows[0]["slots"], "seconds": median_seconds(rows)}

@@ -8,11 +8,11 @@ from pathlib import Path
 from ehrx_agents.extras import install_hint
 from ehrx_baselines import outputs
 from ehrx_baselines.benchmark.runs import Point
-from ehrx_baselines.scoring import Yardstick
+from ehrx_baselines.scoring import Scorer
 
 
 @contextmanager
-def logger(folder: Path, scale: Yardstick) -> Iterator[Callable[[Point], None]]:
+def logger(folder: Path, scorer: Scorer) -> Iterator[Callable[[Point], None]]:
     """A function that logs each score of a checkpoint as the scalar exact/<score>."""
     if not all(map(importlib.util.find_spec, ("tensorboard", "torch"))):
         raise ModuleNotFoundError(
@@ -23,7 +23,7 @@ def logger(folder: Path, scale: Yardstick) -> Iterator[Callable[[Point], None]]:
     with SummaryWriter(str(outputs.prepare_folder(folder))) as writer:
 
         def log(point: Point) -> None:
-            for name, value in scale.score_rates(point.throughput, point.drop_rate).items():
+            for name, value in scorer.score_rates(point.throughput, point.drop_rate).items():
                 if value is not None:
                     writer.add_scalar(f"exact/{name}", value, point.slots)
             writer.flush()

@@ -13,24 +13,24 @@ from ehrx_agents import Task
 from ehrx_gym import ENV_ID, Policy, wrappers
 from ehrx_gym.arrays import Bools, Floats
 
-_READINGS = 80
+CHECKPOINTS = 80  # at which the meter is read
 
 
 class OverspentError(RuntimeError):
     """An entrant stepped its receiver more often than the trial has slots."""
 
 
-class Account(NamedTuple):
-    """What the meter read: after `marks[i]` slots, the regret so far was `regret[i]`."""
+class RegretCurve(NamedTuple):
+    """What the meter read: after `checkpoints[i]` slots, the regret so far was `regret[i]`."""
 
-    slots: int  # that the trial had; the last mark is the number that were used
-    marks: list[int]
+    slots: int  # that the trial had; the last checkpoint is the number that were used
+    checkpoints: list[int]
     regret: list[float]
 
     def cumulative(self, slots: Any, final_regret: float) -> Floats:
         """The regret after `slots` slots. Each unused one costs the returned agent's `final_regret`."""
-        unused = np.maximum(np.asarray(slots) - self.marks[-1], 0)
-        return np.asarray(np.interp(slots, self.marks, self.regret) + unused * final_regret)
+        unused = np.maximum(np.asarray(slots) - self.checkpoints[-1], 0)
+        return np.asarray(np.interp(slots, self.checkpoints, self.regret) + unused * final_regret)
 
 
 class Receiver:
@@ -71,7 +71,7 @@ class Receiver:
         self._observation, self.mask = observation.copy(), info["action_mask"].copy()
         return observation, float(reward), False, False, info
 
-    def finish(self, agent: Any) -> tuple[Policy, Account]:
+    def finish(self, agent: Any) -> tuple[Policy, RegretCurve]:
         """The returned agent as a policy, and the meter's readings."""
         self._check_budget()  # the entrant may have caught the error
         self._over = True
@@ -90,8 +90,12 @@ class Receiver:
                 self.task.link, agent, observation=self.mode or "state", with_mask=True
             )
         self._check_budget()
-        marks = np.unique(np.minimum(np.arange(_READINGS + 1) * self.slots // _READINGS, len(self._losses)))
-        return policy, Account(self.slots, marks.tolist(), np.cumsum([0.0, *self._losses])[marks].tolist())
+        checkpoints = np.unique(
+            np.minimum(np.arange(CHECKPOINTS + 1) * self.slots // CHECKPOINTS, len(self._losses))
+        )
+        return policy, RegretCurve(
+            self.slots, checkpoints.tolist(), np.cumsum([0.0, *self._losses])[checkpoints].tolist()
+        )
 
     def _check_budget(self) -> None:
         if self._overspent:

@@ -1,20 +1,23 @@
 """Running jobs in worker processes, here or on a Dask cluster. A job that fails loses only itself."""
 
+import math
 import multiprocessing
 import os
 import signal
+import sys
 import threading
 import traceback
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, redirect_stdout, suppress
 from pathlib import Path
 from typing import Any, TypeAlias
 
 from ehrx_agents.extras import install_hint
 from ehrx_baselines.benchmark.entrants import stale
 from ehrx_baselines.benchmark.runs import Job, Point, Run, perform
+from ehrx_gym import progress
 
 Outcomes: TypeAlias = Generator[tuple[Job, Run | str], None, None]  # a string says why the job failed
 
@@ -42,15 +45,26 @@ def environment(**variables: str) -> Iterator[None]:
                 os.environ[name] = value
 
 
-def run_locally(
-    jobs: Sequence[Job], workers: int, on_point: Callable[[Job, Point], None] | None = None
-) -> Outcomes:
-    """Each job's outcome, as it finishes. `on_point` hears of the checkpoints meanwhile."""
+def run_here(job: Job, log: Callable[[Point], None] | None = None) -> Run:
+    """Do a job in this process. `log` hears of its checkpoints."""
+
+    def on_point(point: Point) -> None:
+        progress.report(job.label, point.slots, job.entrant.settings.get("slots"))
+        if log is not None:
+            log(point)
+
+    with redirect_stdout(sys.stderr):
+        return perform(job, on_point)
+
+
+def run_locally(jobs: Sequence[Job], workers: int) -> Outcomes:
+    """Each job's outcome, as it finishes in one of `workers` processes."""
     context = multiprocessing.get_context("spawn")
     # The workers exit when this pipe closes, which it does even if this process is killed.
     lifeline, held = context.Pipe(duplex=False)
     waiting, idle = list(reversed(jobs)), list[tuple[ProcessPoolExecutor, Any]]()
     running: dict[Future[Run | str], tuple[Job, ProcessPoolExecutor, Any]] = {}
+    shares: dict[int, float] = {}  # of each job that is done
     try:
         while waiting or running:
             while waiting and len(running) < workers:
@@ -63,9 +77,10 @@ def run_locally(
             done = wait(running, 0.1, FIRST_COMPLETED).done
             for job, _, points in running.values():
                 while points.poll():
-                    point = points.recv()
-                    if on_point is not None:
-                        on_point(job, point)
+                    shares[id(job)] = min(
+                        points.recv().slots / job.entrant.settings.get("slots", math.inf), 1
+                    )
+            progress.report("training", round(100 * sum(shares.values())), 100 * len(jobs))
             for future in done:
                 job, pool, points = running.pop(future)
                 try:
@@ -74,6 +89,7 @@ def run_locally(
                 except BrokenProcessPool:
                     outcome = "its worker process died; it may have run out of memory"
                     pool.shutdown()
+                shares[id(job)] = 1
                 yield job, _verified(job, outcome)
     finally:
         held.close()
@@ -94,7 +110,8 @@ def run_on_dask(jobs: Sequence[Job], address: str) -> Outcomes:
         raise ValueError(f"no Dask scheduler answers at {address} ({error}); check the address") from None
     with client:
         futures = {client.submit(_attempt, job, pure=False): job for job in jobs}
-        for future in dask.as_completed(list(futures), loop=client.loop):
+        for done, future in enumerate(dask.as_completed(list(futures), loop=client.loop), 1):
+            progress.report("training", done, len(jobs))
             outcome = (
                 future.result() if future.status == "finished" else "its Dask worker died or cannot load it"
             )
@@ -103,7 +120,7 @@ def run_on_dask(jobs: Sequence[Job], address: str) -> Outcomes:
 
 def _attempt(job: Job) -> Run | str:
     try:
-        return perform(job, _to_parent.send if _to_parent else None)
+        return perform(job, _to_parent.send) if _to_parent else perform(job)
     except (Exception, SystemExit) as error:
         names = {Path(each["file"]).name for each in job.entrant.code.values()}
         frames = [

@@ -1,13 +1,12 @@
 """The `ehrx` command. Its functions parse, call and print; heavy modules load inside them."""
 
 import sys
-import warnings
 from typing import Any, NoReturn
 
 import typer
 
 from ehrx_baselines import outputs
-from ehrx_baselines.cli import console, plotting, surroundings
+from ehrx_baselines.cli import console, surroundings, sweep
 from ehrx_baselines.cli.commands import app
 
 __all__ = ["app", "main"]
@@ -18,9 +17,8 @@ _UsageError: Any = next(each for each in typer.BadParameter.__mro__ if each.__na
 
 def main(arguments: list[str] | None = None) -> NoReturn:
     """Run a command. Bad input ends in one line on standard error, and a status that is not 0."""
-    arguments = plotting.with_negative_values(sys.argv[1:] if arguments is None else arguments)
-    with surroundings.neutral(), warnings.catch_warnings(), outputs.one_result():
-        warnings.showwarning = _show_warning
+    arguments = sweep.with_negative_values(sys.argv[1:] if arguments is None else arguments)
+    with surroundings.neutral(), outputs.one_result():
         try:
             with console.watching():
                 status = app(arguments, prog_name="ehrx", standalone_mode=False)
@@ -39,7 +37,3 @@ def _fail(message: str, status: int = 1) -> NoReturn:
     if message:  # a bare `ehrx` has printed its help instead
         print("error:", " ".join(message.split()), file=sys.stderr)
     sys.exit(status)
-
-
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print("warning:", message, file=sys.stderr)

@@ -1,8 +1,6 @@
 """Progress bars on standard error, shown only on a terminal."""
 
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 
 from rich.console import Console
@@ -27,22 +25,11 @@ class _Work:
 
 
 class Bars:
-    """One display for a command's own bars, and for those of the solves and replays that it causes."""
+    """One display for all the work that reports its progress."""
 
     def __init__(self) -> None:
         self._display: Progress | None = None
-        self._held = False
         self._work: dict[str, _Work] = {}
-
-    @contextmanager
-    def held(self) -> Iterator[Progress]:
-        """The display, for bars that last until the end of the context."""
-        outer, self._held = self._held, True
-        try:
-            yield self._started()
-        finally:
-            self._held = outer
-            self.clear()
 
     def hear(self, what: str, done: int, total: int | None) -> None:
         """Take a report from `ehrx_gym.progress`."""
@@ -60,11 +47,10 @@ class Bars:
             work.bar = self._started().add_task(what, completed=done, total=total)
 
     def clear(self) -> None:
-        """Take the bars off the screen, unless a command holds them."""
-        if not self._held:
-            if self._display is not None:
-                self._display.stop()
-            self._display, self._work = None, {}
+        """Take the bars off the screen."""
+        if self._display is not None:
+            self._display.stop()
+        self._display, self._work = None, {}
 
     def _end(self, what: str) -> None:
         if (bar := self._work.pop(what).bar) is not None:

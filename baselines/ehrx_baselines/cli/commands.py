@@ -1,37 +1,18 @@
-"""The commands of `ehrx`, in the order of its help."""
+"""The commands of `ehrx`, in the order of its help. Each is a function in the file of its name."""
 
+import importlib
 from importlib import metadata
 from typing import Annotated
 
 import typer
 
-from ehrx_baselines.cli import (
-    benchmarking,
-    channel_fitting,
-    comparing,
-    devices,
-    fitting,
-    frontiers,
-    plotting,
-    policies,
-    solving,
-    training,
-)
+from ehrx_baselines.cli import flags
+
+_NAMES = "solve evaluate show export train compare frontier sweep figures benchmark fit fit_channel device"
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-app.command()(solving.solve)
-app.command()(solving.evaluate)
-app.command()(policies.show)
-app.command()(policies.export)
-app.command()(training.train)
-app.command()(comparing.compare)
-app.command()(frontiers.frontier)
-app.command()(plotting.sweep)
-app.command()(plotting.figures)
-app.command()(benchmarking.benchmark)
-app.command()(fitting.fit)
-app.command()(channel_fitting.fit_channel)
-app.command()(devices.device)
+for _name in _NAMES.split():
+    app.command()(flags.with_groups(getattr(importlib.import_module(f"{__package__}.{_name}"), _name)))
 
 
 def _print_version(asked: bool) -> None:

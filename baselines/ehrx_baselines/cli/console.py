@@ -1,19 +1,20 @@
 """Printing. Results go to standard output; progress and remarks go to standard error."""
 
 import json
+import logging
 import textwrap
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from itertools import takewhile
 from typing import Any
 
 from rich.console import Console
-from rich.progress import Progress
 
 from ehrx_baselines import formatting
 from ehrx_baselines.cli import bars, tables
 from ehrx_baselines.scoring import Row
-from ehrx_gym import progress as reports
+from ehrx_gym import progress
 
 _BARS = bars.Bars()
 _LABELS = ("task", "policy", "seed")  # with the first column, these say which row is which
@@ -37,16 +38,21 @@ def print_json(value: Any) -> None:
 
 def note(text: str) -> None:
     """Sentences that explain the result, wrapped as tables are."""
-    say(textwrap.fill(text, tables.WIDTH, break_long_words=False, break_on_hyphens=False))
+    say(textwrap.fill(text, formatting.WIDTH, break_long_words=False, break_on_hyphens=False))
 
 
-def table(rows: Sequence[Row], keys: Sequence[str], intervals: bool = True, suite: int = 1) -> None:
+def table(
+    rows: Sequence[Row],
+    keys: Sequence[str],
+    intervals: bool = True,
+    style: formatting.Columns = formatting.PLAIN,
+) -> None:
     """The columns among `keys` that have values, in 80 columns and with no value cut."""
     keys = formatting.present(rows, keys)
     columns = [
         tables.Column(
-            formatting.heading(key, suite),
-            [formatting.cell(row, key, intervals, suite) for row in rows],
+            style.heading(key),
+            [style.cell(row, key, intervals) for row in rows],
             words=any(isinstance(row.get(key), str) for row in rows),
         )
         for key in keys
@@ -55,26 +61,35 @@ def table(rows: Sequence[Row], keys: Sequence[str], intervals: bool = True, suit
         say("\n".join(tables.lines(columns, labels=1 + len(list(takewhile(_LABELS.count, keys[1:]))))))
 
 
-def figures(values: Row, labels: Mapping[str, str] | None = None) -> None:
-    """Named figures, one per line, each followed by its label if it has one."""
+def metrics(values: Row, labels: Mapping[str, str] | None = None) -> None:
+    """Named metrics, one per line, each followed by its label if it has one."""
     for key, value in values.items():
         text = f"{value:.9g}" if isinstance(value, float) else formatting.cell(values, key)
         say(f"  {formatting.heading(key):18}{text:16}{(labels or {}).get(key, '')}".rstrip())
 
 
-def progress() -> AbstractContextManager[Progress]:
-    """A display for the command's own progress bars."""
-    return _BARS.held()
-
-
 @contextmanager
 def watching() -> Iterator[None]:
-    """Give a bar to every long solve or replay in the context."""
+    """In the context, long work gets a bar, and the library's log and warnings become remarks."""
+    log, handler = logging.getLogger("ehrx_baselines"), _Remarks()
+    before = log.level, log.propagate
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    log.propagate = False
     try:
-        with reports.watching(_BARS.hear):
+        with progress.watching(_BARS.hear), warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: remark(f"warning: {message}")
             yield
     finally:
         _BARS.clear()
+        log.removeHandler(handler)
+        log.setLevel(before[0])
+        log.propagate = before[1]
+
+
+class _Remarks(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        remark(record.getMessage())
 
 
 def _console(**keywords: Any) -> Console:

@@ -6,18 +6,33 @@ import inspect
 import json
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import fields, is_dataclass
+from dataclasses import Field, fields, is_dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, get_args
 
 import typer
 
+from ehrx_baselines.studies.options import Help, flag, without_none
 
-def panel_flag(panel: str, help_text: str) -> Any:
-    """A flag that the help lists under the heading `panel`."""
-    return typer.Option(help=help_text, rich_help_panel=panel, show_default=False)
-
-
+SOURCES = "A policy file, or myopic, random, thresholds or optimal."
+PolicySource = Annotated[str, typer.Argument(help=SOURCES)]
+PolicyPenalty = Annotated[float | None, typer.Option(help="The penalty of optimal or thresholds (5).")]
+TraceFile = Annotated[
+    Path,
+    typer.Argument(
+        help="Readings as text, a workbook, JSON, MATLAB or EPW; may be packed.", show_default=False
+    ),
+]
+LinkOut = Annotated[
+    Path | None, typer.Option(help="The link's .toml file (link.toml), or a folder.", show_default=False)
+]
+Series = Annotated[
+    list[str] | None,
+    typer.Option(
+        help="One series for each value, as in protocol=adaptive,no_feedback or snr-db=-3:3:3; repeatable.",
+        show_default=False,
+    ),
+]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON value and nothing else.")]
 Out = Annotated[Path, typer.Option(help="The folder for the files.")]
 Penalty = Annotated[float, typer.Option(help="The reward is decoded − penalty · dropped.")]
@@ -46,7 +61,7 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     parameters = [parameter for name, parameter in signature.parameters.items() if name not in groups]
     parameters += [
         inspect.Parameter(
-            field.name, inspect.Parameter.KEYWORD_ONLY, default=field.default, annotation=field.type
+            field.name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=_annotation(field)
         )
         for group in groups.values()
         for field in fields(group)
@@ -81,9 +96,29 @@ def overrides(assignments: Sequence[str] | None, slots: int | None) -> dict[str,
     return result
 
 
-def without_none(**values: Any) -> dict[str, Any]:
-    """The values of the flags that were given."""
-    return {name: value for name, value in values.items() if value is not None}
+def series(items: Sequence[str] | None) -> list[tuple[str, str]]:
+    """The parameter and the values of each --series."""
+    parts = [item.partition("=") for item in items or ()]
+    for key, equals, _ in parts:
+        if not equals:
+            raise ValueError(f"--series takes flag=values, such as max-attempts=2,4,8, got {key!r}")
+    return [(key, values) for key, _, values in parts]
+
+
+def of_trace(text: str, *names: str) -> Any:
+    """A flag that the help lists among those of the trace."""
+    return _option(Help("Trace", text), *names)
+
+
+def _option(listed: Help, *names: str) -> Any:
+    return typer.Option(
+        *names, help=listed.text, rich_help_panel=listed.panel, hidden=not listed.text, show_default=False
+    )
+
+
+def _annotation(field: Field[Any]) -> Any:
+    kind, listed = get_args(field.type)
+    return Annotated[kind, _option(listed, flag(field.name))]
 
 
 def _setting(text: str) -> Any:

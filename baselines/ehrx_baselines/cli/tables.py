@@ -7,7 +7,8 @@ from itertools import zip_longest
 
 from rich.cells import cell_len, chop_cells
 
-WIDTH = 80
+from ehrx_baselines.formatting import WIDTH
+
 _GAP = 2
 _WIDEST_LABELS, _WIDEST_VALUE = 38, 38  # a longer cell continues on the next line
 

@@ -44,6 +44,6 @@ def lasting(channel: MarkovChannel, good: bool, slots: Ints) -> Floats:
     """The chance that a run of good or bad slots lasts at least each of `slots`."""
     transition = np.array(channel.transition)
     inside = (np.array(channel.decode_probabilities) > 0.5) == good
-    law = np.linalg.solve((np.eye(len(transition)) - transition + 1).T, np.ones(len(transition)))
-    entry, within = law[~inside] @ transition[~inside][:, inside], transition[inside][:, inside]
+    shares = np.linalg.solve((np.eye(len(transition)) - transition + 1).T, np.ones(len(transition)))
+    entry, within = shares[~inside] @ transition[~inside][:, inside], transition[inside][:, inside]
     return np.array([(entry @ np.linalg.matrix_power(within, n - 1)).sum() / entry.sum() for n in slots])

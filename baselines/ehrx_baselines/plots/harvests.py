@@ -1,4 +1,4 @@
-"""Figures of a measured harvest: the trace against its fit, and replayed against predicted figures."""
+"""Figures of a measured harvest: the trace against its fit, and replayed against predicted metrics."""
 
 from collections.abc import Sequence
 
@@ -19,7 +19,7 @@ _MOST_LAGS = 2000
 
 @style.styled()
 def trace_and_fit(readings: Floats, fit: Fit, title: str) -> Figure:
-    """The trace with its regimes, and how the fit matches its law and its memory."""
+    """The trace with its regimes, and how the fit matches its distribution and its memory."""
     figure = Figure(figsize=(10, 6))
     panels = figure.subplot_mosaic("tt;lm")
     levels = fit.levels(readings)
@@ -64,7 +64,7 @@ def trace_and_fit(readings: Floats, fit: Fit, title: str) -> Figure:
 
 @style.styled()
 def replayed(rows: Sequence[Row], floor: float | None) -> Figure:
-    """Each policy's replayed figures with their intervals, beside its model's prediction."""
+    """Each policy's replayed metrics with their intervals, beside its model's prediction."""
     figure = Figure(figsize=(9, 1.5 + 0.36 * len(rows)))
     places = range(len(rows))
     for axes, metric in zip(figure.subplots(1, 2, sharey=True), ("pdp", "throughput"), strict=True):

@@ -13,7 +13,7 @@ from ehrx_baselines.benchmark import summary
 from ehrx_baselines.benchmark.runs import Run
 from ehrx_baselines.link_text import link_line
 from ehrx_baselines.plots import maps, style
-from ehrx_baselines.scoring import yardstick
+from ehrx_baselines.scoring import scorer_of
 from ehrx_gym import Policy, optimal
 
 _LEAST_REGRET = 1e-6  # drawn at the foot of the logarithmic axis
@@ -25,9 +25,9 @@ def comparison(task: Task, runs: Sequence[Run], others: Mapping[str, Policy]) ->
 
     Without runs there are no curves, and `others` get the maps.
     """
-    scale = yardstick(task)
+    scorer = scorer_of(task)
     shown = _first_policies(runs) if runs else others
-    policies = {name: scale.references[name] for name in ("optimal", "myopic")} | dict(shown)
+    policies = {name: scorer.references[name] for name in ("optimal", "myopic")} | dict(shown)
     figure = Figure(figsize=(10, 1.4 + 3.2 * bool(runs) + _map_height(task)))
     floor = "" if task.min_throughput is None else f", floor {task.min_throughput:g}"
     figure.suptitle(textwrap.fill(link_line(task.link) + floor, 120), fontsize=10)
@@ -58,7 +58,7 @@ def regret_and_frontier(runs: Sequence[Run]) -> Figure:
     task, figure = runs[0].task, Figure(figsize=(10.5, 3.8))
     left, right = figure.subplots(1, 2)
     _draw_curves(left, task, runs, "regret")
-    frontier, scale = optimal.frontier(task.link), yardstick(task)
+    frontier, scorer = optimal.frontier(task.link), scorer_of(task)
     floors = np.union1d(
         np.linspace(0.9 * frontier.throughput[0], frontier.throughput[-1], 200), frontier.throughput
     )
@@ -73,7 +73,7 @@ def regret_and_frontier(runs: Sequence[Run]) -> Figure:
             label=agent,
             zorder=3,
         )
-    for name, result, marker in (("optimal", scale.optimum.evaluation, "+"), ("myopic", scale.myopic, "x")):
+    for name, result, marker in (("optimal", scorer.optimum.evaluation, "+"), ("myopic", scorer.myopic, "x")):
         right.scatter(
             result.throughput, result.pdp, 90, style.colour(name), marker=marker, label=name, zorder=4
         )
@@ -88,8 +88,8 @@ def regret_and_frontier(runs: Sequence[Run]) -> Figure:
 def maps_and_losses(runs: Sequence[Run]) -> Figure:
     """For each agent, its first seed's actions and the states in which it loses its regret."""
     task = runs[0].task
-    scale = yardstick(task)
-    groups = {"optimal": [scale.optimum.policy], "myopic": [scale.references["myopic"]]}
+    scorer = scorer_of(task)
+    groups = {"optimal": [scorer.optimum.policy], "myopic": [scorer.references["myopic"]]}
     groups |= {agent: [run.policy for run in own] for agent, own in summary.by_agent(runs).items()}
     rows = -(-len(groups) // 2)
     figure = Figure(figsize=(10.5, 0.5 + rows * (0.6 + 0.8 * _map_height(task))))
@@ -97,7 +97,7 @@ def maps_and_losses(runs: Sequence[Run]) -> Figure:
     for place, (name, policies) in enumerate(groups.items()):
         actions, losses = grid[place // 2, place % 2], grid[place // 2, 2 + place % 2]
         maps.draw_actions(actions, policies[0])
-        lost = np.mean([scale.optimum.regret_by_state(policy) for policy in policies], axis=0)
+        lost = np.mean([scorer.optimum.regret_by_state(policy) for policy in policies], axis=0)
         maps.draw_losses(losses, task.link, lost)
         actions.set_title(name)
         losses.set_title(f"{name}: regret {max(lost.sum(), 0):.5f}")
@@ -114,7 +114,7 @@ def maps_and_losses(runs: Sequence[Run]) -> Figure:
 def _draw_curves(
     axes: Axes, task: Task, runs: Sequence[Run], metric: str, others: Mapping[str, Policy] | None = None
 ) -> None:
-    rows = yardstick(task).reference_rows(others)
+    rows = scorer_of(task).reference_rows(others)
     lines = {row["policy"]: row[metric] for row in rows if row["policy"] != "random"}
     least = _LEAST_REGRET if metric == "regret" else -np.inf
     finals = []

@@ -10,7 +10,7 @@ from matplotlib.lines import Line2D
 
 from ehrx_baselines.plots import style
 from ehrx_baselines.scoring import Row
-from ehrx_baselines.studies.sweeps import label, words
+from ehrx_baselines.studies.series import label, words
 from ehrx_gym.optimal import Frontier
 
 _COLOURS = (style.BLUE, style.GREEN, style.ORANGE, style.PINK, style.SKY, style.RED)
@@ -31,13 +31,13 @@ def frontiers(settings: Sequence[Row], curves: Sequence[Sequence[Row]], title: s
         )
     axes.set(xlabel="throughput floor (packets per slot)", ylabel="least PDP")
     axes.set_xlim(left=0)
-    log_if_wide(axes)
+    _log_if_wide(axes)
     _legend(figure, settings, [])
     return figure
 
 
 @style.styled()
-def sweeps(
+def sweep(
     parameter: str,
     settings: Sequence[Row],
     curves: Sequence[Sequence[Row]],
@@ -59,9 +59,13 @@ def sweeps(
     names = ("replayed", "predicted") if replayed else ("optimal", "myopic")
     keys = [Line2D([], [], color=style.INK, linewidth=1, label=name) for name in names]
     keys[1].set_linestyle("--")
+    if len(curves) == 1 and not replayed:
+        keys += axes.plot(
+            values, _column(rows, "max_throughput"), ":", color=style.GREY, label="highest possible"
+        )
     if max_pdp is not None:
         keys.append(figure.axes[0].axhline(max_pdp, linestyle=":", color=style.INK, label=f"PDP {max_pdp:g}"))
-    log_if_wide(figure.axes[0])
+    _log_if_wide(figure.axes[0])
     _legend(figure, settings, keys)
     return figure
 
@@ -89,7 +93,7 @@ def _column(rows: Sequence[Row], key: str) -> Any:
     return np.array([row[key] for row in rows], float)
 
 
-def log_if_wide(axes: Axes) -> None:
+def _log_if_wide(axes: Axes) -> None:
     """Make the vertical scale logarithmic if the values are positive and span more than a factor of 10."""
     values = np.concatenate([line.get_ydata() for line in axes.lines])
     if 0 < 10 * np.nanmin(values, initial=1) < np.nanmax(values, initial=0):

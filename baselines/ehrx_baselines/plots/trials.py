@@ -9,7 +9,6 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter, StrMethodFormatter
 
 from ehrx_baselines import formatting
 from ehrx_baselines.benchmark import ranking, summary
-from ehrx_baselines.benchmark.runs import Run
 from ehrx_baselines.plots import style
 from ehrx_baselines.scoring import Row
 
@@ -18,7 +17,7 @@ _HIGHEST = 1.5  # a worse curve leaves the frame, so that it does not flatten th
 
 
 @style.styled()
-def overview(rows: Sequence[Row], runs: Sequence[Run]) -> Figure:
+def overview(rows: Sequence[Row], scores: Sequence[Row], length: int) -> Figure:
     """Both scores of the ranking with their intervals, beside the cumulative regret over all trials."""
     figure = Figure(figsize=(10.5, max(3.4, 1.2 + 0.28 * len(rows))))
     *panels, curves = figure.subplots(1, 3, width_ratios=[1, 1, 1.6])
@@ -39,25 +38,25 @@ def overview(rows: Sequence[Row], runs: Sequence[Run]) -> Figure:
         axes.axvline(1, color=style.INK, linestyle="--", linewidth=1)
         names = [row["policy"] if axes is panels[0] else "" for row in rows]
         axes.set_yticks(range(len(rows)), names)
-        axes.set(title=formatting.heading(key, suite=2), xlabel="gap closed", ylim=(len(rows) - 0.5, -0.5))
+        axes.set(title=formatting.OF_TRIALS.heading(key), xlabel="gap closed", ylim=(len(rows) - 0.5, -0.5))
         axes.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2.5, 5, 10]))
         axes.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
-    _draw_regret(curves, rows, runs)
+    _draw_regret(curves, rows, scores, length)
     curves.set(title="cumulative regret", xlabel="slots", ylabel=_REGRET)
     figure.legend(*curves.get_legend_handles_labels(), loc="outside right center")
     return figure
 
 
 @style.styled()
-def regret_by_family(rows: Sequence[Row], runs: Sequence[Run]) -> Figure:
+def regret_by_family(rows: Sequence[Row], scores: Sequence[Row], length: int) -> Figure:
     """The cumulative regret on each family."""
-    families = summary.by_task(runs)
+    families = summary.by("task", scores)
     columns = min(len(families), 4)
     lines = -(-len(families) // columns)
     figure = Figure(figsize=(min(2.5 + 3 * columns, 10.5), 0.6 + 2.4 * lines))
     grid = figure.subplots(lines, columns, squeeze=False).ravel()
     for axes, (name, own) in zip(grid, families.items(), strict=False):
-        _draw_regret(axes, rows, own)
+        _draw_regret(axes, rows, own, length)
         axes.set_title(name)
     for axes in grid[len(families) :]:
         axes.set_axis_off()
@@ -68,11 +67,10 @@ def regret_by_family(rows: Sequence[Row], runs: Sequence[Run]) -> Figure:
     return figure
 
 
-def _draw_regret(axes: Axes, rows: Sequence[Row], runs: Sequence[Run]) -> None:
-    assert runs[0].trial is not None
-    slots, agents = np.linspace(0, runs[0].trial.slots, 81), summary.by_agent(runs)
+def _draw_regret(axes: Axes, rows: Sequence[Row], scores: Sequence[Row], length: int) -> None:
+    slots, agents = np.linspace(0, length, len(scores[0]["curve"])), summary.by("policy", scores)
     for row in (row for row in rows if row["policy"] in agents):
-        curves, colour = ranking.regret_curves(agents[row["policy"]], slots), _colour(row, rows)
+        curves, colour = [each["curve"] for each in agents[row["policy"]]], _colour(row, rows)
         dashes = ":" if row["told"] else "-"
         axes.plot(slots, summary.interquartile_mean(curves), dashes, color=colour, label=row["policy"])
     axes.plot(slots[[0, -1]], [0, 1], "--", color=style.GREY, linewidth=1, label="myopic")

@@ -1,1 +1,1 @@
-"""Questions that need no training: sweeps, the figures of the paper, and replays of a trace."""
+"""The experiments behind the commands. Each takes values and returns a result, and prints nothing."""

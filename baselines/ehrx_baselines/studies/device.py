@@ -9,14 +9,18 @@ import json
 import math
 from dataclasses import dataclass, replace
 from decimal import ROUND_FLOOR
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import ehrx_gym
 from ehrx_baselines.scoring import Row
 from ehrx_baselines.studies.units import written
-from ehrx_gym import Link, traces
+from ehrx_gym import Link
 from ehrx_gym import harvest as harvests
 from ehrx_gym.arrays import Floats
 from ehrx_gym.link import MAX_STATES, as_link
+
+if TYPE_CHECKING:
+    from ehrx_gym.traces import Fit
 
 TOLERANCE = 0.05
 COSTS = ("sample", "decode", "feedback")
@@ -140,14 +144,10 @@ class Device:
             )
         return mean
 
-    def fit(self, readings: Floats, regimes: int, slots_per_reading: int) -> traces.Fit:
-        """The harvest of a trace at its real brightness."""
-        mean = self.mean_harvest(readings)
-        return traces.fit_harvest(readings, mean, regimes, slots_per_reading=slots_per_reading)
-
-    def fit_like(self, readings: Floats, harvest: Any, slots_per_reading: int) -> traces.Fit:
+    def fit_like(self, readings: Floats, harvest: Any, slots_per_reading: int) -> "Fit":
         """Any readings in the terms of the device's fitted `harvest`: with its scale and its regimes."""
-        fit = self.fit(readings, 1, slots_per_reading)
+        mean = self.mean_harvest(readings)
+        fit = ehrx_gym.traces.fit_harvest(readings, mean, 1, slots_per_reading=slots_per_reading)
         return replace(fit, harvest=harvest, thresholds=tuple(fit.scale * edge for edge in self.edges))
 
     def link(self, base: Link, harvest: harvests.Harvest | None = None) -> Link:
@@ -229,8 +229,8 @@ def _coarsest(costs: list[float], battery: float) -> float:
 
 def _largest_battery(empty: Link) -> int:
     """The highest capacity that a link like `empty`, whose own is 0, can have."""
-    laws, losses = harvests.as_chain(empty.harvest)[1], {math.floor(empty.leak), math.ceil(empty.leak)}
-    amounts = sum(len({amount - lost for amount, _ in law for lost in losses}) for law in laws)
+    regimes, losses = harvests.as_chain(empty.harvest)[1], {math.floor(empty.leak), math.ceil(empty.leak)}
+    amounts = sum(len({amount - lost for amount, _ in pairs for lost in losses}) for pairs in regimes)
     low, high = 0, min(MAX_STATES, MOST_STATES_BY_AMOUNTS // amounts) // math.prod(empty.state_shape) - 1
     while low < high:  # a channel of many states has a lower limit, which only the link knows
         middle = (low + high + 1) // 2

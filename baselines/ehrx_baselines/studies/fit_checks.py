@@ -14,14 +14,14 @@ MOST_SLOTS = 10_000_000
 _MOST_STATES = 100_000
 _STRETCHES = 4
 _FEWEST_READINGS = 100  # in an excerpt
-_TOLERANCE = (0.003, 0.01)  # figures part by a quarter of their size, kept within these bounds
+_TOLERANCE = (0.003, 0.01)  # metrics part by a quarter of their size, kept within these bounds
 
 
 def check(link: Link, fit: traces.Fit, readings: Floats) -> Row | None:
-    """The predicted and the replayed figures, or None where they cannot be had quickly.
+    """The predicted and the replayed metrics, or None where they cannot be had quickly.
 
     Of a long trace, a few stretches are replayed. The prediction is then that of a fit to those stretches,
-    so that the choice of weather cannot make the figures part.
+    so that the choice of weather cannot make the metrics part.
     """
     room, whole = MOST_SLOTS // fit.slots_per_reading, len(readings) * fit.slots_per_reading
     if math.prod(link.state_shape) > _MOST_STATES or room < min(_FEWEST_READINGS, len(readings)):
@@ -55,7 +55,7 @@ def check(link: Link, fit: traces.Fit, readings: Floats) -> Row | None:
 
 
 def caption(row: Row | None) -> str:
-    """What the figures of `check` are."""
+    """What the metrics of `check` are."""
     if row is None:
         return "The fit was not checked by a replay; ehrx compare --trace replays a trace in full."
     if row["slots"] == row["trace_slots"]:
@@ -67,7 +67,7 @@ def caption(row: Row | None) -> str:
 
 
 def warning(row: Row) -> str:
-    """For figures that part."""
+    """For metrics that part."""
     return (
         f"the fit predicts a PDP of {row['predicted_pdp']:.3g} and a throughput of "
         f"{row['predicted_throughput']:.3g} where the replay gives {row['pdp']:.3g} and "

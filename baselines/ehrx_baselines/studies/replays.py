@@ -1,12 +1,11 @@
 """Fit on the first part of a trace, and replay the rest."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from ehrx_agents import Task
-from ehrx_baselines.scoring import Row, yardstick
+from ehrx_baselines.scoring import Row, scorer_of
 from ehrx_gym import Link, Policy, evaluate, myopic, optimal, traces
 from ehrx_gym.arrays import Floats
 from ehrx_gym.traces.replaying import MOST_SLOTS, replay_readings
@@ -55,7 +54,7 @@ class Study:
         ]
 
     def row(self, candidate: Candidate, seed: int) -> Row:
-        """The replayed figures beside those that the candidate's model predicted."""
+        """The replayed metrics beside those that the candidate's model predicted."""
         policy, floor = candidate.policy, self.task.min_throughput
         result = replay_readings(policy, self.amounts.fit, self.amounts.readings, seed)
         predicted = evaluate(policy)
@@ -80,22 +79,26 @@ class Study:
     def _optimum(self, name: str, link: Link, model: str) -> Candidate:
         """The model's optimum or, where its floor is infeasible, the nearest that it can come."""
         try:
-            return Candidate(name, yardstick(replace(self.task, link=link)).optimum.policy, model)
+            return Candidate(name, scorer_of(replace(self.task, link=link)).optimum.policy, model)
         except optimal.InfeasibleError as error:
             return Candidate(
                 name, optimal.solve(link, error.max_throughput).policy, model, model_feasible=False
             )
 
 
-def prepare(task: Task, readings: Floats, share: float, **fitting: Any) -> Study:
-    """Fit the first `share` of the readings; `fitting` goes to `traces.fit_harvest`."""
+def split(readings: Floats, share: float) -> tuple[Floats, Floats]:
+    """The first `share` of the readings, to fit, and the rest, to replay."""
     count = round(len(readings) * share) if 0 < share < 1 else 0
     if not 0 < count < len(readings):
         raise ValueError(
             f"--fit-share must leave readings both to fit and to replay, got {share:g} of {len(readings)}"
         )
-    fit = traces.fit_harvest(readings[:count], **fitting)
-    unseen = Slots(fit, readings[count:])
+    return readings[:count], readings[count:]
+
+
+def prepare(task: Task, fit: traces.Fit, readings: Floats) -> Study:
+    """The study of `task` with the harvest of `fit`, on readings that the fit has not seen."""
+    unseen = Slots(fit, readings)
     if len(unseen) > MOST_SLOTS:
         raise ValueError(
             f"{len(unseen):,} slots pass the limit of {MOST_SLOTS:,} for a replay; "

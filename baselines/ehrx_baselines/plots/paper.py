@@ -1,4 +1,4 @@
-"""Figures of exact solutions: a sweep, and the paper's two."""
+"""The paper's two figures."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,10 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from ehrx_baselines.plots import style
-from ehrx_baselines.plots.series import log_if_wide
 from ehrx_baselines.scoring import Row
-from ehrx_baselines.studies import paper
-from ehrx_baselines.studies.sweeps import words
 
 _PROTOCOLS = {  # label, colour and width; no-feedback is a wide line under the adaptive one that it equals
     "no_feedback": ("no feedback", style.ORANGE, 3.6),
@@ -22,38 +19,13 @@ _DASHES: tuple[Any, ...] = ("-", "--", ":")
 
 
 @style.styled()
-def sweep(parameter: str, rows: Sequence[Row], title: str) -> Figure:
-    """PDP and throughput of both policies against the parameter."""
-    figure = Figure(figsize=(9, 3.6))
-    figure.suptitle(title, fontsize=10, wrap=True)
-    values = [row[parameter] for row in rows]
-    for axes, metric in zip(figure.subplots(1, 2, sharex=True), ("pdp", "throughput"), strict=True):
-        for name, key, colour in (("optimal", metric, style.BLUE), ("myopic", f"myopic_{metric}", style.RED)):
-            axes.plot(
-                values,
-                np.array([row[key] for row in rows], float),
-                "o-",
-                markersize=3,
-                color=colour,
-                label=name,
-            )
-        axes.set(xlabel=words(parameter), ylabel=metric.replace("pdp", "PDP"))
-    left, right = figure.axes
-    right.plot(
-        values, [row["max_throughput"] for row in rows], ":", color=style.INK, label="highest possible"
-    )
-    log_if_wide(left)
-    right.legend()
-    return figure
-
-
-@style.styled()
 def pdp_against_rate(rows: Sequence[Row]) -> Figure:
     """The paper's first figure: a panel for each K and floor."""
     figure = Figure(figsize=(7.2, 5.0))
-    grid = figure.subplots(len(paper.FLOORS), len(paper.ATTEMPTS), sharex=True, sharey=True)
+    floors, deadlines = _values(rows, "min_throughput"), _values(rows, "max_attempts")
+    grid = figure.subplots(len(floors), len(deadlines), sharex=True, sharey=True)
     for (line, column), axes in np.ndenumerate(grid):
-        floor, attempts = paper.FLOORS[line], paper.ATTEMPTS[column]
+        floor, attempts = floors[line], deadlines[column]
         for protocol, (_, colour, width) in _PROTOCOLS.items():
             wanted = {"protocol": protocol, "min_throughput": floor, "max_attempts": attempts}
             own = [row for row in rows if wanted.items() <= row.items()]
@@ -73,10 +45,11 @@ def regions(rows: Sequence[Row]) -> Figure:
     """The paper's second figure. Each region lies below and to the left of its line."""
     figure = Figure(figsize=(5.4, 3.8))
     axes = figure.subplots()
+    costs = _values(rows, "feedback_cost")
     lowest = min(row["success_probability"] for row in rows)
     foot = max(lowest - 0.25 * (1 - lowest) - 1e-3, 0.0)
     for protocol, (_, colour, width) in _PROTOCOLS.items():
-        for cost, dashes in [(None, "-"), *zip(paper.FEEDBACK_COSTS, _DASHES, strict=True)]:
+        for cost, dashes in [(None, "-"), *zip(costs, _DASHES, strict=True)]:
             if own := [row for row in rows if (row["protocol"], row["feedback_cost"]) == (protocol, cost)]:
                 floors = [row["min_throughput"] for row in own]
                 success = [row["success_probability"] for row in own]
@@ -85,9 +58,13 @@ def regions(rows: Sequence[Row]) -> Figure:
         xlabel="throughput floor (packets per slot)", ylabel="success probability, 1 − PDP", ylim=(foot, 1)
     )
     axes.set_xlim(left=0)
-    costs = [f"feedback cost {cost}" for cost in paper.FEEDBACK_COSTS]
-    figure.legend(handles=_legend(costs), loc="outside upper center", ncols=2)
+    labels = [f"feedback cost {cost}" for cost in costs]
+    figure.legend(handles=_legend(labels), loc="outside upper center", ncols=2)
     return figure
+
+
+def _values(rows: Sequence[Row], key: str) -> list[Any]:
+    return sorted({row[key] for row in rows} - {None})
 
 
 def _legend(dash_labels: Sequence[str]) -> list[Line2D]:

@@ -1,38 +1,30 @@
-"""Ranges of values, and the series that `ehrx sweep` and `ehrx frontier` put side by side."""
+"""Ranges of values, and the series that a sweep and a frontier put side by side."""
 
 import math
+import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import fields, replace
 from itertools import product
-from typing import Annotated, Any
+from typing import Any
 
-import typer
-
-from ehrx_baselines.cli import console, flags
-from ehrx_baselines.cli.link_flags import LinkFlags
+from ehrx_baselines.link_text import link_line
 from ehrx_baselines.scoring import Row
+from ehrx_baselines.studies.link_options import LinkOptions
 from ehrx_gym import Link, checks
 
-LINK_PARAMETERS = [each.name for each in fields(LinkFlags) if each.name not in ("link", "harvest")]
+LINK_PARAMETERS = [each.name for each in fields(LinkOptions) if each.name not in ("link", "harvest")]
 _MOST_VALUES, _MOST_SERIES = 10_000, 24
-
-Series = Annotated[
-    list[str] | None,
-    typer.Option(
-        help="One series for each value, as in protocol=adaptive,no_feedback or snr-db=-3:3:3; repeatable.",
-        show_default=False,
-    ),
-]
+_WORDS = {"snr_db": "SNR (dB)", "csi": "CSI", "harq": "HARQ"}
+_LABELS = {"protocol": "{}", "snr_db": "SNR {} dB"}
 
 
-def settings(given: Sequence[str] | None, link_flags: LinkFlags, parameters: Sequence[str]) -> list[Row]:
-    """What sets each series apart: every combination of the --series, or one empty row without any."""
-    listed = [f"protocol={link_flags.protocol}"] if "," in (link_flags.protocol or "") else []
+def settings(
+    given: Iterable[tuple[str, str]], link_options: LinkOptions, parameters: Sequence[str]
+) -> list[Row]:
+    """What sets each series apart: every combination of the `given` values, or one empty row without any."""
+    listed = [("protocol", str(link_options.protocol))] if "," in (link_options.protocol or "") else []
     ranges: dict[str, list[Any]] = {}
-    for item in [*listed, *(given or ())]:
-        key, equals, text = item.partition("=")
-        if not equals:
-            raise ValueError(f"--series takes flag=values, such as max-attempts=2,4,8, got {item!r}")
+    for key, text in [*listed, *given]:
         name = named("series", key, parameters)
         ranges[name] = list(dict.fromkeys([*ranges.get(name, ()), *values(text)]))
     if (count := math.prod(map(len, ranges.values()))) > _MOST_SERIES:
@@ -46,20 +38,20 @@ def named(role: str, text: str, parameters: Sequence[str]) -> str:
     return checks.choice(role, text.strip(" -").replace("_", "-"), spelled).replace("-", "_")
 
 
-def warn_if_overridden(link_flags: LinkFlags, varied: Iterable[str]) -> None:
+def warn_if_overridden(link_options: LinkOptions, varied: Iterable[str]) -> None:
     """Say which flags have no effect, because their values vary."""
     for name in varied:
-        value = getattr(link_flags, name, None)
+        value = getattr(link_options, name, None)
         if value is not None and not (name == "protocol" and "," in value):
-            console.remark(f"warning: {name.replace('_', '-')} varies, so its flag's {value} is not used")
+            warnings.warn(f"{name.replace('_', '-')} varies, so its flag's {value} is not used", stacklevel=1)
 
 
-def link_at(link_flags: LinkFlags, setting: Row) -> Link:
-    """The link of the flags, with those in `setting` replaced."""
+def options_at(link_options: LinkOptions, setting: Row) -> LinkOptions:
+    """The options, with those in `setting` replaced."""
     changes = {name: value for name, value in setting.items() if name in LINK_PARAMETERS}
     if "channel" in changes:
         changes["channel"] = str(changes["channel"])
-    return replace(link_flags, **changes).build()
+    return replace(link_options, **changes)
 
 
 def recorded(series: Sequence[Row]) -> Row:
@@ -71,7 +63,7 @@ def values(text: str) -> list[Any]:
     """The values of start:stop:step, or of a list."""
     text = text.strip()
     if ":" not in text:
-        return [_plain(item) for item in flags.names([text]) or [text]]
+        return [_plain(item.strip()) for item in text.split(",") if item.strip()] or [text]
     try:
         start, stop, step = map(float, text.split(":"))
         count = math.floor((stop - start) / step + 1e-9) + 1
@@ -82,6 +74,23 @@ def values(text: str) -> list[Any]:
             f"a range is start:stop:step with 1 to {_MOST_VALUES:,} values, such as 0.1:1:0.05, got {text!r}"
         )
     return [_plain(f"{start + index * step:.12g}") for index in range(count)]
+
+
+def words(parameter: str) -> str:
+    """A parameter's name in a title or on an axis."""
+    return _WORDS.get(parameter, parameter.replace("_", " "))
+
+
+def label(setting: Row) -> str:
+    """The name of a series."""
+    texts = {name: value if isinstance(value, str) else f"{value:g}" for name, value in setting.items()}
+    return ", ".join(_LABELS.get(name, f"{words(name)} {{}}").format(text) for name, text in texts.items())
+
+
+def title(varied: Iterable[str], link: Link) -> str:
+    """The link, and which of its parameters vary."""
+    names = " and ".join(map(words, varied))
+    return f"{names} varied from: {link_line(link)}" if names else link_line(link)
 
 
 def _plain(text: str) -> Any:

@@ -1,4 +1,4 @@
-"""The flags that describe a link."""
+"""The link of an experiment: the options that were given, over a link file, over the default link."""
 
 import functools
 import warnings
@@ -6,22 +6,22 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any
 
-import typer
-
-from ehrx_baselines.cli.flags import panel_flag, without_none
 from ehrx_baselines.studies import device_files
+from ehrx_baselines.studies.device import Device
+from ehrx_baselines.studies.options import Help, Options, flag, without_none
 from ehrx_gym import Bernoulli, Link, MarkovChannel, Rayleigh, checks
 from ehrx_gym import channel as channels
 from ehrx_gym.channel import Channel
+from ehrx_gym.harvest import Harvest
 from ehrx_gym.link import as_link
 
-_link = functools.partial(panel_flag, "Link")
-_beyond = functools.partial(panel_flag, "Link: memory, HARQ and leak")
-_HIDDEN = typer.Option(hidden=True)
+_link = functools.partial(Help, "Link")
+_beyond = functools.partial(Help, "Link: memory, HARQ and leak")
+_HIDDEN = Help("Link")
 
 
 @dataclass(frozen=True)
-class LinkFlags:
+class LinkOptions(Options):
     """A link file, and the flags that override it or the default link."""
 
     link: Annotated[Path | None, _link("A TOML link file; the other flags override it.")] = None
@@ -62,9 +62,14 @@ class LinkFlags:
     leak: Annotated[float | None, _beyond("The mean quanta lost per slot (0).")] = None
 
     @property
-    def given(self) -> bool:
-        """Whether any of the flags was used."""
-        return self != type(self)()
+    def device(self) -> Device | None:
+        """The device that the link file records, if it does."""
+        return device_files.recorded(self.link) if self.link else None
+
+    @property
+    def stored_harvest(self) -> Harvest:
+        """The harvest before any option is applied."""
+        return as_link(self.link).harvest
 
     def refuse_harvest(self) -> None:
         """Raise if a flag describes the harvest, for a command that takes it from a trace."""
@@ -98,14 +103,14 @@ class LinkFlags:
 
     def _names_fading(self) -> bool:
         flags = (self.channel, self.channel_rate, self._power(), self.k_factor, self.nakagami_m)
-        return any(flag is not None for flag in flags)
+        return any(each is not None for each in flags)
 
     def _harvest(self, start: Link) -> Any:
         changes = without_none(rate=self.harvest_rate, amount=self.harvest_amount)
         if self.harvest is not None:
             if changes:
                 raise ValueError("give either --harvest, or --harvest-rate and --harvest-amount")
-            return _parse_law(self.harvest)
+            return _parse_harvest(self.harvest)
         if isinstance(start.harvest, Bernoulli):
             return vars(start.harvest) | changes
         if len(changes) == 1:
@@ -189,7 +194,7 @@ class LinkFlags:
 
 
 @dataclass(frozen=True)
-class RadioFlags(LinkFlags):
+class RadioOptions(LinkOptions):
     """The flags of a link whose energies a device gives. The others are hidden, and refused with a reason."""
 
     link: Annotated[Path | None, _link("Take the protocol, attempts and channel of this link file.")] = None
@@ -203,9 +208,9 @@ class RadioFlags(LinkFlags):
     leak: Annotated[float | None, _HIDDEN] = None
 
     def __post_init__(self) -> None:
-        for name, annotation in RadioFlags.__annotations__.items():
+        for name, annotation in RadioOptions.__annotations__.items():
             if _HIDDEN in annotation.__metadata__ and getattr(self, name) is not None:
-                raise ValueError(f"the device file gives every energy; leave out --{name.replace('_', '-')}")
+                raise ValueError(f"the device file gives every energy; leave out {flag(name)}")
 
 
 def load(path: Path) -> Link:
@@ -220,7 +225,7 @@ def load(path: Path) -> Link:
         raise
 
 
-def _parse_law(text: str) -> dict[float, float]:
+def _parse_harvest(text: str) -> dict[float, float]:
     try:
         entries = [entry.replace("=", ":").split(":") for entry in text.strip("{} ").split(",")]
         law = {float(amount.strip(" \"'")): float(chance) for amount, chance in entries}

@@ -1,0 +1,172 @@
+"""Suite 2: one receiver learns while it works, on a link that it is not told."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ehrx_agents import Task, online, registry
+from ehrx_baselines import formatting, references
+from ehrx_baselines.benchmark import ranking, summary
+from ehrx_baselines.benchmark.runs import Job, Learnt, Point, Run, cpu_seconds
+from ehrx_baselines.benchmark.suite import Results, Suite
+from ehrx_baselines.benchmark.suites import FAMILIES, TRIAL_SEEDS, TRIAL_SLOTS, Family, conditions
+from ehrx_baselines.benchmark.trial import CHECKPOINTS, Receiver, RegretCurve, Trial
+from ehrx_baselines.link_text import link_line
+from ehrx_baselines.scoring import Row, scorer_of
+from ehrx_gym import checks, evaluate, progress
+
+_TOLD = {"rules": "told the receiver's rules", "link": "told the whole link, so it learns nothing"}
+
+
+class OnlineSuite(Suite):
+    """It ranks entrants by the regret that they meet while they learn."""
+
+    number, tasks, learners = 2, FAMILIES, online.LEARNERS
+    usage = "function(trial, seed) returns agent(obs, mask)"
+    folder, template = Path("results/suite2"), "suite2.html"
+    columns, shows_intervals = formatting.OF_TRIALS, True
+
+    def seed_count(self, task: Task | Family) -> int:
+        return TRIAL_SEEDS
+
+    def budget(self, slots: int | None) -> tuple[int | None, Row]:
+        return checks.whole("--slots", TRIAL_SLOTS if slots is None else slots, 1), {}
+
+    def check_custom(self, task: Task) -> None:
+        if task.min_throughput is not None:
+            raise ValueError(
+                "suite 2 scores the reward and takes no floor; leave out --min-throughput, or use suite 1"
+            )
+        if scorer_of(task).gap_closed(0.0) is None:
+            raise ValueError(
+                "the myopic policy is optimal on this link, so there is no gap to close; choose another"
+            )
+
+    def prepare(self, job: Job) -> None:
+        if job.entrant.needs_torch:
+            registry.require_torch(job.entrant.name)
+
+    def learn(
+        self, job: Job, function: Callable[..., Any] | None, on_point: Callable[[Point], None]
+    ) -> Learnt:
+        """Let the entrant learn on a metered receiver, and evaluate the agent that it returns exactly."""
+        assert job.trial_slots is not None
+        receiver, name = (
+            Receiver(job.task, job.trial_slots, conditions(job.task_name, job.seed)),
+            job.entrant.name,
+        )
+        start = cpu_seconds()
+        if function is None:
+            rules = online.rules_of(job.task.link) if self.learners[name].told_rules else None
+            agent = online.learn(name, Trial(receiver), job.seed, job.entrant.settings, rules)
+        else:
+            agent = function(Trial(receiver), job.seed)
+        seconds = cpu_seconds() - start - receiver.setup_seconds
+        policy, metered = receiver.finish(agent)
+        result = evaluate(policy)
+        return Learnt(
+            policy, [Point(metered.checkpoints[-1], seconds, result.throughput, result.drop_rate)], metered
+        )
+
+    def reported(self, runs: Sequence[Run], seeds: set[int]) -> list[Run]:
+        """Seeds for tuning are reported only when asked for, and the suite's own otherwise."""
+        own = range(TRIAL_SEEDS) if min(seeds) < TRIAL_SEEDS else ()
+        return [run for run in runs if run.seed in seeds or run.seed in own]
+
+    def results(self, runs: Sequence[Run], cache: Path | None) -> Results:
+        rule = references.rule_name(summary.by_agent(runs))
+        scores = [*map(_scores, runs), *_of_best_rules(runs, rule, cache)]
+        told = {name: "rules" for name, learner in self.learners.items() if learner.told_rules} | {
+            rule: "link"
+        }
+        places = ranking.rank(scores, told)
+        tables = {
+            "ranking": places,
+            "summary": summary.summarise(scores),
+            "improvement": ranking.improvements(scores),
+        }
+        headline = places, ("rank", "policy", *ranking.SCORES, "seconds")
+        return Results(tables, headline, list(_notes(places, self.is_whole(runs))), scores)
+
+    def is_whole(self, runs: Sequence[Run]) -> bool:
+        """Whether the trials are exactly those of the suite."""
+        whole = {(family, seed, TRIAL_SLOTS) for family in self.tasks for seed in range(TRIAL_SEEDS)}
+        return {(run.task_name, run.seed, _metered(run).slots) for run in runs} == whole
+
+    def curves(self, runs: Sequence[Run]) -> list[Row]:
+        rows = []
+        for run, metered in zip(runs, map(_metered, runs), strict=True):
+            slots = sorted({*metered.checkpoints, metered.slots})
+            regrets = metered.cumulative(slots, run.row()["regret"]).tolist()
+            rows += [
+                run.key | {"slots": at, "cumulative_regret": lost}
+                for at, lost in zip(slots, regrets, strict=True)
+            ]
+        return rows
+
+    def page(self, runs: Sequence[Run], results: Results, cache: Path | None) -> Row:
+        from ehrx_baselines.plots import trials
+
+        slots, places = _metered(runs[0]).slots, results.tables["ranking"]
+        notes = Counter((run.agent, note) for run in runs for note in run.notes)
+        kinds = {name: each.text for name, each in self.tasks.items() if isinstance(each, Family)}
+        return {
+            "slots": slots,
+            "trials": len({(run.task_name, run.seed) for run in runs}),
+            "standard": self.is_whole(runs),
+            "scores": ranking.SCORES,
+            "ranking": places,
+            "apart": _why_apart,
+            "pairs": {(row["policy"], row["over"]): row for row in results.tables["improvement"]},
+            "summary": {(row["task"], row["policy"]): row for row in results.tables["summary"]},
+            "families": {run.task_name: kinds.get(run.task_name) or link_line(run.task.link) for run in runs},
+            "notes": [f"{agent}, in {count} of its trials: {note}" for (agent, note), count in notes.items()],
+            "overview": trials.overview(places, results.scores, slots),
+            "by_family": trials.regret_by_family(places, results.scores, slots),
+        }
+
+
+def _metered(run: Run) -> RegretCurve:
+    assert run.trial is not None
+    return run.trial
+
+
+def _scores(run: Run) -> Row:
+    """The trial's scores. `curve` is its regret at even steps, as a share of the myopic policy's in all."""
+    row, metered = run.key | run.row(), _metered(run)
+    lost = metered.cumulative(np.linspace(0, metered.slots, CHECKPOINTS + 1), row["regret"])
+    return row | {"curve": lost / (metered.slots * scorer_of(run.task).gap)}
+
+
+def _of_best_rules(runs: Sequence[Run], name: str, cache: Path | None) -> Iterator[Row]:
+    """The best threshold rule on each trial, as an entrant that returns it before its first slot."""
+    trials = list({(run.task_name, run.seed): run for run in runs}.values())
+    for run in progress.track("finding the best threshold rules", trials):
+        if policy := references.best_rule(run.task, cache):
+            result, unused = evaluate(policy), RegretCurve(_metered(run).slots, [0], [0.0])
+            curve = [Point(0, 0.0, result.throughput, result.drop_rate)]
+            yield _scores(replace(run, agent=name, curve=curve, trial=unused)) | {"seconds": None}
+
+
+def _notes(places: Sequence[Row], whole: bool) -> Iterator[str]:
+    brackets = "with 95% intervals"
+    if places[0]["gap_closed_low"] is None:
+        brackets = f"with no interval from fewer than {summary.FEWEST_SEEDS} seeds"
+    yield (
+        "The share of the gap from myopic to optimal that is closed: interquartile means over "
+        f"{max(row['trials'] for row in places)} trial(s), {brackets}."
+        + ("" if whole else " These are not the suite's standard trials.")
+    )
+    for row in places:
+        if reason := _why_apart(row):
+            count = "" if row["complete"] else f" (it has {row['trials']})"
+            yield f"No rank for {row['policy']}: {reason}{count}."
+
+
+def _why_apart(row: Row) -> str:
+    """Why a row of the ranking has no rank; empty if it has one."""
+    return _TOLD.get(row["told"], "") if row["complete"] else "lacks trials that others have"

@@ -1,0 +1,85 @@
+"""What a suite defines. The code that plans, runs, stores and reports asks the suite, whichever it is."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, ClassVar
+
+from ehrx_agents import Task
+from ehrx_baselines import formatting
+from ehrx_baselines.benchmark.runs import Job, Learnt, Point, Run
+from ehrx_baselines.benchmark.suites import Family
+from ehrx_baselines.scoring import Row, scorer_of
+
+
+@dataclass(frozen=True)
+class Results:
+    """What a suite makes of some runs.
+
+    Attributes:
+        tables: by the name of their CSV file, which is also their key in the command's JSON.
+        headline: the rows and the columns of the table to show first.
+        notes: the sentences that go under that table.
+        scores: the row of each run or trial that the tables sum up.
+    """
+
+    tables: dict[str, list[Row]]
+    headline: tuple[list[Row], Sequence[str]]
+    notes: list[str]
+    scores: list[Row]
+
+
+class Suite(ABC):
+    """Tasks, our learners for them, and the rules by which an entrant is run and scored."""
+
+    number: ClassVar[int]
+    tasks: ClassVar[Mapping[str, Task | Family]]
+    learners: ClassVar[Mapping[str, Any]]
+    usage: ClassVar[str]  # the form of a user's function, for errors
+    folder: ClassVar[Path]  # where the command writes by default
+    template: ClassVar[str]  # of the report's page
+    columns: ClassVar[formatting.Columns]
+    shows_intervals: ClassVar[bool]  # in the headline table
+
+    @abstractmethod
+    def seed_count(self, task: Task | Family) -> int:
+        """How many seeds, counted from 0, the suite runs on a task."""
+
+    @abstractmethod
+    def budget(self, slots: int | None) -> tuple[int | None, Row]:
+        """What `slots` means here: the length of a trial, and the settings of the entrants."""
+
+    def check_custom(self, task: Task) -> None:
+        """Refuse a task of the user's that the suite cannot score."""
+        scorer_of(task)  # an infeasible floor stops here
+
+    def takes(self, job: Job) -> bool:
+        """Whether the job's entrant solves its kind of problem."""
+        return True
+
+    @abstractmethod
+    def prepare(self, job: Job) -> None:
+        """Raise now whatever would stop one of our learners from starting."""
+
+    @abstractmethod
+    def learn(
+        self, job: Job, function: Callable[..., Any] | None, on_point: Callable[[Point], None]
+    ) -> Learnt:
+        """Do the job with the user's `function`, or without one, with our learner."""
+
+    def reported(self, runs: Sequence[Run], seeds: set[int]) -> list[Run]:
+        """Those of a folder's runs that belong in the report of a benchmark on `seeds`."""
+        return list(runs)
+
+    @abstractmethod
+    def results(self, runs: Sequence[Run], cache: Path | None) -> Results:
+        """The tables. `cache` is a folder for what takes long to find."""
+
+    @abstractmethod
+    def curves(self, runs: Sequence[Run]) -> list[Row]:
+        """The rows of curves.csv."""
+
+    @abstractmethod
+    def page(self, runs: Sequence[Run], results: Results, cache: Path | None) -> Row:
+        """The values that `template` needs."""

@@ -1,0 +1,86 @@
+"""`ehrx benchmark`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ehrx_agents import Task
+from ehrx_baselines.benchmark.registry import SUITES
+from ehrx_baselines.benchmark.suites import FAMILIES, SUITE_VERSION, TASKS, TRIAL_SLOTS
+from ehrx_baselines.cli import console, flags
+from ehrx_baselines.studies.link_options import LinkOptions
+from ehrx_baselines.studies.options import without_none
+
+_TASK_HELP = f"Of {', '.join(TASKS)}; in suite 2, of {', '.join(FAMILIES)}. Repeatable."
+
+
+def benchmark(
+    link_options: LinkOptions,
+    suite: Annotated[
+        int,
+        typer.Option(
+            min=1,
+            max=len(SUITES),
+            help="1: train at length on a known link. 2: learn an unknown one while working.",
+        ),
+    ] = SUITE_VERSION,
+    tasks: Annotated[list[str] | None, typer.Option("--task", "--tasks", help=_TASK_HELP)] = None,
+    agents: flags.Agents = None,
+    seeds: Annotated[
+        int | None, typer.Option(min=1, max=1000, help="How many seeds, in place of the suite's 10 or 5.")
+    ] = None,
+    seed: Annotated[int, typer.Option(min=0, max=2**31, help="The first seed; tune from 1000 up.")] = 0,
+    slots: Annotated[
+        int | None,
+        typer.Option(
+            help=f"Slots of experience, in place of each agent's own or of suite 2's {TRIAL_SLOTS:,}."
+        ),
+    ] = None,
+    overrides: flags.Overrides = None,
+    drop_penalty: Annotated[float | None, typer.Option(help="The penalty of the custom task (5).")] = None,
+    min_throughput: Annotated[float | None, typer.Option(help="The floor of the custom task.")] = None,
+    workers: flags.Workers = None,
+    scheduler: Annotated[str | None, typer.Option(help="Run on the Dask cluster at this address.")] = None,
+    out: Annotated[
+        Path | None, typer.Option(help="The folder: results/benchmark, or results/suite2.")
+    ] = None,
+    as_json: flags.Json = False,
+) -> None:
+    """Run tasks × agents × seeds and write a report. The same command resumes a stopped run.
+
+    By default every agent runs on the whole suite. Link flags, a penalty or a floor make the task "custom".
+    """
+    from ehrx_baselines.benchmark import running
+    from ehrx_baselines.benchmark.workers import cores
+
+    chosen: list[str | Task] = [name for name in flags.names(tasks) if name != "custom"]
+    problem = without_none(drop_penalty=drop_penalty, min_throughput=min_throughput)
+    if "custom" in flags.names(tasks) or link_options.given or problem:
+        chosen.append(Task(link_options.build(), **problem))
+    out = out or SUITES[suite].folder
+    report = running.run_benchmark(
+        flags.names(agents) or None,
+        suite=suite,
+        tasks=chosen or None,
+        seeds=range(seed, seed + seeds) if seeds else None,
+        first_seed=seed,
+        slots=slots,
+        settings=flags.overrides(overrides, None),
+        workers=workers or cores(),
+        scheduler=scheduler,
+        out=out,
+    )
+    if as_json:
+        console.print_json({"suite": suite, **report.results.tables, "failures": report.failed})
+    elif report.finished:
+        console.table(*report.results.headline, report.suite.shows_intervals, report.suite.columns)
+        for note in report.results.notes:
+            console.note(note)
+    if report.finished:
+        console.remark(f"wrote {out / 'report.html'} and its CSV files")
+    if report.failed:
+        raise ValueError(
+            f"{len(report.failed)} of {report.planned} runs failed; "
+            "the rest are kept, and the same command retries"
+        )

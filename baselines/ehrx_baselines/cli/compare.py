@@ -1,0 +1,71 @@
+"""`ehrx compare`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ehrx_baselines import formatting
+from ehrx_baselines.cli import console, flags
+from ehrx_baselines.link_text import link_line
+from ehrx_baselines.scoring import scorer_of
+from ehrx_baselines.studies.link_options import LinkOptions
+from ehrx_baselines.studies.trace_options import TraceOptions
+
+
+def compare(
+    link_options: LinkOptions,
+    trace_options: TraceOptions,
+    agents: flags.Agents = None,
+    drop_penalty: flags.Penalty = 5.0,
+    min_throughput: flags.Floor = None,
+    seed: flags.Seed = 0,
+    seeds: Annotated[int, typer.Option(min=1, max=1000, help="How many seeds, counted from --seed.")] = 1,
+    slots: flags.Slots = None,
+    overrides: flags.Overrides = None,
+    workers: flags.Workers = None,
+    trace: Annotated[
+        Path | None,
+        typer.Option(help="Fit the first part of this trace and replay the rest.", rich_help_panel="Trace"),
+    ] = None,
+    fit_share: Annotated[
+        float, typer.Option(help="The share that is fitted.", rich_help_panel="Trace")
+    ] = 0.5,
+    out: flags.Out = Path("results/compare"),
+    as_json: flags.Json = False,
+) -> None:
+    """Train agents and set them beside the optimal, myopic, random and thresholds policies.
+
+    By default ppo and dqn train, or ppo-lagrangian under a floor; "--agent none" trains none.
+    """
+    from ehrx_baselines.benchmark.workers import cores
+    from ehrx_baselines.studies import compare as study
+
+    names = flags.names(agents)
+    result = study.compare(
+        link_options,
+        [name for name in names if name != "none"] if names else None,
+        drop_penalty=drop_penalty,
+        min_throughput=min_throughput,
+        seeds=range(seed, seed + seeds),
+        settings=flags.overrides(overrides, slots),
+        workers=workers or cores(),
+        trace=trace,
+        trace_options=trace_options,
+        fit_share=fit_share,
+        out=out,
+    )
+    if as_json:
+        console.print_json(result.document)
+    elif (replayed := result.replayed) is None:
+        console.note(link_line(result.task.link))
+        console.table(result.rows, formatting.SCORES)
+        console.note(scorer_of(result.task).legend)
+    else:
+        console.note(link_line(result.task.link))
+        console.say(f"Replayed {len(replayed):,} slots of mean harvest {replayed.mean():.3f}.")
+        console.table(result.rows, ("policy", "seed", *formatting.REPLAYED, "floor_held"))
+        console.say("Replay figures are simulated, not exact, with 95% intervals.")
+    console.remark(f"wrote the results, the policies and compare.png to {out}")
+    if result.failures:
+        raise ValueError("; ".join(result.failures))

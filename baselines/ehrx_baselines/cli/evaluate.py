@@ -1,0 +1,42 @@
+"""`ehrx evaluate`."""
+
+from typing import Annotated
+
+import typer
+
+from ehrx_baselines.cli import console, flags
+from ehrx_baselines.link_text import link_line
+from ehrx_baselines.studies.link_options import LinkOptions
+from ehrx_baselines.studies.options import without_none
+from ehrx_gym.link import describe
+
+
+def evaluate(
+    link_options: LinkOptions,
+    policy: flags.PolicySource = "myopic",
+    drop_penalty: Annotated[
+        float | None, typer.Option(help="The penalty of a drop in the reward (5).")
+    ] = None,
+    min_throughput: flags.Floor = None,
+    as_json: flags.Json = False,
+) -> None:
+    """Score a policy exactly. A file brings its own link, which any link flags must match.
+
+    A file that ehrx wrote is scored on the problem that it was made for, unless flags give another.
+    """
+    from ehrx_baselines.studies import policies
+
+    problem = without_none(drop_penalty=drop_penalty, min_throughput=min_throughput)
+    metrics, scorer = policies.evaluate(policy, link_options, problem)
+    link, floor = scorer.task.link, scorer.task.min_throughput
+    if as_json:
+        console.print_json(
+            {"policy": policy, **metrics, **scorer.penalties, "min_throughput": floor, "link": describe(link)}
+        )
+        return
+    console.note(f"{policy} on {link_line(link)}")
+    labels = dict.fromkeys(("regret", "gap_closed"), f"at penalty {scorer.optimum.penalty:.4g}")
+    if floor is not None:
+        labels = {key: f"{text}, the price of the floor" for key, text in labels.items()}
+        labels |= dict.fromkeys(("shortfall", "pdp_ratio"), f"under the floor {floor:g}")
+    console.metrics(metrics, labels | {"reward": f"at penalty {scorer.task.drop_penalty:g}"})

@@ -1,0 +1,32 @@
+"""`ehrx export`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ehrx_baselines.cli import console, flags
+from ehrx_baselines.studies.link_options import LinkOptions
+from ehrx_baselines.studies.options import without_none
+
+
+def export(
+    link_options: LinkOptions,
+    out: Annotated[Path, typer.Option(help="A C header (.h), a table (.csv), or the link (.prism).")],
+    policy: Annotated[
+        str | None, typer.Argument(help=f"{flags.SOURCES} For PRISM, also a link file.")
+    ] = None,
+    device: Annotated[
+        Path | None, typer.Option(help="The device file, or its link: the header then converts measurements.")
+    ] = None,
+    drop_penalty: flags.PolicyPenalty = None,
+    min_throughput: flags.Floor = None,
+) -> None:
+    """Write a policy as a C99 header or CSV, or a link as PRISM."""
+    from ehrx_baselines.studies import policies
+
+    problem = without_none(drop_penalty=drop_penalty, min_throughput=min_throughput)
+    if rounded := policies.export(policy, link_options, problem, device, out):
+        metrics = {"pdp": rounded.pdp, "throughput": rounded.throughput}
+        console.metrics(metrics, dict.fromkeys(metrics, "with the chances rounded to 1/65536"))
+    console.remark(f"wrote {out}")

@@ -1,0 +1,41 @@
+"""`ehrx show`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ehrx_baselines import outputs
+from ehrx_baselines.cli import console, flags
+from ehrx_baselines.link_text import link_line
+from ehrx_baselines.studies.link_options import LinkOptions
+from ehrx_baselines.studies.options import without_none
+
+_MOST_LINES = 40
+
+
+def show(
+    link_options: LinkOptions,
+    policy: flags.PolicySource,
+    out: Annotated[Path | None, typer.Option(help="Also draw the map: a .png or .pdf file.")] = None,
+    in_full: Annotated[bool, typer.Option("--all", help="Print every row and rule, however many.")] = False,
+    drop_penalty: flags.PolicyPenalty = None,
+    min_throughput: flags.Floor = None,
+) -> None:
+    """Show a policy as a map of its states, and as rules in words."""
+    from ehrx_baselines.studies import policies
+    from ehrx_gym.readable import chart, words
+
+    if out:
+        outputs.prepare_kind(out, (".png", ".pdf"), "a .png or .pdf file")
+    problem = without_none(drop_penalty=drop_penalty, min_throughput=min_throughput)
+    shown, name = policies.find(policy, link_options, problem)
+    title, most = f"{name} on {link_line(shown.link)}", None if in_full else _MOST_LINES
+    console.note(title)
+    console.say(f"\n{chart.text(shown, most)}\n\n{words.rules(shown, most)}")
+    if out:
+        from ehrx_baselines.plots import maps, style
+
+        made_by = outputs.made_by(shown.link, policy=name)
+        style.save(maps.of_policy(shown, title), out, named=True, made_by=made_by)
+        console.remark(f"wrote {out}")

@@ -1,0 +1,144 @@
+"""Fitting a link's harvest to a measured trace, or its channel to a radio log."""
+
+import json
+import warnings
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from ehrx_baselines import outputs
+from ehrx_baselines.plots import channels, harvests, style
+from ehrx_baselines.scoring import Row
+from ehrx_baselines.studies import fit_checks
+from ehrx_baselines.studies.link_options import LinkOptions
+from ehrx_baselines.studies.trace_options import Reading, ReadingOptions, TraceOptions, read
+from ehrx_gym import Link, MarkovChannel, MarkovHarvest, traces
+from ehrx_gym.arrays import Floats
+from ehrx_gym.link import as_link, as_toml
+from ehrx_gym.traces.fit import regimes_of
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """What was read, in words; a row for each state of the fitted chain; and the result as plain data."""
+
+    description: str
+    states: list[Row]
+    document: Row
+
+
+def harvest(trace: Path, options: TraceOptions, link_options: LinkOptions, out: Path | None) -> Fitted:
+    """Fit the harvest, and write the link file with a plot beside it."""
+    link_options.refuse_harvest()
+    base, reading = link_options.build(), read(trace, options)
+    values = reading.trace.values
+    fit = reading.fit(values, link_options)
+    link = as_link(base, harvest=fit.harvest)
+    record = outputs.made_by(link, trace=trace, **reading.settings)
+    target = _keep(link, harvests.trace_and_fit(values, fit, trace.name), record, trace, out)
+    regimes, check = _regimes(fit, values), fit_checks.check(link, fit, values)
+    result = {"scale": fit.scale, "regimes": regimes, "check": check, "file": str(target)}
+    return Fitted(reading.description(), regimes, _counts(reading) | result | record)
+
+
+def channel(
+    trace: Path, options: ReadingOptions, link_options: LinkOptions, out: Path | None, **fitting: Any
+) -> Fitted:
+    """Fit the channel, and write the link file with a plot beside it. `fitting` is for `fit_channel`."""
+    with warnings.catch_warnings():
+        if fitting["sequence"]:  # the numbers tell what is lost, whatever the stamps say
+            warnings.filterwarnings("ignore", ".*(steps of .* are absent|uneven)", traces.TraceWarning)
+        reading = read(trace, replace(options, signed=True))
+    log = reading.trace
+    lost = reading.settings["missing"] == "zero" and log.missing > 0
+    if lost and log.filled is None and fitting["threshold"] is not None:
+        raise ValueError("--every cannot average levels with losses; leave it out, or use --missing hold")
+    values = np.where(log.filled, np.nan, log.values) if lost and log.filled is not None else log.values
+    fit = traces.fit_channel(values, **fitting)
+    link = _with_channel(link_options, fit.channel)
+    record = outputs.made_by(link, trace=trace, **fitting, **options.defaults | options.given)
+    target = _keep(link, channels.run_lengths(fit, trace.name), record, trace, out)
+    result = {
+        "slots": len(fit.decodes),
+        "good_share": float(fit.decodes.mean()),
+        "transition": fit.channel.transition,
+        "decode_probabilities": fit.channel.decode_probabilities,
+        "edges": fit.edges,
+        "independent": fit.independent,
+        "p_value": fit.p_value,
+        "file": str(target),
+    }
+    if fitting["sequence"]:
+        count = len(values) - (0 if log.filled is None else log.filled.sum())
+        description = f"Read {count:,} packet numbers of column {log.column} from {trace.name}."
+    else:  # a loss has no level to add to the mean
+        heard = replace(reading, trace=replace(log, values=values[~np.isnan(values)]))
+        description = heard.description(" taken as lost" if lost else None)
+    return Fitted(description, _channel_states(fit, fitting["below"]), _counts(reading) | result | record)
+
+
+def _keep(link: Link, figure: Figure, record: Row, trace: Path, out: Path | None) -> Path:
+    """Write the link file, headed by the settings that made it, and the figure beside it."""
+    target = outputs.prepare_file(out or Path("link.toml"), "link.toml")
+    plot = target.with_suffix(".png")
+    if trace.resolve() in (target.resolve(), plot.resolve()):
+        raise ValueError(f"--out would overwrite the trace {trace}; choose another")
+    # As JSON, no name can break out of its comment.
+    settings = {key: json.dumps(value) for key, value in record["settings"].items() if value is not None}
+    heading = "".join(f"#   {key} = {value}\n" for key, value in settings.items())
+    outputs.write(target, f"# Fitted with:\n{heading}\n{as_toml(link)}", named=target == out)
+    style.save(figure, plot, made_by=record)
+    return target
+
+
+def _counts(reading: Reading) -> Row:
+    trace = reading.trace
+    plain = {key: value for key, value in vars(trace).items() if key not in ("values", "filled")}
+    return {"rows": len(trace.values), "mean": float(trace.values.mean()), **plain}
+
+
+def _regimes(fitted: traces.Fit, readings: Floats) -> list[Row]:
+    levels = fitted.levels(readings)
+    labels = regimes_of(levels, fitted.thresholds)
+    chain = fitted.harvest.transition if isinstance(fitted.harvest, MarkovHarvest) else None
+    return [
+        {
+            "regime": regime,
+            "from_reading": edge,
+            "from_level": start,
+            "share": float((labels == regime).mean()),
+            "mean_harvest": float(levels[labels == regime].mean()),
+            "mean_slots_in_a_row": chain and 1 / (1 - chain[regime][regime]),
+        }
+        for regime, (edge, start) in enumerate(
+            [(0.0, 0.0), *zip(fitted.edges, fitted.thresholds, strict=True)]
+        )
+    ]
+
+
+def _with_channel(link_options: LinkOptions, channel: MarkovChannel) -> Link:
+    """The link of the flags. They, or their file, still say what the receiver knows of the channel."""
+    start = as_link(link_options.link)
+    if isinstance(start.channel, MarkovChannel):
+        channel = replace(channel, csi=start.channel.csi, memory=start.channel.memory)
+    link = replace(link_options, link=None).build(as_link(start, channel=channel))
+    if not isinstance(link.channel, MarkovChannel) or link.channel.transition != channel.transition:
+        raise ValueError("the log gives the channel; leave out the flags that describe another")
+    return link
+
+
+def _channel_states(fitted: traces.ChannelFit, below: bool) -> list[Row]:
+    rows, edges = fitted.channel.transition, (None, *fitted.edges)
+    return [
+        {
+            "state": state,
+            "levels_under" if below else "levels_from": edges[state] if fitted.edges else None,
+            "decodes": bool(fitted.channel.decode_probabilities[state]),
+            "stays": row[state],
+            "mean_slots_in_a_row": 1 / (1 - row[state]),
+        }
+        for state, row in enumerate(rows)
+    ]

@@ -1,0 +1,202 @@
+"""The optimal and the myopic policy over a range of problems."""
+
+import logging
+import math
+import textwrap
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from decimal import ROUND_CEILING
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from ehrx_baselines import formatting, outputs
+from ehrx_baselines.plots import series as plots
+from ehrx_baselines.plots import style
+from ehrx_baselines.scoring import Row
+from ehrx_baselines.studies import series as ranges
+from ehrx_baselines.studies import units
+from ehrx_baselines.studies.device import Device
+from ehrx_baselines.studies.link_options import LinkOptions
+from ehrx_baselines.studies.options import without_none
+from ehrx_baselines.studies.trace_options import TraceOptions, read_for_link
+from ehrx_gym import Link, Policy, checks, evaluate, myopic, optimal, progress, traces
+from ehrx_gym.arrays import Floats
+from ehrx_gym.optimal.results import FEASIBILITY
+from ehrx_gym.traces.replaying import replay_readings
+
+_PARAMETERS = ["min_throughput", *ranges.LINK_PARAMETERS]
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """`curves` has a row for each value of `parameter`, in each of the series that `settings` set apart."""
+
+    parameter: str
+    title: str
+    settings: list[Row]
+    curves: list[list[Row]]
+    max_pdp: float | None
+    record: Row
+
+    @property
+    def rows(self) -> list[Row]:
+        """The rows of all series."""
+        return [row for own in self.curves for row in own]
+
+    def figure(self) -> Figure:
+        """Draw the packet drop probability (PDP) and the throughput against the parameter."""
+        return plots.sweep(self.parameter, self.settings, self.curves, self.title, self.max_pdp)
+
+    def save(self, folder: Path) -> None:
+        """Write sweep.csv, sweep.json and sweep.png in `folder`."""
+        outputs.write_csv(folder / "sweep.csv", self.rows)
+        outputs.write_json(folder / "sweep.json", self.record)
+        style.save(self.figure(), folder / "sweep.png", made_by=self.record)
+
+
+def sweep(
+    link_options: LinkOptions,
+    parameter: str,
+    values: str,
+    *,
+    min_throughput: float,
+    series: Iterable[tuple[str, str]],
+    max_pdp: float | None,
+    trace: Path | None,
+    trace_options: TraceOptions,
+    seed: int,
+    out: Path,
+) -> Sweep:
+    """Solve over a range of one parameter."""
+    name, points, device = (
+        ranges.named("parameter", parameter, _PARAMETERS),
+        ranges.values(values),
+        link_options.device,
+    )
+    if name == "battery_capacity":
+        points = [_in_quanta(device, value) for value in points]
+    settings = ranges.settings(series, link_options, _PARAMETERS)
+    if name in settings[0]:
+        raise ValueError(f"{parameter} is both the parameter and a series; leave out the series")
+    if max_pdp is not None:
+        checks.probability("--max-pdp", max_pdp)
+        if any(isinstance(value, str) for value in points):
+            raise ValueError(
+                f"--max-pdp names the least of some numbers, and {values.strip()} are not all numbers"
+            )
+    cases = [setting | {name: value} for setting in settings for value in points]
+    links = [ranges.options_at(link_options, case).build() for case in cases]
+    floors = [checks.number("min_throughput", case.get("min_throughput", min_throughput)) for case in cases]
+    trace_options.require_trace(trace)
+    replay, how = _replay(trace, trace_options, link_options, cases[0], seed) if trace else (None, {})
+    if replay:
+        links = [replace(link, harvest=replay.fit.harvest) for link in links]
+    ranges.warn_if_overridden(link_options, cases[0])
+    outputs.prepare_folder(out)
+    # The largest comes first, so that one past the solver's limit wastes no other work.
+    order = sorted(range(len(cases)), key=lambda index: -math.prod(links[index].state_shape))
+    solved = {each: sweep_point(links[each], floors[each], replay) for each in progress.track("links", order)}
+    rows = [case | _capacitor(device, case) | solved[index] for index, case in enumerate(cases)]
+    curves = [rows[start : start + len(points)] for start in range(0, len(rows), len(points))]
+    floor = None if "min_throughput" in cases[0] else min_throughput
+    how |= ranges.recorded(settings) | without_none(max_pdp=max_pdp)
+    record = outputs.made_by(links[0], parameter=name, values=points, min_throughput=floor, **how)
+    if max_pdp is not None:
+        record["least"] = [
+            _least(own, name, max_pdp) or setting | {name: None}
+            for setting, own in zip(settings, curves, strict=True)
+        ]
+    title = ranges.title(cases[0], links[0]) + ("" if floor is None else f", floor {floor:g}")
+    result = Sweep(name, title, settings, curves, max_pdp, record)
+    result.save(out)
+    return result
+
+
+@dataclass(frozen=True)
+class Replay:
+    """Readings, and the fit that turns them into slots. One seed gives every policy the same channel."""
+
+    fit: traces.Fit
+    readings: Floats
+    seed: int
+
+    def metrics(self, policy: Policy | None) -> Row:
+        """The replayed metrics and their intervals; all None without a policy."""
+        result = policy and replay_readings(policy, self.fit, self.readings, self.seed)
+        if result and math.isnan(result.pdp.mean):
+            raise ValueError("no packet ended in the replay; use a longer trace or --slots-per-reading")
+        return {
+            f"replayed_{name}{suffix}": result and getattr(getattr(result, name), part)
+            for name in ("pdp", "throughput")
+            for suffix, part in (("", "mean"), ("_low", "low"), ("_high", "high"))
+        }
+
+
+def sweep_point(link: Link, floor: float, replay: Replay | None = None) -> Row:
+    """The metrics of both policies. The optimal ones are None where the floor is infeasible."""
+    greedy = evaluate(myopic(link))
+    try:
+        best = optimal.solve(link, floor)
+    except optimal.InfeasibleError:
+        best = None
+    return {
+        "feasible": best is not None,
+        "pdp": best and best.pdp,
+        "throughput": best and best.throughput,
+        "certified": best and best.certified,
+        "max_throughput": optimal.max_throughput(link),
+        "myopic_pdp": greedy.pdp,
+        "myopic_throughput": greedy.throughput,
+        "myopic_feasible": greedy.throughput >= floor * (1 - FEASIBILITY),
+    } | (replay.metrics(best.policy if best else None) if replay else {})
+
+
+def _least(rows: Sequence[Row], parameter: str, max_pdp: float) -> Row | None:
+    """The row of the least value whose PDP is at most `max_pdp`. A replay, where there is one, decides."""
+    judged = "replayed_pdp" if "replayed_pdp" in rows[0] else "pdp"
+    met = [row for row in rows if row["feasible"] and row[judged] <= max_pdp]
+    return min(met, key=lambda row: row[parameter], default=None)
+
+
+def _replay(
+    path: Path, options: TraceOptions, link_options: LinkOptions, varied: Iterable[str], seed: int
+) -> tuple[Replay, Row]:
+    """The replay and its settings. A device's link keeps its harvest; any other gets a fit to the trace."""
+    if names := [name for name in varied if name.startswith("harvest")]:
+        raise ValueError(f"the trace gives the harvest, so {names[0]} cannot vary; leave out one of the two")
+    reading = read_for_link(path, options, link_options)
+    readings, settings, slots = reading.trace.values, reading.settings, reading.settings["slots_per_reading"]
+    if reading.device:
+        fit = reading.device.fit_like(readings, link_options.stored_harvest, slots)
+        settings, how = reading.chosen | {"slots_per_reading": slots}, "at the device's own scale"
+    else:
+        fit, how = reading.fit(readings, link_options), "and the harvest is fitted to all of them"
+    remark = (
+        f"{reading.description()} The replay has {len(readings) * fit.slots_per_reading:,} slots with a "
+        f"mean of {fit.levels(readings).mean():.4g} quanta, {how}."
+    )
+    _log.info(textwrap.fill(remark, formatting.WIDTH))
+    return Replay(fit, readings, seed), {"trace": path, **settings, "seed": seed}
+
+
+def _in_quanta(device: Device | None, value: Any) -> Any:
+    """A battery capacity. With a device it can be given as a capacitor, such as "470uF"."""
+    if not isinstance(value, str):
+        return value
+    if device is None:
+        raise ValueError(
+            f"battery-capacity takes whole quanta, got {value!r}; "
+            "for capacitors, give a --link from ehrx device"
+        )
+    return replace(device, capacitor=units.read("the capacitor", value, "F")).energies()["battery_capacity"]
+
+
+def _capacitor(device: Device | None, case: Row) -> Row:
+    """The least capacitor for a varied battery, rounded up to three digits; empty without a device."""
+    if device is None or "battery_capacity" not in case:
+        return {}
+    farads = device.capacitor_for(case["battery_capacity"])
+    return {"capacitor_farads": float(units.rounded(farads, 3, ROUND_CEILING))}

@@ -1,0 +1,191 @@
+"""How a trace is read and fitted: the options that were given, over a device's, over the defaults."""
+
+import functools
+import math
+import warnings
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import ehrx_gym
+from ehrx_baselines.studies.device import TOLERANCE, Device, digest
+from ehrx_baselines.studies.link_options import LinkOptions
+from ehrx_baselines.studies.options import Help, Options, flag
+from ehrx_gym import checks
+from ehrx_gym.arrays import Floats
+
+if TYPE_CHECKING:  # the reader loads pandas, which the commands' help must not wait for
+    from ehrx_gym.traces import Fit, Trace
+
+_trace = functools.partial(Help, "Trace")
+_READING = {"column": None, "missing": "raise", "where": None, "every": None, "signed": False}
+_READING |= {"cumulative": False, "decimal": None, "encoding": None}
+_FITTING = {"mean_harvest": 3.6, "regimes": 4, "slots_per_reading": 1, "quantity": "power"}
+_FATES = {"zero": " set to 0", "hold": " filled from the reading before", "drop": " dropped", "raise": ""}
+
+
+@dataclass(frozen=True)
+class ReadingOptions(Options):
+    """How a trace is read."""
+
+    column: Annotated[str | None, _trace("The column's name, or its number from 0.")] = None
+    missing: Annotated[
+        str | None, _trace("Missing readings and steps: raise (default), zero, hold or drop.")
+    ] = None
+    where: Annotated[list[str] | None, _trace("Keep the rows with this value, as in node=3; repeatable.")] = (
+        None
+    )
+    every: Annotated[str | None, _trace("Take the mean over each such time, as in 1min.")] = None
+    signed: Annotated[bool | None, _trace("Keep negative readings; voltages and channels do.")] = None
+    cumulative: Annotated[bool | None, _trace("The column is a running total.")] = None
+    decimal: Annotated[str | None, _trace("The decimal mark, . or , where the file leaves it open.")] = None
+    encoding: Annotated[str | None, _trace("The file's encoding, where the detected one is wrong.")] = None
+
+    @property
+    def given(self) -> dict[str, Any]:
+        return {key: value for key, value in super().given.items() if value != self.defaults[key]}
+
+    @property
+    def defaults(self) -> dict[str, Any]:
+        """What each option of the group is when nothing sets it."""
+        return {name: value for name, value in (_READING | _FITTING).items() if name in vars(self)}
+
+    def require_trace(self, path: Path | None) -> None:
+        """Refuse options that have no trace to act on."""
+        if path is None and self.given:
+            raise ValueError(f"{flag(next(iter(self.given)))} needs --trace")
+
+
+@dataclass(frozen=True)
+class LightOptions(ReadingOptions):
+    """How a trace is read and fitted, where a device gives its scale."""
+
+    regimes: Annotated[int | None, _trace("Regimes of the chain (4); 1 fits an i.i.d. law.")] = None
+    slots_per_reading: Annotated[
+        int | None, _trace("How many slots one reading lasts (1; for a device, as the time stamps say).")
+    ] = None
+
+    @property
+    def given(self) -> dict[str, Any]:
+        return super().given | {key: vars(self)[key] for key in self._kept if vars(self)[key] is not None}
+
+    _kept = ("regimes", "slots_per_reading")
+
+
+@dataclass(frozen=True)
+class TraceOptions(LightOptions):
+    """How a trace of a harvest is read and fitted."""
+
+    mean_harvest: Annotated[
+        float | None, _trace("Scale the readings to this mean, in quanta per slot (3.6).")
+    ] = None
+    quantity: Annotated[str | None, _trace("power (default), or voltage, which is squared.")] = None
+
+    _kept = ()  # type: ignore[assignment]
+
+
+@dataclass(frozen=True)
+class Reading:
+    """A trace that was read.
+
+    Attributes:
+        chosen: the options that the user or the device set. They read the trace again.
+        settings: every option, as it was applied.
+        device: the device that gives the readings their scale, if one does.
+    """
+
+    path: Path
+    trace: "Trace"
+    chosen: dict[str, Any]
+    settings: dict[str, Any]
+    device: Device | None
+
+    def fitting(self, readings: Floats) -> dict[str, Any]:
+        """The keywords of `traces.fit_harvest` for some of the readings."""
+        scale = {"mean_harvest": self.device.mean_harvest(readings)} if self.device else {}
+        return {name: self.settings[name] for name in _FITTING if name in self.settings} | scale
+
+    def fit(self, readings: Floats, link_options: LinkOptions | None = None) -> "Fit":
+        """The harvest of some of the readings, which is to replace that of `link_options`."""
+        fit = ehrx_gym.traces.fit_harvest(readings, **self.fitting(readings))
+        unscaled = (
+            link_options and link_options.link and not self.device and "mean_harvest" not in self.chosen
+        )
+        if link_options and unscaled and digest(link_options.stored_harvest) != digest(fit.harvest):
+            warnings.warn(
+                f"the harvest of {link_options.link} gives way to the trace, scaled to a mean of "
+                f"{self.settings['mean_harvest']:g} quanta; give --mean-harvest, or use ehrx device --trace",
+                stacklevel=1,
+            )
+        return fit
+
+    def description(self, fate: str | None = None) -> str:
+        """What was read, and what was done to it. `fate` is that of the missing readings, if unusual."""
+        read = self.trace
+        name = f" {read.name!r}" if read.name else ""
+        clipped = "" if read.values.min() < 0 else f"{read.clipped:,} negative clipped to 0; "
+        facts = {
+            f"one reading every {read.step or 0:g} s": read.step,
+            "no even step found, so the rows are taken as evenly spaced": not read.step,
+            f"{read.absent:,} steps have no row": read.absent,
+            f"{read.repeated:,} repeated rows dropped": read.repeated,
+            "newest first, so turned round": read.reversed,
+        }
+        return (
+            f"Read {len(read.values):,} rows of column {read.column}{name} from {self.path.name}, "
+            f"lines {read.first_line:,} to {read.last_line:,}: mean {read.values.mean():.9g}; "
+            f"{clipped}{read.missing:,} missing{fate or _FATES[self.settings['missing']]}.\n"
+            f"Time: {'; '.join(fact for fact, holds in facts.items() if holds)}."
+        )
+
+
+def read(path: Path, options: ReadingOptions, device: Device | None = None) -> Reading:
+    """Read a trace. For a device, the time stamps tell how many slots a reading lasts.
+
+    Where that is far from a whole number, the means over the next whole number of slots are taken.
+    """
+    chosen = (device.light.reading if device and device.light else {}) | options.given
+    if device:
+        checks.known_names("flag for a device's trace", chosen, (each.name for each in fields(LightOptions)))
+    settings = options.defaults | chosen
+    trace = _inspect(path, settings)
+    if device and "slots_per_reading" not in chosen:
+        if trace.step is None:
+            raise ValueError(
+                f"{path} shows no even time step; "
+                "give --every 1min if it has time stamps, or --slots-per-reading"
+            )
+        slots = trace.step / device.slot
+        settings["slots_per_reading"] = round(slots)
+        if abs(round(slots) / slots - 1) > TOLERANCE:
+            settings["slots_per_reading"] = math.ceil(slots)
+            trace = _inspect(path, settings | {"every": f"{math.ceil(slots) * device.slot:.12g}s"})
+    return Reading(path, trace, chosen, settings, device)
+
+
+def read_for_link(path: Path, options: TraceOptions, link_options: LinkOptions) -> Reading:
+    """Read a trace that gives a link its harvest. A link from `ehrx device --trace` keeps its scale."""
+    link_options.refuse_harvest()
+    device = link_options.device
+    if not (device and device.light and device.light.digest == digest(link_options.stored_harvest)):
+        return read(path, options)
+    if fixed := [name for name in ("mean_harvest", "regimes", "quantity") if name in options.given]:
+        raise ValueError(
+            f"{link_options.link} has a device's own harvest; leave out {flag(fixed[0])}, "
+            "or make another link with ehrx device"
+        )
+    return read(path, options, device)
+
+
+def _inspect(path: Path, settings: dict[str, Any]) -> "Trace":
+    keywords = {name: settings[name] for name in _READING}
+    if isinstance(keywords["column"], str) and keywords["column"].isdecimal():
+        keywords["column"] = int(keywords["column"])
+    pairs = [item.partition("=") for item in settings["where"] or ()]
+    keywords["where"] = {key.strip(): value for key, equals, value in pairs if equals}
+    if len(keywords["where"]) < len(pairs):
+        raise ValueError(
+            f"--where takes column=value once for each column, as in node=3, got {settings['where']}"
+        )
+    keywords["signed"] |= settings.get("quantity") == "voltage"
+    return ehrx_gym.traces.inspect_trace(path, **keywords)

@@ -1,4 +1,4 @@
-"""Fading laws. A sample decodes with probability p = P(|h|² ≥ (2^R − 1) / p_tx)."""
+"""Fading models. A sample decodes with probability p = P(|h|² ≥ (2^R − 1) / p_tx)."""
 
 import math
 from collections.abc import Mapping
@@ -71,13 +71,13 @@ class Nakagami(_Transmission):
 
 @dataclass(frozen=True)
 class Fading(_Transmission):
-    """Any scipy.stats law `gain` of the power gain |h|². Files store only its p."""
+    """Any scipy.stats distribution `gain` of the power gain |h|². Files store only its p."""
 
     gain: Any
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not gains.is_law(self.gain):
+        if not gains.is_distribution(self.gain):
             raise ValueError(f"gain must be a scipy.stats law such as gamma(2), got {self.gain!r}")
 
     @property
@@ -89,44 +89,45 @@ class Fading(_Transmission):
             raise ValueError("give the scipy.stats law one set of parameters, as in gamma(2)") from None
 
 
-FadingLaw: TypeAlias = Rayleigh | Rician | Nakagami | Fading
-Channel: TypeAlias = FadingLaw | MarkovChannel | float
-FADING_LAWS: dict[str, type[Rayleigh | Rician | Nakagami]] = {
+FadingModel: TypeAlias = Rayleigh | Rician | Nakagami | Fading
+Channel: TypeAlias = FadingModel | MarkovChannel | float
+FADING_MODELS: dict[str, type[Rayleigh | Rician | Nakagami]] = {
     "rayleigh": Rayleigh,
     "rician": Rician,
     "nakagami": Nakagami,
 }
 
 
-def tails(law: FadingLaw, levels: Any, copies: int = 1) -> tuple[Floats, Floats]:
+def tails(model: FadingModel, levels: Any, copies: int = 1) -> tuple[Floats, Floats]:
     """The chances that the sum of `copies` gains is under each level, and that it is not.
 
     `Fading` has no closed form for a sum, and takes only one copy.
     """
-    if isinstance(law, Fading):
-        return gains.tails(law.gain, levels)
-    if isinstance(law, Rician):
+    if isinstance(model, Fading):
+        return gains.tails(model.gain, levels)
+    if isinstance(model, Rician):
         from scipy.special import chndtr
         from scipy.stats import ncx2
 
-        scaled, shape = 2 * (law.k_factor + 1) * np.asarray(levels), (2 * copies, 2 * copies * law.k_factor)
+        scaled = 2 * (model.k_factor + 1) * np.asarray(levels)
+        shape = 2 * copies, 2 * copies * model.k_factor
         below = np.asarray(chndtr(scaled, *shape))
         above = np.array(1 - below)
         above[below > 1e-6] = ncx2.sf(scaled[below > 1e-6], *shape)  # it overflows in the far lower tail
         return below, above
     from scipy.special import gammainc, gammaincc
 
-    m = law.m if isinstance(law, Nakagami) else 1.0
+    m = model.m if isinstance(model, Nakagami) else 1.0
     return gammainc(copies * m, m * levels), gammaincc(copies * m, m * levels)
 
 
 def as_channel(value: Any) -> Channel:
-    """A channel from a law, a scipy.stats law, a probability, or the plain form of `describe`."""
-    if isinstance(value, FadingLaw | MarkovChannel):
+    """A channel from a model, a scipy.stats distribution, a probability, or what `describe` gives."""
+    if isinstance(value, FadingModel | MarkovChannel):
         return value
     if isinstance(value, Real):
         return checks.probability("the decode probability (channel)", value)
-    if gains.is_law(value):
+    if gains.is_distribution(value):
         return Fading(value)
     if not isinstance(value, Mapping):
         raise ValueError(
@@ -144,10 +145,10 @@ def as_channel(value: Any) -> Channel:
             settings.pop("transition", ()), settings.pop("decode_probabilities", ()), **settings
         )
     implied = "rician" if "k_factor" in settings else "nakagami" if "m" in settings else "rayleigh"
-    name = checks.choice("fading", str(settings.pop("fading", implied)).strip().lower(), FADING_LAWS)
-    law = FADING_LAWS[name]
-    checks.known_names(f"{name} setting", settings, ["fading", *(field.name for field in fields(law))])
-    return law(**settings)
+    name = checks.choice("fading", str(settings.pop("fading", implied)).strip().lower(), FADING_MODELS)
+    model = FADING_MODELS[name]
+    checks.known_names(f"{name} setting", settings, ["fading", *(field.name for field in fields(model))])
+    return model(**settings)
 
 
 def describe(channel: Channel) -> float | dict[str, Any]:

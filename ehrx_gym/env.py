@@ -120,12 +120,12 @@ class ReceiverEnv(gym.Env[Any, Any]):
         draws = self._draws[len(self._draws) - unused :] if unused else self._draw()
         first = draws[:1].T
         regime, amount = self._arrivals(setup.conditions.harvest.first, first)
-        receiver, side = setup.tables.charge(0, 0, setup.conditions.net(amount, first)), None
+        receiver, aux = setup.tables.charge(0, 0, setup.conditions.net(amount, first)), None
         if state is not None:
-            receiver, regime, side = layout.split(state.reshape(1))
-        side, hidden = setup.conditions.start(first, side)
-        self._state, self._hidden = layout.join(receiver, regime, side).item(), hidden.item()
-        self._plan(draws[1:])
+            receiver, regime, aux = layout.split(state.reshape(1))
+        aux, hidden = setup.conditions.start(first, aux)
+        self._state, self._hidden = layout.join(receiver, regime, aux).item(), hidden.item()
+        self._look_ahead(draws[1:])
         observation, mask, _ = self._now = self._view(self._state)
         if self._renderer is not None:
             self._renderer.start(self._state)
@@ -136,7 +136,7 @@ class ReceiverEnv(gym.Env[Any, Any]):
             action = _as_action(action)
         if self._now is None:
             raise reset_needed("step()")
-        ahead = self._ahead or self._plan(self._draw())
+        ahead = self._ahead or self._look_ahead(self._draw())
         draw, hidden, regime, amount, gained = ahead[-1]
         decode, slots = self._now[2][hidden]
         case = action + 4 if draw < decode else action
@@ -190,7 +190,7 @@ class ReceiverEnv(gym.Env[Any, Any]):
             return setup.conditions.arrivals(setup.conditions.harvest.along(regime, draws[1]))
         return setup.recording.at(np.arange(self._position - count, self._position))
 
-    def _plan(self, draws: Floats) -> list[_Conditions]:
+    def _look_ahead(self, draws: Floats) -> list[_Conditions]:
         """Turn uniform draws into the conditions of the slots that follow the present state."""
         conditions, layout = self._setup.conditions, self._setup.tables.layout
         regimes, amounts = self._arrivals(int(layout.split(self._state)[1]), draws.T)
@@ -208,7 +208,7 @@ class ReceiverEnv(gym.Env[Any, Any]):
     def _slot(self, hidden: int, case: int) -> _Slot:
         setup, tables = self._setup, self._setup.tables
         good, action = divmod(case, 4)
-        receiver, _, side = tables.layout.split(self._state)
+        receiver, _, aux = tables.layout.split(self._state)
         entry = receiver, action, good
         code = int(tables.event[entry])
         info = self._info(code)
@@ -216,7 +216,7 @@ class ReceiverEnv(gym.Env[Any, Any]):
             raise setup.masked_error(self._state, action)
         if self._losses is not None:
             info["regret"] = self._losses.item(self._state, action)
-        moved = tables.side.following[side, hidden, MOVE[code]]
+        moved = tables.aux.following[aux, hidden, MOVE[code]]
         rest = tables.layout.join(tables.layout.receiver(0, tables.phase_after[entry]), 0, moved)
         slot = int(tables.battery_after[entry]), int(rest), code, setup.rewards.item(code), info
         self._view(self._state)[2][hidden][1][case] = slot
@@ -228,13 +228,13 @@ class ReceiverEnv(gym.Env[Any, Any]):
         if len(self._views) >= _LARGEST_MEMO:
             self._views.clear()
         tables = self._setup.tables
-        receiver, _, side = tables.layout.split(state)
+        receiver, _, aux = tables.layout.split(state)
         observation, mask = (
             self._setup.observe(np.array([state]))[0],
             tables.allowed[receiver].astype(np.int8),
         )
         return self._views.setdefault(
-            state, (observation, mask, [(p, [None] * 8) for p in tables.side.decode[side].tolist()])
+            state, (observation, mask, [(p, [None] * 8) for p in tables.aux.decode[aux].tolist()])
         )
 
     def _info(self, code: int) -> dict[str, Any]:

@@ -1,6 +1,6 @@
-"""Exact long-run figures of a policy, from the first slot.
+"""Exact long-run metrics of a policy, from the first slot.
 
-The figures are limits of time averages, so they exist for periodic chains too. Where the chain has
+The metrics are limits of time averages, so they exist for periodic chains too. Where the chain has
 several closed classes, each counts with the probability of ending in it.
 """
 
@@ -54,7 +54,7 @@ class Evaluation:
 
 
 def evaluate(policy: Policy, link: Link | None = None) -> Evaluation:
-    """The exact long-run figures of `policy` on its own link, or on `link`.
+    """The exact long-run metrics of `policy` on its own link, or on `link`.
 
     On another link, the policy ignores the components of the state that it lacks, a battery above its
     own B counts as B, and a masked action idles.
@@ -63,7 +63,7 @@ def evaluate(policy: Policy, link: Link | None = None) -> Evaluation:
 
 
 def long_run(policy: Policy) -> tuple[Evaluation, Floats]:
-    """The figures, and the share of slots in each state of the link's `true_tables`."""
+    """The metrics, and the share of slots in each state of the link's `true_tables`."""
     # Imported here so that making an environment does not load SciPy.
     from ehrx_gym.chains.packets import PacketChain
     from ehrx_gym.chains.process import reachable_process
@@ -82,7 +82,7 @@ def long_run(policy: Policy) -> tuple[Evaluation, Floats]:
     def mean(values: Floats) -> float:
         return float((pairs * values).sum())
 
-    figures = Evaluation(
+    metrics = Evaluation(
         throughput=mean(process.decodes),
         drop_rate=mean(process.drops),
         ack_rate=mean(tables.expected(EVENTS.acked, process.states)),
@@ -93,11 +93,11 @@ def long_run(policy: Policy) -> tuple[Evaluation, Floats]:
         occupation=occupation,
         energy_leaked=max(tables.leak - missed, 0.0),
     )
-    return figures, np.bincount(process.states, shares, tables.layout.size).astype(float)
+    return metrics, np.bincount(process.states, shares, tables.layout.size).astype(float)
 
 
 def _clipped(tables: Tables, post_states: Ints, shares: Floats) -> tuple[float, float]:
-    """The mean by which the battery would pass B, and 0, given the law of the state before the harvest."""
+    """The mean by which the battery would pass B, and 0, from the state's distribution before the harvest."""
     arrivals, parts = tables.net, tables.layout.components(post_states)
     levels = (tables.capacity + 1, tables.layout.regimes)
     places = np.ravel_multi_index((parts["battery"], parts.get("regime", 0)), levels)

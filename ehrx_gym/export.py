@@ -16,8 +16,8 @@ import numpy as np
 
 from ehrx_gym import checks
 from ehrx_gym.arrays import Bools, Floats
+from ehrx_gym.chains.auxiliary import DROP
 from ehrx_gym.chains.process import whole_process
-from ehrx_gym.chains.sides import DROP
 from ehrx_gym.chains.tables import EVENTS, MOVE, Tables, decision_tables
 from ehrx_gym.link import SYMBOLS, Link, components
 from ehrx_gym.policy import Policy, require_policy
@@ -91,11 +91,11 @@ def prism(link: Link) -> str:
             ["on", *(f"{name}={value}" for name, value in zip(names, values[state], strict=True))]
         )
 
-    def branches(law: dict[int, float]) -> str:
+    def branches(successors: dict[int, float]) -> str:
         return " + ".join(
             f"{chance}:(on'=true)"
             + "".join(f"&({name}'={value})" for name, value in zip(names, values[state], strict=True))
-            for state, chance in zip(law, _summing_to_one(list(law.values())), strict=True)
+            for state, chance in zip(successors, _summing_to_one(list(successors.values())), strict=True)
         )
 
     first = {state: chance for state, chance in enumerate(tables.first_slot().tolist()) if chance}
@@ -107,10 +107,10 @@ def prism(link: Link) -> str:
     lines.append(f"  [begin] !on -> {branches(first)};")
     pairs = np.argwhere(tables.masks()).tolist()
     for state, action in pairs:
-        law: dict[int, float] = {}
+        successors: dict[int, float] = {}
         for (following, _), chance in _outcomes(tables, state, action).items():
-            law[following] = law.get(following, 0.0) + chance
-        lines.append(f"  [{Action(action).name.lower()}] {guard(state)} -> {branches(law)};")
+            successors[following] = successors.get(following, 0.0) + chance
+        lines.append(f"  [{Action(action).name.lower()}] {guard(state)} -> {branches(successors)};")
     lines.append("endmodule")
     for name in ("decoded", "dropped"):
         means = tables.expected(getattr(EVENTS, name), np.arange(tables.layout.size))
@@ -146,16 +146,16 @@ def csv_table(policy: Policy) -> str:
 
 def _outcomes(tables: Tables, state: int, action: int) -> dict[tuple[int, int], float]:
     """The probability of each (next state, event code)."""
-    layout, arrivals, side = tables.layout, tables.net, tables.side
+    layout, arrivals, aux = tables.layout, tables.net, tables.aux
     receiver, regime, before = layout.split(state)
     outcomes: dict[tuple[int, int], float] = {}
     for good in range(1 + int(EVENTS.sampled[tables.event[receiver, action, 0]])):
         entry = receiver, action, good
         code = int(tables.event[entry])
         charged = tables.charge(tables.battery_after[entry], tables.phase_after[entry], arrivals.amount)
-        shares = side.chance[before, :, MOVE[code] % DROP]
+        shares = aux.chance[before, :, MOVE[code] % DROP]
         for hidden in np.flatnonzero(shares):
-            following = layout.join(charged, arrivals.regime, side.following[before, hidden, MOVE[code]])
+            following = layout.join(charged, arrivals.regime, aux.following[before, hidden, MOVE[code]])
             chances = shares[hidden] * arrivals.chance[regime]
             for target, chance in zip(following.tolist(), chances.tolist(), strict=True):
                 if chance:
@@ -165,7 +165,7 @@ def _outcomes(tables: Tables, state: int, action: int) -> dict[tuple[int, int], 
 
 def _listable(link: Link) -> Tables:
     tables = decision_tables(link)
-    if 8 * tables.layout.size * len(tables.net.amount) * len(tables.side.start) > _MOST_LISTED_OUTCOMES:
+    if 8 * tables.layout.size * len(tables.net.amount) * len(tables.aux.start) > _MOST_LISTED_OUTCOMES:
         raise ValueError(
             f"this link has over {_MOST_LISTED_OUTCOMES:,} outcomes to list; use arrays(sparse=True)"
         )

@@ -14,13 +14,13 @@ import numpy as np
 
 from ehrx_gym import checks, gains
 from ehrx_gym.arrays import Floats
-from ehrx_gym.channel import Channel, Fading, FadingLaw, decode_probability, tails
+from ehrx_gym.channel import Channel, Fading, FadingModel, decode_probability, tails
 from ehrx_gym.markov_channel import MarkovChannel
 
 Harq: TypeAlias = str | Sequence[float] | None
 SCHEMES = ("chase", "incremental")
 _CELLS = 2048
-_NEVER = 1e-200  # a run of failures this rare changes no figure, so the last chance repeats from there
+_NEVER = 1e-200  # a run of failures this rare changes no metric, so the last chance repeats from there
 _MOST_SUMS = 4_000_000
 
 
@@ -47,43 +47,43 @@ def as_harq(value: Any, channel: Channel) -> Harq:
 def chances(harq: str | Sequence[float], channel: Channel, attempts: int) -> tuple[float, ...]:
     """The decode probability after each number of failures, from 0 to `attempts` − 1."""
     if isinstance(harq, str):
-        assert isinstance(channel, FadingLaw)
+        assert isinstance(channel, FadingModel)
         harq = _combined(harq, channel, attempts)
     return (*harq[:attempts], *[harq[-1]] * (attempts - len(harq)))
 
 
 @lru_cache(maxsize=16)
-def _combined(scheme: str, law: FadingLaw, attempts: int) -> tuple[float, ...]:
-    first, later = decode_probability(law), attempts - 1
+def _combined(scheme: str, model: FadingModel, attempts: int) -> tuple[float, ...]:
+    first, later = decode_probability(model), attempts - 1
     if first == 1:
         return (first,)
-    if isinstance(law, Fading) and gains.is_discrete(law.gain):
-        rest = list(islice(_by_atoms(scheme, law), later))
-    elif scheme == "chase" and not isinstance(law, Fading):
-        rest = list(islice(_in_closed_form(law), later))
+    if isinstance(model, Fading) and gains.is_discrete(model.gain):
+        rest = list(islice(_by_atoms(scheme, model), later))
+    elif scheme == "chase" and not isinstance(model, Fading):
+        rest = list(islice(_in_closed_form(model), later))
     else:  # the error falls with the square of a cell's width, so two grids cancel most of it
-        coarse, fine = (islice(_on_grid(scheme, law, cells), later) for cells in (_CELLS, 2 * _CELLS))
+        coarse, fine = (islice(_on_grid(scheme, model, cells), later) for cells in (_CELLS, 2 * _CELLS))
         rest = [(4 * near - far) / 3 for far, near in zip(coarse, fine, strict=False)]
     return (first, *np.clip(rest, 0, 1).tolist())
 
 
-def _in_closed_form(law: FadingLaw) -> Iterator[float]:
-    level = gains.threshold(law.rate, law.tx_power)
+def _in_closed_form(model: FadingModel) -> Iterator[float]:
+    level = gains.threshold(model.rate, model.tx_power)
     for copies in count(1):
-        (failed, passed), (fails, passes) = tails(law, level, copies), tails(law, level, copies + 1)
+        (failed, passed), (fails, passes) = tails(model, level, copies), tails(model, level, copies + 1)
         if failed < _NEVER:
             return
         yield float((failed - fails if failed < 0.5 else passes - passed) / failed)
 
 
-def _on_grid(scheme: str, law: FadingLaw, cells: int) -> Iterator[float]:
-    """Follow the law of the sum, given that it is under the limit, on cells of equal width."""
+def _on_grid(scheme: str, model: FadingModel, cells: int) -> Iterator[float]:
+    """Follow the distribution of the sum, given that it is under the limit, on cells of equal width."""
     shares = np.linspace(0, 1, cells + 1)
     if scheme == "chase":
-        edges = shares * gains.threshold(law.rate, law.tx_power)
+        edges = shares * gains.threshold(model.rate, model.tx_power)
     else:
-        edges = np.minimum(np.expm1(shares * law.rate * np.log(2)) / law.tx_power, 1e290)
-    below, above = tails(law, edges)
+        edges = np.minimum(np.expm1(shares * model.rate * np.log(2)) / model.tx_power, 1e290)
+    below, above = tails(model, edges)
     one = np.maximum(np.diff(below[1:], prepend=0.0), 0.0)
     step = (one + np.append(0.0, one[:-1])) / 2  # two points in cells j and k sum to cell j + k or the next
     enough = (above[:0:-1] + above[-2::-1]) / 2
@@ -94,12 +94,12 @@ def _on_grid(scheme: str, law: FadingLaw, cells: int) -> Iterator[float]:
         sums = np.convolve(sums, step)[:cells]
 
 
-def _by_atoms(scheme: str, law: Fading) -> Iterator[float]:
-    """Follow the law of the sum exactly, as shares of the limit."""
-    level = gains.threshold(law.rate, law.tx_power)
-    values, weights = gains.atoms_below(law.gain, level)
+def _by_atoms(scheme: str, model: Fading) -> Iterator[float]:
+    """Follow the distribution of the sum exactly, as shares of the limit."""
+    level = gains.threshold(model.rate, model.tx_power)
+    values, weights = gains.atoms_below(model.gain, level)
     values, weights = np.maximum(values[weights > 0], 0.0), weights[weights > 0]
-    values = values / level if scheme == "chase" else np.log2(1 + law.tx_power * values) / law.rate
+    values = values / level if scheme == "chase" else np.log2(1 + model.tx_power * values) / model.rate
     sums: Floats = values
     masses, failed = weights, 1.0
     while (failed := failed * masses.sum()) > _NEVER:
@@ -107,6 +107,6 @@ def _by_atoms(scheme: str, law: Fading) -> Iterator[float]:
             raise ValueError("the sums of this discrete gain take too many values; give harq as a list")
         totals, joint = np.add.outer(sums, values), np.outer(masses / masses.sum(), weights)
         short = totals < 1 - gains.TIE
-        yield decode_probability(law) + float(joint[~short].sum())
+        yield decode_probability(model) + float(joint[~short].sum())
         _, first, places = np.unique(totals[short].round(13), return_index=True, return_inverse=True)
         sums, masses = totals[short][first], np.bincount(places, joint[short]).astype(float)

@@ -1,4 +1,4 @@
-"""Laws of the harvest. All of them reduce to a chain of regimes; an i.i.d. law has one regime."""
+"""Distributions of the harvest. Each reduces to a chain of regimes; an i.i.d. harvest has one regime."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -12,12 +12,12 @@ MAX_REGIMES = 256
 class Amounts(Mapping[int, float]):
     """A frozen, validated {amount: probability}, sorted by amount."""
 
-    def __init__(self, law: Mapping[Any, Any]) -> None:
-        amounts = [checks.whole("a harvest amount", _key_as_number(key)) for key in law]
+    def __init__(self, distribution: Mapping[Any, Any]) -> None:
+        amounts = [checks.whole("a harvest amount", _key_as_number(key)) for key in distribution]
         if len(set(amounts)) < len(amounts):
-            raise ValueError(f"a harvest amount is given twice in {dict(law)}; merge the entries")
-        chances = checks.distribution("harvest probabilities", law.values())
-        self._law = dict(sorted(zip(amounts, chances, strict=True)))
+            raise ValueError(f"a harvest amount is given twice in {dict(distribution)}; merge the entries")
+        chances = checks.distribution("harvest probabilities", distribution.values())
+        self._law = dict(sorted(zip(amounts, chances, strict=True)))  # pickles hold this name
 
     def __getitem__(self, amount: int) -> float:
         return self._law[amount]
@@ -49,12 +49,12 @@ class Bernoulli:
 
 @dataclass(frozen=True)
 class MarkovHarvest:
-    """A finite chain of regimes, each with its own law of amounts.
+    """A finite chain of regimes, each with its own distribution of amounts.
 
     Between two slots the regime moves from m to m' with probability `transition[m][m']`, and the
     harvest is then drawn from `regimes[m']`. The receiver sees m' together with the battery that
     holds this harvest, so the observed regime is that of the latest harvest. The first regime is
-    drawn from the chain's stationary law. Every regime must be reachable from every other.
+    drawn from the chain's stationary distribution. Every regime must be reachable from every other.
     """
 
     transition: Sequence[Sequence[float]]
@@ -63,15 +63,15 @@ class MarkovHarvest:
     def __post_init__(self) -> None:
         if not isinstance(self.regimes, Sequence) or not 0 < len(self.regimes) <= MAX_REGIMES:
             raise ValueError(f"regimes must be a list of 1 to {MAX_REGIMES} harvest laws")
-        regimes = tuple(_as_iid(law) for law in self.regimes)
+        regimes = tuple(_as_iid(regime) for regime in self.regimes)
         rows = checks.transition("regime", self.transition, len(regimes))
         object.__setattr__(self, "regimes", regimes)
         object.__setattr__(self, "transition", rows)
 
 
 Harvest: TypeAlias = Bernoulli | MarkovHarvest | Mapping[int, float]
-Law: TypeAlias = tuple[tuple[int, float], ...]
-Chain: TypeAlias = tuple[tuple[tuple[float, ...], ...], tuple[Law, ...]]
+Distribution: TypeAlias = tuple[tuple[int, float], ...]
+Chain: TypeAlias = tuple[tuple[tuple[float, ...], ...], tuple[Distribution, ...]]
 
 
 def as_harvest(value: Any) -> Harvest:
@@ -89,7 +89,7 @@ def describe(harvest: Harvest) -> dict[str, Any]:
     if isinstance(harvest, MarkovHarvest):
         return {
             "transition": [list(row) for row in harvest.transition],
-            "regimes": [describe(law) for law in harvest.regimes],
+            "regimes": [describe(regime) for regime in harvest.regimes],
         }
     if isinstance(harvest, Bernoulli):
         return {"rate": harvest.rate, "amount": harvest.amount}
@@ -103,10 +103,10 @@ def as_chain(harvest: Harvest) -> Chain:
     return ((1.0,),), (_pairs(harvest),)
 
 
-def _pairs(law: Bernoulli | Mapping[int, float]) -> Law:
-    if isinstance(law, Bernoulli):
-        law = {0: 1 - law.rate, law.amount: law.rate} if law.amount else {0: 1.0}
-    return tuple((amount, chance) for amount, chance in law.items() if chance > 0)
+def _pairs(iid: Bernoulli | Mapping[int, float]) -> Distribution:
+    if isinstance(iid, Bernoulli):
+        iid = {0: 1 - iid.rate, iid.amount: iid.rate} if iid.amount else {0: 1.0}
+    return tuple((amount, chance) for amount, chance in iid.items() if chance > 0)
 
 
 def _as_iid(value: Any) -> Bernoulli | Amounts:

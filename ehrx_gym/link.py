@@ -51,7 +51,7 @@ class Link:
         decode_cost: Ed, spent when a sample meets a good channel.
         feedback_cost: Ef, spent on an ACK.
         harvest: `Bernoulli`, any {amount: probability}, or `MarkovHarvest`.
-        channel: `Rayleigh`, `Rician`, `Nakagami`, `Fading`, a scipy.stats law of the power gain,
+        channel: `Rayleigh`, `Rician`, `Nakagami`, `Fading`, a scipy.stats distribution of the power gain,
             the decode probability p itself, or `MarkovChannel`.
         harq: the receiver combines a packet's failed samples: "chase", "incremental", or a list of the
             decode probability after 0, 1, ... failures, whose last entry repeats.
@@ -80,7 +80,7 @@ class Link:
             object.__setattr__(self, name, checks.whole(name, getattr(self, name), low))
         object.__setattr__(self, "harvest", harvests.as_harvest(self.harvest))
         object.__setattr__(self, "channel", channels.as_channel(self.channel))
-        channels.decode_probability(self.channel)  # a scipy.stats law shows its faults only when used
+        channels.decode_probability(self.channel)  # a SciPy distribution shows its faults only when used
         object.__setattr__(self, "harq", schemes.as_harq(self.harq, self.channel))
         object.__setattr__(self, "leak", checks.number("leak", self.leak, 0, 1e12))
         _check_size(self)
@@ -169,7 +169,7 @@ def describe(link: Link) -> dict[str, Any]:
     """The link as plain data for JSON or TOML; `from_description` reads it back."""
     plain = {name: getattr(link, name) for name in LINK_FIELDS if name not in ("harq", "leak")}
     plain |= {"harvest": harvests.describe(link.harvest), "channel": channels.describe(link.channel)}
-    if isinstance(link.harq, str):  # a scipy.stats law is stored as its effect
+    if isinstance(link.harq, str):  # a scipy.stats distribution is stored as its effect
         plain["harq"] = list(harq_chances(link)) if isinstance(link.channel, Fading) else link.harq
     elif link.harq is not None:
         plain["harq"] = list(link.harq)

@@ -17,7 +17,7 @@ _SLOWEST_DOPPLER = 1e-5
 
 @dataclass(frozen=True)
 class MarkovChannel:
-    """A channel whose state c moves by `transition` after every slot, from its stationary law.
+    """A channel whose state c moves by `transition` after every slot, from its stationary distribution.
 
     A sample decodes with probability `decode_probabilities[c]`, and shows c to the receiver. Every
     state must be reachable from every other.
@@ -116,7 +116,7 @@ class MarkovChannel:
 
 
 def _successive_levels(edges: Floats, doppler: float) -> Floats:
-    """The joint law of the levels, which begin at `edges`, of two successive gains.
+    """The joint distribution of the levels, which begin at `edges`, of two successive gains.
 
     With ρ the correlation of the gains, draw n with probability (1 − ρ)ρⁿ. Given n, the two are
     independent, and each is 1 − ρ times a Gamma(n + 1) variable (Kibble's series). Every term is

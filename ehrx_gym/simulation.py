@@ -1,6 +1,6 @@
-"""Monte Carlo estimates of a policy's long-run figures, with confidence intervals.
+"""Monte Carlo estimates of a policy's long-run metrics, with confidence intervals.
 
-Many independent chains run side by side. Each starts from the policy's long-run law of states, so
+Many independent chains run side by side. Each starts from the policy's long-run distribution of states, so
 no start-up bias can push the truth out of a narrow interval, however slowly the battery settles.
 The spread between chains gives the variance. PDP and throughput get Clopper-Pearson intervals at the
 effective sample size (Korn and Graubard), which stay valid when few or no drops were seen.
@@ -25,7 +25,7 @@ _REPORT_EVERY = 4096  # slots
 
 @dataclass(frozen=True)
 class Estimate:
-    """A simulated figure and its confidence interval; `x in estimate` tests the interval."""
+    """A simulated metric and its confidence interval; `x in estimate` tests the interval."""
 
     mean: float
     low: float
@@ -37,7 +37,7 @@ class Estimate:
 
 @dataclass(frozen=True)
 class Simulation:
-    """Simulated figures. Each interval holds the true value with probability `confidence`."""
+    """Simulated metrics. Each interval holds the true value with probability `confidence`."""
 
     pdp: Estimate
     throughput: Estimate
@@ -65,12 +65,12 @@ def simulate(
 
 
 def _settled(policy: Policy, count: int, rng: np.random.Generator) -> Batch:
-    """Receivers drawn from the policy's long-run law."""
+    """Receivers drawn from the policy's long-run distribution."""
     tables, truth = compile_link(policy.link), true_tables(policy.link)
     states = rng.choice(truth.layout.size, count, p=long_run(policy)[1])
     batch = Batch(tables, count)
-    batch.receiver, batch.regime, batch.side = tables.layout.split(truth.seen(states, tables.layout))
-    latest = truth.side.latest[truth.layout.split(states)[2]]
+    batch.receiver, batch.regime, batch.aux = tables.layout.split(truth.seen(states, tables.layout))
+    latest = truth.aux.latest[truth.layout.split(states)[2]]
     batch.hidden = pick(cumulative(latest), rng.spawn(1)[0].random(count))
     return batch
 

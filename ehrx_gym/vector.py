@@ -87,12 +87,12 @@ class ReceiverVectorEnv(VectorEnv[Array, Any, Array]):
 
     def __getstate__(self) -> dict[str, Any]:
         batch = self._batch
-        return vars(self) | {"_batch": (batch.receiver, batch.regime, batch.side, batch.hidden)}
+        return vars(self) | {"_batch": (batch.receiver, batch.regime, batch.aux, batch.hidden)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = pickles.vector_environment(state)
         batch = Batch(state["_setup"].tables, state["num_envs"])
-        batch.receiver, batch.regime, batch.side, batch.hidden = state["_batch"]
+        batch.receiver, batch.regime, batch.aux, batch.hidden = state["_batch"]
         vars(self).update(state, _batch=batch)
 
     @property

@@ -85,7 +85,7 @@ class LinkStatistics(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
         for place, name in enumerate(_SUMMED, 1):
             self._sums[place] += info[name]
         if terminated or truncated:
-            info[_KEY] = {name: value.item() for name, value in _figures(np.array(self._sums, float)).items()}
+            info[_KEY] = {name: value.item() for name, value in _metrics(np.array(self._sums, float)).items()}
         return observation, reward, terminated, truncated, info
 
 
@@ -117,14 +117,14 @@ class VectorLinkStatistics(VectorWrapper):  # without type arguments, which Gymn
             if "final_info" in info:
                 self._sums[row] += info["final_info"][name]
         if ended.any():
-            info[_KEY] = {name: np.where(ended, value, 0) for name, value in _figures(self._sums).items()}
+            info[_KEY] = {name: np.where(ended, value, 0) for name, value in _metrics(self._sums).items()}
             info[f"_{_KEY}"] = ended.copy()
             self._sums[:, ended] = 0
         self._resetting = ended & (self._mode == AutoresetMode.NEXT_STEP)
         return observations, rewards, terminated, truncated, info
 
 
-def _figures(sums: Floats) -> dict[str, Array]:
+def _metrics(sums: Floats) -> dict[str, Array]:
     slots, decoded, dropped, spent, harvested = sums
     with np.errstate(invalid="ignore"):
         return {

@@ -18,7 +18,7 @@ import numpy as np
 
 from ehrx_gym import Link, MarkovChannel, Policy, evaluate, export, optimal
 from ehrx_gym.chains.tables import compile_link
-from ehrx_gym.optimal.communicating import core_of
+from ehrx_gym.optimal.communicating import communicating_class
 
 FLOOR = 0.38
 
@@ -50,7 +50,7 @@ def highs(link: Link, q: float) -> tuple[float, float]:
     """The last LP of the paper's algorithm, with SciPy's default settings; building it is not timed."""
     from ehrx_gym.optimal.dinkelbach import OccupationProgram
 
-    program = OccupationProgram(core_of(compile_link(link)), FLOOR)
+    program = OccupationProgram(communicating_class(compile_link(link)), FLOOR)
     start = time.perf_counter()
     measure = program.minimise(q).x
     return time.perf_counter() - start, program.drops @ measure / (program.new_packets @ measure)

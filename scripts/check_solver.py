@@ -18,7 +18,7 @@ from ehrx_gym import Link, MarkovChannel, MarkovHarvest, Rayleigh, evaluate, myo
 MOST_STATES_FOR_THE_LP = 3000  # which every link of the paper's kind stays under
 
 
-def random_law(rng: np.random.Generator, step: int) -> dict[int, float]:
+def random_amounts(rng: np.random.Generator, step: int) -> dict[int, float]:
     amounts = rng.choice(9, rng.choice([1, 1, 2, 2, 2, 3, 4]), replace=False) * step
     chances = rng.dirichlet(np.full(len(amounts), rng.choice([0.5, 3.0])))
     return dict(zip(amounts.tolist(), chances.tolist(), strict=True))
@@ -27,12 +27,12 @@ def random_law(rng: np.random.Generator, step: int) -> dict[int, float]:
 def random_link(rng: np.random.Generator) -> Link:
     """A link that often has a deterministic harvest, p of 0 or 1, zero costs or battery residues."""
     step = int(rng.choice([1, 1, 1, 2, 3]))
-    harvest: dict[int, float] | MarkovHarvest = random_law(rng, step)
+    harvest: dict[int, float] | MarkovHarvest = random_amounts(rng, step)
     if rng.random() < 0.15:
         count = int(rng.integers(2, 4))
         cycle, stay = np.roll(np.eye(count), 1, axis=1), rng.choice([0.0, 0.5, 0.95])
         transition = stay * np.eye(count) + (1 - stay) * cycle
-        harvest = MarkovHarvest(transition.tolist(), [random_law(rng, step) for _ in range(count)])
+        harvest = MarkovHarvest(transition.tolist(), [random_amounts(rng, step) for _ in range(count)])
     return Link(
         protocol=str(rng.choice(["adaptive", "adaptive", "adaptive", "non_adaptive", "no_feedback"])),
         max_attempts=int(rng.integers(1, 9)),

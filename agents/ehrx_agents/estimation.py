@@ -17,7 +17,7 @@ _EM_STEPS, _EM_TOLERANCE = 500, 1e-6
 
 @dataclass(frozen=True)
 class Rules:
-    """What a receiver knows of itself: nothing of the harvest's law, and nothing of the channel's.
+    """What a receiver knows of itself: nothing of the harvest's distribution, nor of the channel's.
 
     `components` has the name and size of each part of the state, which also tell `csi` and `memory`.
     """
@@ -47,13 +47,13 @@ class Estimator:
         self._rules, self._sizes = rules, dict(rules.components)
         regimes = self._sizes.get("regime", 1)
         # The component on which the decode probability depends, if any.
-        self._side = next((name for name in ("channel", "seen", "failures") if name in self._sizes), "")
-        sides = self._sizes.get(self._side, 1)
+        self._aux = next((name for name in ("channel", "seen", "failures") if name in self._sizes), "")
+        aux_size = self._sizes.get(self._aux, 1)
         self._filling = rules.battery_capacity + math.ceil(rules.leak)  # any larger harvest does the same
         self._changes = np.full((regimes, regimes), _PRIOR)
         self._arrivals = np.zeros((regimes, self._filling + 1))
-        self._samples, self._decodes = np.zeros((2, sides))
-        self._moves = np.zeros((_LONGEST_GAP + 1, sides, sides))  # of the channel, by the gap in slots
+        self._samples, self._decodes = np.zeros((2, aux_size))
+        self._moves = np.zeros((_LONGEST_GAP + 1, aux_size, aux_size))  # of the channel, by the gap in slots
         self._waited: Ints | int = 0  # each receiver's slots since its latest sample
 
     def add(self, states: Ints, actions: Ints, decoded: Array, harvested: Ints) -> None:
@@ -63,16 +63,16 @@ class Estimator:
         more row: the states after the last slot.
         """
         parts = dict(zip(self._sizes, np.moveaxis(states, -1, 0), strict=True))
-        regime, side = (parts.get(name, np.zeros_like(parts["battery"])) for name in ("regime", self._side))
+        regime, aux = (parts.get(name, np.zeros_like(parts["battery"])) for name in ("regime", self._aux))
         np.add.at(self._changes, (regime[:-1], regime[1:]), 1.0)
         np.add.at(self._arrivals, (regime[1:], np.minimum(harvested, self._filling)), 1.0)
-        sampled, before, after = actions >= Action.SAMPLE, side[:-1], side[1:]
-        met = (after if self._side == "seen" else before)[sampled]
+        sampled, before, after = actions >= Action.SAMPLE, aux[:-1], aux[1:]
+        met = (after if self._aux == "seen" else before)[sampled]
         np.add.at(self._samples, met, 1.0)
         np.add.at(self._decodes, met, decoded[sampled].astype(float))
-        if self._side == "channel":
+        if self._aux == "channel":
             np.add.at(self._moves[1], (before, after), 1.0)
-        elif self._side == "seen":
+        elif self._aux == "seen":
             gaps = self._gaps(sampled)
             near = sampled & (gaps <= _LONGEST_GAP)
             np.add.at(self._moves, (gaps[near], before[near], after[near]), 1.0)
@@ -91,25 +91,25 @@ class Estimator:
         return np.asarray(slots - latest[:-1])
 
     def _harvest(self) -> Any:
-        laws = [
+        amounts = [
             {int(amount): row[amount] / row.sum() for amount in np.flatnonzero(row)} or {0: 1.0}
             for row in self._arrivals
         ]
-        return (
-            MarkovHarvest(_normalised(self._changes).tolist(), laws) if "regime" in self._sizes else laws[0]
-        )
+        if "regime" not in self._sizes:
+            return amounts[0]
+        return MarkovHarvest(_normalised(self._changes).tolist(), amounts)
 
     def _channel(self, optimism: float) -> dict[str, Any]:
         decodes, samples = self._decodes + optimism, self._samples + optimism
         chances = ((decodes + 0.5) / (samples + 1)).tolist()
-        if not self._side:
+        if not self._aux:
             return {"channel": chances[0]}
-        if self._side == "failures":  # many failures are rare, so each chance leans on the one before
+        if self._aux == "failures":  # many failures are rare, so each chance leans on the one before
             for count in range(1, len(chances)):
                 chances[count] = float((decodes[count] + chances[count - 1]) / (samples[count] + 1))
             return {"harq": chances}
         knowledge: dict[str, Any] = {"csi": "current"}
-        if self._side == "seen":
+        if self._aux == "seen":
             knowledge = {"csi": "sampled", "memory": self._sizes["skipped"]}
         return {"channel": MarkovChannel(fit_chain(self._moves).tolist(), chances, **knowledge)}
 

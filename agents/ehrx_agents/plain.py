@@ -21,9 +21,9 @@ def train_plain_ppo(task: Task, settings: Settings, seed: int, checkpoint: Check
 
     def tabulate() -> Policy:
         with torch.no_grad():
-            law = model.policy.get_distribution(torch.from_numpy(_states(task))).distribution
-        assert isinstance(law, torch.distributions.Categorical)
-        return Policy(task.link, law.probs.numpy().reshape(*task.link.state_shape, 4), on_invalid="idle")
+            actions = model.policy.get_distribution(torch.from_numpy(_states(task))).distribution
+        assert isinstance(actions, torch.distributions.Categorical)
+        return Policy(task.link, actions.probs.numpy().reshape(*task.link.state_shape, 4), on_invalid="idle")
 
     return running.learn(model, settings.slots, tabulate, checkpoint)
 

@@ -36,13 +36,13 @@ class Reporter:
 
     def __init__(self, checkpoint: Checkpoint | None, total: int) -> None:
         self._checkpoint = checkpoint
-        self._marks = [total * (step / _CHECKPOINTS) ** 2.5 for step in range(_CHECKPOINTS - 1, 0, -1)]
+        self._schedule = [total * (step / _CHECKPOINTS) ** 2.5 for step in range(_CHECKPOINTS - 1, 0, -1)]
         self._total = total
 
     def update(self, slots: int, tabulate: Callable[[], Policy]) -> None:
-        """Report, if a mark has been passed after `slots` slots."""
-        if self._checkpoint is not None and self._marks and self._marks[-1] <= slots < self._total:
-            self._marks = [mark for mark in self._marks if mark > slots]
+        """Report, if a checkpoint's slot has been passed after `slots` slots."""
+        if self._checkpoint is not None and self._schedule and self._schedule[-1] <= slots < self._total:
+            self._schedule = [due for due in self._schedule if due > slots]
             self._checkpoint(slots, tabulate())
 
     def finish(self, slots: int, policy: Policy) -> Policy:

@@ -42,9 +42,9 @@ _MOST_STEPS, _MOST_ROUNDS = 100, 40
 @lru_cache(maxsize=4)
 def budget(process: Process) -> float:
     """About what factorising a chain would cost, in nanoseconds; 0 where that is too cheap to iterate."""
-    layout, hidden = process.tables.layout, len(process.tables.side.start)
+    layout, hidden = process.tables.layout, len(process.tables.aux.start)
     # A count of skipped slots only hangs chains off the other states, which fills in little.
-    starts = process.starts * (hidden / layout.sides if hidden > 1 else 1)
+    starts = process.starts * (hidden / layout.aux_size if hidden > 1 else 1)
     full = process.arrivals.nnz > _MANY_AMOUNTS * len(process.post_states)
     if starts < _FULL_ROW or (starts**3 < _CHEAP_LU and not full):
         return 0.0
@@ -76,7 +76,7 @@ class Iterated:
     def matrix(self) -> Sparse:
         return self._chain.matrix
 
-    def crowded(self) -> Floats:
+    def approximate_stationary(self) -> Floats:
         ones = np.ones(self._chain.process.starts)
         weights = self._grid.solver(self._coarse, (1 - 1e-9) * ones)[0](ones, "T")
         for _ in range(3):
@@ -86,17 +86,19 @@ class Iterated:
     def solver(self, anchors: Ints, leak: float) -> markov.Solver:
         chain, kept = self._chain, np.full(self._chain.process.starts, 1 / (1 + leak))
         kept[anchors] = 0.0
-        nearly, entries = self._grid.solver(self._coarse, kept)
+        preconditioner, entries = self._grid.solver(self._coarse, kept)
         cost = 2 * (entries + chain.process.arrivals.nnz) + 100 * len(kept) + _STEP_OVERHEAD
         factorised = cache(lambda: markov.Factorised(chain.matrix).solver(anchors, leak))
         steps: dict[str, _Map] = {
             "N": lambda values: chain.next_start(kept * values),
-            "T": lambda law: kept * chain.through_packet(law)[1],
+            "T": lambda weights: kept * chain.through_packet(weights)[1],
         }
 
         def solve(right: Floats, way: Literal["N", "T"]) -> Floats:
             if not chain.direct:
-                found = self._refined(right / (1 + leak), steps[way], lambda rough: nearly(rough, way), cost)
+                found = self._refined(
+                    right / (1 + leak), steps[way], lambda rough: preconditioner(rough, way), cost
+                )
                 if found is not None:
                     return found
                 chain.direct = True
@@ -104,12 +106,12 @@ class Iterated:
 
         return solve
 
-    def _refined(self, right: Floats, step: _Map, nearly: _Map, cost: float) -> Floats | None:
+    def _refined(self, right: Floats, step: _Map, preconditioner: _Map, cost: float) -> Floats | None:
         """Solve x = right + step(x) by rounds of GMRES on what is still missing; None if that is slow."""
 
         def apply(guess: Floats) -> Floats:
             self._left -= cost
-            guess = nearly(guess)
+            guess = preconditioner(guess)
             return guess - step(guess)
 
         operator = LinearOperator((len(right),) * 2, apply, dtype=float)
@@ -122,7 +124,7 @@ class Iterated:
             change, stalled = gmres(
                 operator, residual / scale, rtol=_PER_ROUND, restart=_MOST_STEPS, maxiter=1
             )
-            found += scale * nearly(change)
+            found += scale * preconditioner(change)
             residual, sizes = right + step(found) - found, np.abs(found)
             noise = _ROUNDING * (np.abs(right) + sizes + step(sizes) + self._least * sizes.max())
             # What is left in the large terms must not drown what is still missing in the small ones.
@@ -145,18 +147,16 @@ class _Grid:
         """An approximate inverse of I − P, and its size. A packet goes on from a start with chance `kept`."""
         stops = self.from_starts @ (1 - kept)
         matrix = sparse.diags_array(np.full(len(stops), 1 + 1e-13)) - steps @ sparse.diags_array(1 - stops)
-        factors = splu(
-            sparse.csc_array(matrix), "NATURAL", diag_pivot_thresh=0.0
-        )  # it is a band of a few cells
+        factors = splu(sparse.csc_array(matrix), "NATURAL", diag_pivot_thresh=0.0)  # a band of a few cells
 
-        def nearly(right: Floats, way: Literal["N", "T"]) -> Floats:
+        def preconditioner(right: Floats, way: Literal["N", "T"]) -> Floats:
             into, out_of = (
                 (self.from_starts, self.to_starts) if way == "N" else (self.to_starts.T, self.from_starts.T)
             )
             coarse = into @ right
             return np.asarray(right + out_of @ (factors.solve(coarse, way) - coarse))
 
-        return nearly, factors.nnz
+        return preconditioner, factors.nnz
 
 
 @lru_cache(maxsize=2)
@@ -164,14 +164,14 @@ def _grid(process: Process) -> _Grid:
     tables, layout = process.tables, process.tables.layout
     chances, amounts = tables.net.chance[-1], np.clip(tables.net.amount, -tables.capacity, tables.capacity)
     spread = np.sqrt(chances @ (amounts - chances @ amounts) ** 2 + tables.spent.max() ** 2 / 16)
-    width = layout.regimes * layout.sides
+    width = layout.regimes * layout.aux_size
     cells = int(max(min(2 * tables.capacity / max(spread, 4.0), _COARSE_LU / (4 * width) ** 3), 1))
-    receiver, regime, side = layout.split(process.states)
+    receiver, regime, aux = layout.split(process.states)
     battery, phase = layout.split_receiver(receiver)
     place = battery * (cells / max(tables.capacity, 1))
     below = np.minimum(place.astype(np.int64), cells - 1)
     weights = np.column_stack([below + 1 - place, place - below]).clip(0, 1)
-    nodes = [layout.join(layout.receiver(below + up, phase), regime, side) for up in (0, 1)]
+    nodes = [layout.join(layout.receiver(below + up, phase), regime, aux) for up in (0, 1)]
     rows, used = np.indices(weights.shape)[0], weights > 0
     columns = np.unique(np.column_stack(nodes)[used], return_inverse=True)[1]
     spreading = sparse.csr_array((weights[used], (rows[used], columns)))

@@ -4,7 +4,7 @@ States are numbered in the C order of their components, which fall into three gr
 
 - the *receiver* (battery, attempt, decoded), of which (attempt, decoded) is the *phase*;
 - the harvest's *regime*;
-- the *side state*, which sets the decode probability.
+- the *auxiliary state*, which sets the decode probability.
 """
 
 import math
@@ -17,7 +17,7 @@ import numpy as np
 from ehrx_gym.arrays import Ints
 from ehrx_gym.link import Link, components
 
-_BEFORE_SIDE = ("battery", "attempt", "decoded", "regime")
+_BEFORE_AUX = ("battery", "attempt", "decoded", "regime")
 
 
 @dataclass(frozen=True)
@@ -48,9 +48,9 @@ class Layout:
         return self.sizes.get("regime", 1)
 
     @cached_property
-    def sides(self) -> int:
-        """The number of side states; 1 on the paper's channel."""
-        return math.prod(size for name, size in self.sizes.items() if name not in _BEFORE_SIDE)
+    def aux_size(self) -> int:
+        """The number of auxiliary states; 1 on the paper's channel."""
+        return math.prod(size for name, size in self.sizes.items() if name not in _BEFORE_AUX)
 
     def components(self, states: Any) -> dict[str, Ints]:
         """Each component of the states, by name."""
@@ -61,15 +61,15 @@ class Layout:
         return np.asarray(np.ravel_multi_index(tuple(parts), self.shape))
 
     def split(self, states: Any) -> tuple[Ints, Ints, Ints]:
-        """The receiver, the regime and the side state."""
-        rest, side = np.divmod(states, self.sides)
+        """The receiver, the regime and the auxiliary state."""
+        rest, aux = np.divmod(states, self.aux_size)
         receiver, regime = np.divmod(rest, self.regimes)
-        return receiver, regime, side
+        return receiver, regime, aux
 
-    def join(self, receiver: Any, regime: Any, side: Any) -> Ints:
+    def join(self, receiver: Any, regime: Any, aux: Any) -> Ints:
         """The inverse of `split`. It is linear, so the number of a state is the sum of its parts'."""
         states: Ints = receiver if self.regimes == 1 else receiver * self.regimes + regime
-        return states if self.sides == 1 else states * self.sides + side
+        return states if self.aux_size == 1 else states * self.aux_size + aux
 
     def receiver(self, battery: Any, phase: Any) -> Ints:
         """The receiver with this battery and phase."""
@@ -91,10 +91,10 @@ class Layout:
         states = np.arange(self.size, dtype=np.int32).reshape(*self.shape[:2], -1)
         return states.swapaxes(0, 1).reshape(self.shape[1], -1)
 
-    def with_sides(self, count: int) -> "Layout":
-        """This layout with `count` side states in place of its own."""
-        kept = {name: size for name, size in self.sizes.items() if name in _BEFORE_SIDE}
-        return Layout((*kept, "side"), (*kept.values(), count))
+    def with_aux_size(self, count: int) -> "Layout":
+        """This layout with `count` auxiliary states in place of its own."""
+        kept = {name: size for name, size in self.sizes.items() if name in _BEFORE_AUX}
+        return Layout((*kept, "aux"), (*kept.values(), count))
 
 
 def layout_of(link: Link) -> Layout:

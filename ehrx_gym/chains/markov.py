@@ -91,8 +91,8 @@ class Solvable(Protocol):
     def matrix(self) -> Sparse:
         """The transition matrix P."""
 
-    def crowded(self) -> Floats:
-        """Weights that are highest where each closed class is likeliest, roughly."""
+    def approximate_stationary(self) -> Floats:
+        """Approximate stationary weights: highest where each closed class is likeliest."""
 
     def solver(self, anchors: Ints, leak: float) -> Solver:
         """For I − P, with the steps into `anchors` cut and a chance `leak` per step of stopping."""
@@ -104,7 +104,7 @@ class Factorised:
 
     matrix: Sparse
 
-    def crowded(self) -> Floats:
+    def approximate_stationary(self) -> Floats:
         return self.solver(np.empty(0, dtype=int), _LEAK)(np.ones(self.matrix.shape[0]), "T")
 
     def solver(self, anchors: Ints, leak: float) -> Solver:
@@ -112,14 +112,14 @@ class Factorised:
 
 
 def anchor(chain: Solvable, classes: Ints, likely: Floats | None = None, exact: bool = True) -> Anchored:
-    """Find the anchors and the stationary law.
+    """Find the anchors and the stationary distribution.
 
     Args:
-        likely: a guess of the stationary law, which saves a factorisation.
-        exact: if false, a law that would need state reduction is only that of the anchors' surroundings.
+        likely: a guess of the stationary distribution, which saves a factorisation.
+        exact: if false, skip state reduction, and give only the distribution around the anchors.
     """
-    ones, crowded = np.ones(len(classes)), cache(chain.crowded)
-    anchors = likeliest(crowded() if likely is None else likely, classes)
+    ones, approximate_stationary = np.ones(len(classes)), cache(chain.approximate_stationary)
+    anchors = likeliest(approximate_stationary() if likely is None else likely, classes)
     for _ in range(4):
         source = np.bincount(anchors, minlength=len(ones)).astype(float)
         try:
@@ -138,7 +138,7 @@ def anchor(chain: Solvable, classes: Ints, likely: Floats | None = None, exact: 
             )
         tried, anchors = (
             anchors,
-            likeliest(np.abs(visits) if np.isfinite(visits).all() else crowded(), classes),
+            likeliest(np.abs(visits) if np.isfinite(visits).all() else approximate_stationary(), classes),
         )
         if np.array_equal(anchors, tried):
             break
@@ -153,7 +153,7 @@ def anchor(chain: Solvable, classes: Ints, likely: Floats | None = None, exact: 
 
 
 def few_steps_on(chain: Sparse) -> Floats:
-    """A cheap guess of the stationary law."""
+    """A cheap guess of the stationary distribution."""
     weights, backwards = np.ones(chain.shape[0]), chain.T
     for _ in range(_GUESSING_STEPS):
         weights = backwards @ weights
@@ -168,7 +168,7 @@ def by_class(weights: Floats, classes: Ints) -> Floats:
 
 
 def long_run(chain: Sparse, start: Floats) -> tuple[Ints, Floats]:
-    """The closed classes, and the long-run share of steps in each state from the law `start`."""
+    """The closed classes, and the long-run share of steps in each state from the distribution `start`."""
     classes = closed_classes(chain)
     seen = reachable(chain, np.flatnonzero(start))
     recurrent = np.flatnonzero(seen & (classes >= 0))
@@ -184,7 +184,7 @@ def long_run(chain: Sparse, start: Floats) -> tuple[Ints, Floats]:
 
 
 def state_reduction(chain: Sparse | Floats) -> Floats:
-    """The stationary law of an irreducible chain, by eliminating one state after another."""
+    """The stationary distribution of an irreducible chain, by eliminating one state after another."""
     entries = sparse.coo_array(chain)
     size = entries.shape[0]
     width = max(int(np.abs(entries.row - entries.col).max()), 1)

@@ -18,10 +18,10 @@ from ehrx_gym.chains.process import Process, row_block
 
 
 class PacketChain:
-    """The law of the next packet's first state, given this packet's.
+    """The distribution of the next packet's first state, given this packet's.
 
     Args:
-        choices: the law of the post-decision state, for every state of `process`.
+        choices: the distribution of the post-decision state, for every state of `process`.
         direct: factorise, even where iteration looks cheaper.
     """
 
@@ -46,10 +46,10 @@ class PacketChain:
             ),
             shape=(size, size),
         )
-        law = row_block(steps, process.layers[0])
+        product = row_block(steps, process.layers[0])
         for _ in process.layers[1:]:
-            law = law @ absorbing
-        return sparse.csr_array((law.data, law.indices, law.indptr), shape=(starts, starts))
+            product = product @ absorbing
+        return sparse.csr_array((product.data, product.indices, product.indptr), shape=(starts, starts))
 
     def closed_classes(self) -> Ints:
         """Each packet start's closed class, numbered from 0, or -1."""
@@ -91,7 +91,7 @@ class PacketChain:
         return np.concatenate(visits), process.arrival_blocks[0].T @ ended
 
     def occupation(self, start: Floats) -> Floats:
-        """The long-run share of slots in each state, when the first packet starts by the law `start`."""
+        """The long-run share of slots in each state, given the distribution of the first packet's start."""
         if (classes := self.closed_classes()).max() == 0 and (not self.direct or (classes == 0).mean() > 0.5):
             shares = self.anchor(classes).stationary
         else:

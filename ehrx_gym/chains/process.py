@@ -13,13 +13,13 @@ import numpy as np
 from scipy import sparse
 
 from ehrx_gym.arrays import Bools, Floats, Ints, Sparse
-from ehrx_gym.chains import markov, sides
+from ehrx_gym.chains import auxiliary, markov
 from ehrx_gym.chains.tables import EVENTS, MOVE, Tables
 
 MAX_TRANSITIONS = 50_000_000
 # The (action, channel is good) pairs that differ; the channel does not matter without a sample.
 _ACTION, _GOOD = np.array([0, 1, 2, 2, 3, 3]), np.array([0, 0, 0, 1, 0, 1])
-_RESULT = np.array([sides.SKIP] * 2 + [sides.FAIL, sides.DECODE] * 2)
+_RESULT = np.array([auxiliary.SKIP] * 2 + [auxiliary.FAIL, auxiliary.DECODE] * 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,11 +87,11 @@ class Process:
         return np.asarray(self.decisions @ (self.arrivals @ values)).reshape(-1, 4)
 
     def taking(self, actions: Ints, states: Ints | None = None) -> Sparse:
-        """The law of the post-decision state for these actions, in `states` or in every state."""
+        """The distribution of the post-decision state for these actions, in `states` or in every state."""
         return self.decisions[4 * (np.arange(self.size) if states is None else states) + actions]
 
     def choosing(self, probabilities: Floats | Bools) -> Sparse:
-        """The law of the post-decision state under action probabilities of shape (size, 4)."""
+        """The distribution of the post-decision state under action probabilities of shape (size, 4)."""
         pairs = np.flatnonzero(probabilities)
         rows = np.searchsorted(pairs, np.arange(0, 4 * self.size + 1, 4))
         weights = probabilities.ravel()[pairs].astype(float)
@@ -149,10 +149,10 @@ def whole_process(tables: Tables) -> Process:
     states, layers = by_attempt.ravel(), _slices([len(layer) for layer in by_attempt])
     position = np.empty_like(states)
     position[states] = np.arange(len(states))
-    receiver, regime, side = layout.split(states)
+    receiver, regime, aux = layout.split(states)
     allowed = tables.allowed.take(receiver, axis=0)
-    decisions = _decisions(tables, receiver, regime, side, allowed)
-    arrivals = _arrivals(tables, receiver, regime, side)
+    decisions = _decisions(tables, receiver, regime, aux, allowed)
+    arrivals = _arrivals(tables, receiver, regime, aux)
     for matrix in (decisions, arrivals):
         matrix.indices = position.take(matrix.indices).astype(matrix.indptr.dtype, copy=False)
     return Process(tables, states, layers, allowed, states, layers, decisions, arrivals)
@@ -172,23 +172,23 @@ def _rows(matrix: Sparse, rows: slice) -> tuple[Floats, Ints, Ints]:
     )
 
 
-def _decisions(tables: Tables, receiver: Ints, regime: Ints, side: Ints, allowed: Bools) -> Sparse:
+def _decisions(tables: Tables, receiver: Ints, regime: Ints, aux: Ints, allowed: Bools) -> Sparse:
     """Where each action takes each listed state, before the harvest."""
-    layout, chances = tables.layout, tables.side.chance[..., _RESULT].swapaxes(1, 2)
-    happens = allowed[:, _ACTION, None] & (chances > 0).take(side, axis=0)
+    layout, chances = tables.layout, tables.aux.chance[..., _RESULT].swapaxes(1, 2)
+    happens = allowed[:, _ACTION, None] & (chances > 0).take(aux, axis=0)
     row, case, hidden = np.unravel_index(np.flatnonzero(happens), happens.shape)
-    action, side = _ACTION.take(case), side.take(row)
+    action, aux = _ACTION.take(case), aux.take(row)
     entry = np.ravel_multi_index((receiver.take(row), action, _GOOD.take(case)), tables.event.shape)
     after = layout.receiver(tables.battery_after.take(entry), tables.phase_after.take(entry))
-    moved = tables.side.following[side, hidden, MOVE.take(tables.event.take(entry))]
+    moved = tables.aux.following[aux, hidden, MOVE.take(tables.event.take(entry))]
     targets = layout.join(after, regime.take(row), moved).astype(np.int32)
     indptr = np.append(0, np.bincount(4 * row + action, minlength=allowed.size).cumsum()).astype(np.int32)
-    matrix = sparse.csr_array((chances[side, case, hidden], targets, indptr), (allowed.size, layout.size))
+    matrix = sparse.csr_array((chances[aux, case, hidden], targets, indptr), (allowed.size, layout.size))
     matrix.sum_duplicates()
     return sparse.csr_array((matrix.data, matrix.indices, matrix.indptr), matrix.shape)
 
 
-def _arrivals(tables: Tables, receiver: Ints, regime: Ints, side: Ints) -> Sparse:
+def _arrivals(tables: Tables, receiver: Ints, regime: Ints, aux: Ints) -> Sparse:
     """Where the harvest takes each listed state. It is worked out once for each battery and regime."""
     layout, arrivals = tables.layout, tables.net
     levels = (tables.capacity + 1, layout.regimes)
@@ -202,7 +202,7 @@ def _arrivals(tables: Tables, receiver: Ints, regime: Ints, side: Ints) -> Spars
     once.eliminate_zeros()
     battery, phase = layout.split_receiver(receiver)
     matrix = once[np.ravel_multi_index((battery, regime), levels)]
-    unchanged = layout.join(layout.receiver(0, phase), 0, side)
+    unchanged = layout.join(layout.receiver(0, phase), 0, aux)
     indices = matrix.indices + np.repeat(unchanged.astype(np.int32), np.diff(matrix.indptr))
     return sparse.csr_array((matrix.data, indices, matrix.indptr), matrix.shape)
 

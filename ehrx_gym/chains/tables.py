@@ -1,6 +1,6 @@
 """The compiled tables that the environments, the evaluator and the solvers all read.
 
-The slot tables cover the receiver alone, and stop before the harvest. `arrivals` and `side` hold the
+The slot tables cover the receiver alone, and stop before the harvest. `arrivals` and `aux` hold the
 rest of a step, so no table grows with the product of the two.
 """
 
@@ -12,16 +12,15 @@ import numpy as np
 
 from ehrx_gym import slot
 from ehrx_gym.arrays import Array, Bools, Floats, Ints
-from ehrx_gym.chains import sides
+from ehrx_gym.chains import auxiliary
 from ehrx_gym.chains.layout import Layout, layout_of
-from ehrx_gym.chains.sides import Side
 from ehrx_gym.harvest import Chain, as_chain
 from ehrx_gym.link import Link, dynamics, partly_observed, require_link
 from ehrx_gym.slot import Action, Event
 
 # Indexed by an event code, each field says whether that event is part of the code.
 EVENTS = Event(*((np.arange(1 << len(Event._fields)) >> bit) % 2 == 1 for bit in range(len(Event._fields))))
-MOVE = EVENTS.sampled * sides.FAIL + EVENTS.decoded + EVENTS.dropped * sides.DROP
+MOVE = EVENTS.sampled * auxiliary.FAIL + EVENTS.decoded + EVENTS.dropped * auxiliary.DROP
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +45,7 @@ class Tables:
     spent: Ints  # [event code]
     arrivals: Arrivals
     leak: float
-    side: Side
+    aux: auxiliary.AuxiliaryState
 
     @cached_property
     def net(self) -> Arrivals:
@@ -64,9 +63,9 @@ class Tables:
     @cached_property
     def least_pdp(self) -> float:
         """A PDP that no policy goes below: a packet is lost if the samples of all its K slots would fail."""
-        side, fails = self.side, np.ones(self.layout.sides)
+        aux, fails = self.aux, np.ones(self.layout.aux_size)
         for _ in range(self.layout.sizes["attempt"]):
-            fails = (side.chance[..., sides.FAIL] * fails[side.following[..., sides.FAIL]]).sum(axis=1)
+            fails = (aux.chance[..., auxiliary.FAIL] * fails[aux.following[..., auxiliary.FAIL]]).sum(axis=1)
         return float(fails.min())
 
     def charge(self, battery: Any, phase: Any, amount: Any) -> Ints:
@@ -76,10 +75,10 @@ class Tables:
 
     def seen(self, states: Ints, layout: Layout) -> Ints:
         """What the receiver sees of each state, as a state of its own `layout`."""
-        if self.side.shown is None:
+        if self.aux.shown is None:
             return states
-        receiver, regime, side = self.layout.split(states)
-        return layout.join(receiver, regime, self.side.shown[side])
+        receiver, regime, aux = self.layout.split(states)
+        return layout.join(receiver, regime, self.aux.shown[aux])
 
     @cached_property
     def packed_masks(self) -> Array:
@@ -92,13 +91,13 @@ class Tables:
 
     def expected(self, by_event: Array, states: Ints) -> Floats:
         """The mean over the channel of a quantity per event code, with shape (len(states), 4)."""
-        receiver, _, side = self.layout.split(states)
+        receiver, _, aux = self.layout.split(states)
         bad, good = self._event_pairs[0].T
         bad, good = by_event[bad].astype(float), by_event[good].astype(float)
-        fails, decodes = self.side.results.T[..., None]
-        means = np.where(bad == good, bad, fails * bad + decodes * good)  # [side, pair]
+        fails, decodes = self.aux.results.T[..., None]
+        means = np.where(bad == good, bad, fails * bad + decodes * good)  # [aux, pair]
         pairs = self._event_pairs[1].take(receiver, axis=0)
-        return np.asarray(means.take(pairs if len(means) == 1 else pairs + len(bad) * side[:, None]))
+        return np.asarray(means.take(pairs if len(means) == 1 else pairs + len(bad) * aux[:, None]))
 
     @cached_property
     def _event_pairs(self) -> tuple[Ints, Ints]:
@@ -110,11 +109,11 @@ class Tables:
 
     def first_slot(self) -> Floats:
         """The probability of each state in the first slot."""
-        arrivals, side = self.net, self.side
+        arrivals, aux = self.net, self.aux
         receiver = self.charge(0, 0, arrivals.amount)
-        chances = np.outer(side.transition[-1], arrivals.chance[-1])
+        chances = np.outer(aux.transition[-1], arrivals.chance[-1])
         states = np.broadcast_to(
-            self.layout.join(receiver, arrivals.regime, side.start[:, None]), chances.shape
+            self.layout.join(receiver, arrivals.regime, aux.start[:, None]), chances.shape
         )
         return np.bincount(states.ravel(), chances.ravel(), self.layout.size).astype(float)
 
@@ -126,7 +125,7 @@ def compile_link(link: Link) -> Tables:
 
 
 def decision_tables(link: Link) -> Tables:
-    """The decision process that the solvers and the exports read; see `sides.at_cap`."""
+    """The decision process that the solvers and the exports read; see `auxiliary.at_cap`."""
     return _at_cap(compile_link(link), True) if partly_observed(require_link(link)) else compile_link(link)
 
 
@@ -136,10 +135,10 @@ def true_tables(link: Link) -> Tables:
 
 
 @lru_cache(maxsize=4)
-def _at_cap(tables: Tables, told: bool) -> Tables:
-    side = sides.at_cap(tables.side, told)
+def _at_cap(tables: Tables, genie_aided: bool) -> Tables:
+    aux = auxiliary.at_cap(tables.aux, genie_aided)
     return replace(
-        tables, side=side, layout=tables.layout if told else tables.layout.with_sides(len(side.decode))
+        tables, aux=aux, layout=tables.layout if genie_aided else tables.layout.with_aux_size(len(aux.decode))
     )
 
 
@@ -170,14 +169,14 @@ def _compile(link: Link, _digits: tuple[Any, ...]) -> Tables:
         spent=slot.energy_spent(link, EVENTS),
         arrivals=_arrivals(as_chain(link.harvest)),
         leak=link.leak,
-        side=sides.side_of(link),
+        aux=auxiliary.auxiliary_state(link),
     )
 
 
 def _arrivals(chain: Chain) -> Arrivals:
-    transition, laws = chain
-    regime = np.repeat(np.arange(len(laws)), [len(law) for law in laws])
-    amount = np.array([amount for law in laws for amount, _ in law], dtype=np.int64)
-    within = np.array([chance for law in laws for _, chance in law])
+    transition, distributions = chain
+    regime = np.repeat(np.arange(len(distributions)), [len(pairs) for pairs in distributions])
+    amount = np.array([amount for pairs in distributions for amount, _ in pairs], dtype=np.int64)
+    within = np.array([chance for pairs in distributions for _, chance in pairs])
     within /= np.bincount(regime, within)[regime]
-    return Arrivals(regime, amount, sides.with_first_row(transition)[:, regime] * within)
+    return Arrivals(regime, amount, auxiliary.with_first_row(transition)[:, regime] * within)

@@ -1,7 +1,7 @@
 """Exact solvers for the least packet drop probability (PDP) under a throughput floor.
 
 With s and d the long-run decodes and drops per slot, the problem is: minimise d / (s + d) subject to
-s ≥ min_throughput. A solution's figures are always the exact evaluation of the policy that it returns,
+s ≥ min_throughput. A solution's metrics are always the exact evaluation of the policy that it returns,
 and a bound from duality says how far from optimal that can be. The source is Mao, Zhang and Letaief,
 "ARQ with Adaptive Feedback for Energy Harvesting Receivers", IEEE WCNC 2016.
 """
@@ -12,7 +12,7 @@ from ehrx_gym import checks
 from ehrx_gym.chains.tables import decision_tables
 from ehrx_gym.link import Link
 from ehrx_gym.optimal import attained, lagrangian, search
-from ehrx_gym.optimal.communicating import core_of
+from ehrx_gym.optimal.communicating import communicating_class
 from ehrx_gym.optimal.results import (
     Frontier,
     InfeasibleError,
@@ -52,19 +52,19 @@ def solve(link: Link, min_throughput: float = 0.0, method: str = "auto") -> Solu
     """
     floor = checks.number("min_throughput", min_throughput)
     checks.choice("method", method, ("auto", "lagrangian", "dinkelbach"))
-    core = core_of(decision_tables(link))
+    mdp = communicating_class(decision_tables(link))
     if method == "dinkelbach":
         from ehrx_gym.optimal import dinkelbach
 
-        solution = dinkelbach.solve(link, core, floor)
+        solution = dinkelbach.solve(link, mdp, floor)
         cause = 'the tolerances of the LP solver are too coarse for this link; use method="auto"'
-        if not attained.plans_are_exact(link, core):
-            cause = f"{attained.cause(link, core)}, or else {cause}"
+        if not attained.metrics_are_exact(link, mdp):
+            cause = f"{attained.cause(link, mdp)}, or else {cause}"
     else:
-        solution = lagrangian.solve(link, core, floor)
+        solution = lagrangian.solve(link, mdp, floor)
         cause = attained.cause(
             link,
-            core,
+            mdp,
             "either the bound needs time to be shared between two closed classes of states, which no "
             "stationary policy does, or the link is past the reach of double precision",
         )
@@ -79,31 +79,31 @@ def solve(link: Link, min_throughput: float = 0.0, method: str = "auto") -> Solu
 def best_reward(link: Link, drop_penalty: float = 5.0) -> Solution:
     """A deterministic policy with the environment's highest long-run reward per slot."""
     penalty = checks.number("drop_penalty", drop_penalty, 0.0, 1e100)
-    core = core_of(decision_tables(link))
-    solution = lagrangian.best_reward(link, core, penalty)
+    mdp = communicating_class(decision_tables(link))
+    solution = lagrangian.best_reward(link, mdp, penalty)
     if not solution.certified:
         _warn(
             f"the policy earns {solution.reward:.12g} per slot, but the bound is "
-            f"{solution.reward_bound:.12g}: {attained.cause(link, core)}"
+            f"{solution.reward_bound:.12g}: {attained.cause(link, mdp)}"
         )
     return solution
 
 
 def max_throughput(link: Link) -> float:
     """The highest throughput of any policy. Where more is not ruled out, an `UncertifiedWarning` says so."""
-    core = core_of(decision_tables(link))
-    highest, doubt = attained.highest_throughput(link, core, search.fastest_plan(core))
-    if doubt:
-        _warn(f"the highest throughput found is {highest:.10g}, but {doubt}")
+    mdp = communicating_class(decision_tables(link))
+    highest, warning = attained.highest_throughput(link, mdp, search.fastest_policy(mdp))
+    if warning:
+        _warn(f"the highest throughput found is {highest:.10g}, but {warning}")
     return highest
 
 
 def frontier(link: Link) -> Frontier:
     """Every vertex of the trade-off between PDP and throughput."""
-    core = core_of(decision_tables(link))
-    points, certified = attained.frontier(link, core)
+    mdp = communicating_class(decision_tables(link))
+    points, certified = attained.frontier(link, mdp)
     if not certified:
-        _warn(f"these vertices are attained, but better ones are not ruled out: {attained.cause(link, core)}")
+        _warn(f"these vertices are attained, but better ones are not ruled out: {attained.cause(link, mdp)}")
     return Frontier(*points.T)
 
 

@@ -14,8 +14,8 @@ import numpy as np
 from ehrx_gym.arrays import Floats, over_actions
 from ehrx_gym.chains.process import Process
 from ehrx_gym.optimal import iteration
-from ehrx_gym.optimal.communicating import Core
-from ehrx_gym.optimal.iteration import Plan
+from ehrx_gym.optimal.communicating import CommunicatingClass
+from ehrx_gym.optimal.iteration import DeterministicPolicy
 
 _ROUNDING = 8 * float(np.finfo(float).eps)
 _SLACKS = (0.0, 1e-14, 1e-12, 1e-10)
@@ -28,11 +28,11 @@ class Certificate:
     penalty: float
     reward_bound: float
     values: Floats
-    gains: Floats  # the best reward per slot that was attained, by part of the core
+    gains: Floats  # the best reward per slot that was attained, by part of the communicating class
 
-    def pdp_bound(self, core: Core, floor: float) -> float:
+    def pdp_bound(self, mdp: CommunicatingClass, floor: float) -> float:
         """A PDP that no policy with a throughput of at least `floor` goes below."""
-        tables, bound = core.process.tables, self.reward_bound
+        tables, bound = mdp.process.tables, self.reward_bound
         attempts = tables.layout.sizes["attempt"]
         # With n = s + d packets per slot, s − penalty·d ≤ U gives PDP ≥ (1 − U/n) / (1 + penalty).
         # A packet lasts from 1 to K slots.
@@ -46,38 +46,41 @@ class Certificate:
 
 
 def certify(
-    core: Core, penalty: float, plan: Plan, suffices: Callable[[Certificate], bool] = lambda _: True
+    mdp: CommunicatingClass,
+    penalty: float,
+    policy: DeterministicPolicy,
+    suffices: Callable[[Certificate], bool] = lambda _: True,
 ) -> Certificate:
-    """The certificate that the bias of the best plan at `penalty` gives, starting from `plan`.
+    """The certificate that the bias of the best policy at `penalty` gives, starting from `policy`.
 
     In a rare state h can be so large that its last digits spoil the maximum. Until the certificate
     `suffices`, h is refined: first to those last digits, and then from a problem that pays a bonus of
     slack · |h| in each state. That leaves room for the error where h is large, and raises U only by the
     bonus's long-run mean.
     """
-    rewards, weights = core.rewards, np.array([1.0, -penalty])
-    plan = iteration.iterate(core, rewards, weights, plan)
-    values = _values(core, rewards, weights, plan)
-    best = Certificate(penalty, reward_bound(core, penalty, values), values, plan.gains @ weights)
+    rewards, weights = mdp.rewards, np.array([1.0, -penalty])
+    policy = iteration.iterate(mdp, rewards, weights, policy)
+    values = _values(mdp, rewards, weights, policy)
+    best = Certificate(penalty, reward_bound(mdp, penalty, values), values, policy.gains @ weights)
     for slack in _SLACKS:
         if suffices(best):
             break
-        bonus = np.tile(over_actions(np.maximum, _rises(core.process, penalty, values)[1]), (4, 1))
+        bonus = np.tile(over_actions(np.maximum, _rises(mdp.process, penalty, values)[1]), (4, 1))
         paid = np.concatenate([rewards, [bonus]]), np.append(weights, slack)
-        refined = iteration.assess(core, *paid, plan.actions, plan)
-        refined = iteration.iterate(core, *paid, refined, max(slack / 4, _ROUNDING))
-        bound = reward_bound(core, penalty, _values(core, *paid, refined))
+        refined = iteration.assess(mdp, *paid, policy.actions, policy)
+        refined = iteration.iterate(mdp, *paid, refined, max(slack / 4, _ROUNDING))
+        bound = reward_bound(mdp, penalty, _values(mdp, *paid, refined))
         if slack and bound > best.reward_bound + slack * abs(values).max():  # the bonus outweighs the error
             break
         best = replace(best, reward_bound=min(bound, best.reward_bound))
     return best
 
 
-def reward_bound(core: Core, penalty: float, values: Floats) -> float:
+def reward_bound(mdp: CommunicatingClass, penalty: float, values: Floats) -> float:
     """U for the function `values`, with room for the rounding of its own arithmetic."""
-    rises, sizes = _rises(core.process, penalty, values)
+    rises, sizes = _rises(mdp.process, penalty, values)
     highest = over_actions(np.maximum, rises + _ROUNDING * sizes)
-    return float(sum(weight * highest[core.part == part].max() for part, weight in enumerate(core.weights)))
+    return float(sum(weight * highest[mdp.part == part].max() for part, weight in enumerate(mdp.weights)))
 
 
 def one_step(process: Process, penalty: float, values: Floats) -> Floats:
@@ -96,9 +99,7 @@ def _rises(process: Process, penalty: float, values: Floats) -> tuple[Floats, Fl
     return rises, sizes * (rises >= over_actions(np.maximum, rises)[:, None] - 1e-9 * sizes)
 
 
-def _values(core: Core, rewards: Floats, weights: Floats, plan: Plan) -> Floats:
-    reward = iteration.combined(core, rewards, weights)
-    gain, values = plan.gains @ weights, plan.values @ weights
-    return iteration.backward_pass(
-        core, reward, gain, values, plan.actions, 0.0, np.zeros(core.process.size)
-    )[1]
+def _values(mdp: CommunicatingClass, rewards: Floats, weights: Floats, policy: DeterministicPolicy) -> Floats:
+    reward = iteration.combined(mdp, rewards, weights)
+    gain, values, scale = policy.gains @ weights, policy.values @ weights, np.zeros(mdp.process.size)
+    return iteration.backward_pass(mdp, reward, gain, values, policy.actions, 0.0, scale)[1]

@@ -1,12 +1,12 @@
-"""The *core*: the states that can follow a long spell of idling. The solvers work there.
+"""The *communicating class*: the states that can follow a long spell of idling. The solvers work there.
 
 Idling charges the battery as high as any policy can, to the full unless a leak forbids it. So every
-state that can occur leads into the core, and a receiver that has idled can copy, slot by slot, whatever
+state that can occur leads into the class, and a receiver that has idled can copy, slot by slot, whatever
 one with less energy does. The long-run (throughput, drop rate) pairs that can be had from the first
-slot are therefore those that can be had in the core. That leaves out the battery residues between
+slot are therefore those that can be had in the class. That leaves out the battery residues between
 which the paper's LP can share time.
 
-The core's states all lead to each other, unless a periodic chain is locked in step with k or with
+The states of the class all lead to each other, unless a periodic chain is locked in step with k or with
 another chain. Then it has one *part* per offset, and the first slot decides which part a run is in.
 Where an ACK can change the offset for good, the solvers settle in the offsets that cannot be left. The
 bound still covers all of them, so a result that would do better to stay is flagged.
@@ -26,8 +26,8 @@ from ehrx_gym.chains.tables import Tables
 
 
 @dataclass(frozen=True, eq=False)
-class Core:
-    """The process on the core, the part of each state, and the probability of each part."""
+class CommunicatingClass:
+    """The decision process (MDP) on the class, the part of each state, and the probability of each part."""
 
     process: Process
     part: Ints
@@ -54,12 +54,12 @@ class Core:
 
     @cached_property
     def entry(self) -> Floats:
-        """A law of the first packet's start: each part's probability, on its highest settled battery."""
+        """Where the first packet starts: each part's probability, on its highest settled battery."""
         starts = np.flatnonzero(self.settled[: self.process.starts])
         highest = [starts[self.part[starts] == part][-1] for part in range(len(self.weights))]
         return np.bincount(highest, self.weights, self.process.starts).astype(float)
 
-    def allowing(self, allowed: Bools) -> "Core":
+    def allowing(self, allowed: Bools) -> "CommunicatingClass":
         """The same states with only these actions."""
         process = replace(self.process, allowed=allowed)
         narrowed = replace(self, process=process)
@@ -89,18 +89,18 @@ class Core:
 
 
 @lru_cache(maxsize=2)
-def core_of(tables: Tables) -> Core:
-    """The core of a link."""
+def communicating_class(tables: Tables) -> CommunicatingClass:
+    """The communicating class of a link."""
     reachable = reachable_process(tables)
     idling = reachable.graph(reachable.taking(np.zeros(reachable.size, dtype=np.intp)))
     rested = markov.closed_classes(idling)[: reachable.size]
     process = reachable.following(np.flatnonzero(rested >= 0))
     if rested.max() == 0:
-        return Core(process, np.zeros(process.size, dtype=np.intp), np.ones(1), np.ones(process.size, bool))
+        size = process.size
+        return CommunicatingClass(process, np.zeros(size, dtype=np.intp), np.ones(1), np.ones(size, bool))
     anything = reachable.graph(reachable.choosing(reachable.allowed))
     part = csgraph.connected_components(anything)[1][: reachable.size]
     weights = np.bincount(part[: reachable.starts], reachable.first_slot).astype(float)
     inside = np.isin(reachable.states, process.states, kind="table")
-    return Core(
-        process, part[inside], weights, markov.closed_classes(anything)[: reachable.size][inside] >= 0
-    )
+    settled = markov.closed_classes(anything)[: reachable.size][inside] >= 0
+    return CommunicatingClass(process, part[inside], weights, settled)

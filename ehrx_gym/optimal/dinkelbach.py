@@ -17,7 +17,7 @@ from scipy.optimize import linprog
 from ehrx_gym.arrays import Floats
 from ehrx_gym.link import Link
 from ehrx_gym.optimal import attained, lagrangian, mixing, search
-from ehrx_gym.optimal.communicating import Core
+from ehrx_gym.optimal.communicating import CommunicatingClass
 from ehrx_gym.optimal.results import FEASIBILITY, Iteration, NumericalError, Solution
 
 _MOST_ITERATIONS = 20  # the paper's I_max
@@ -31,8 +31,8 @@ _ADVICE = 'the problem is feasible, and method="auto" solves it'
 class OccupationProgram:
     """The paper's LP P4. It has one variable per feasible state and action."""
 
-    def __init__(self, core: Core, floor: float) -> None:
-        process = core.process
+    def __init__(self, mdp: CommunicatingClass, floor: float) -> None:
+        process = mdp.process
         self.pairs = states, actions = np.nonzero(process.allowed)
         self.decodes, self.drops = process.decodes[self.pairs], process.drops[self.pairs]
         self.new_packets = (states < process.starts).astype(float)
@@ -40,8 +40,8 @@ class OccupationProgram:
         steps = process.taking(actions, states) @ process.arrivals
         balance = sparse.csr_array((ones, (states, columns))) - steps.T
         self._constraints: dict[str, Any] = {
-            "A_eq": sparse.vstack([balance, sparse.csr_array((ones, (core.part[states], columns)))]),
-            "b_eq": np.concatenate([np.zeros(process.size), core.weights]),
+            "A_eq": sparse.vstack([balance, sparse.csr_array((ones, (mdp.part[states], columns)))]),
+            "b_eq": np.concatenate([np.zeros(process.size), mdp.weights]),
             "A_ub": -self.decodes[None, :],
             "b_ub": [-floor],
         }
@@ -53,21 +53,21 @@ class OccupationProgram:
         )
 
 
-def solve(link: Link, core: Core, floor: float) -> Solution:
+def solve(link: Link, mdp: CommunicatingClass, floor: float) -> Solution:
     """The least PDP at a throughput of at least `floor`, by Algorithm 1."""
-    reference = lagrangian.solve(link, core, floor)  # decides feasibility, and gives the bound
+    reference = lagrangian.solve(link, mdp, floor)  # decides feasibility, and gives the bound
     floor = min(floor, reference.throughput)
     # The reference's actions serve where the LP says nothing.
-    guide = reference.policy.probabilities.reshape(-1, 4)[core.process.states]
+    guide = reference.policy.probabilities.reshape(-1, 4)[mdp.process.states]
     deadline, aim = time.monotonic() + _SECONDS, floor
-    table, history = _algorithm_1(core, aim, guide, deadline)
-    # Under csi="sampled" the LP's receiver is told more than a real one, so it may have to aim higher.
-    for attempt in range(0 if attained.plans_are_exact(link, core) else _MOST_AIMS):
-        if (short := floor - attained.figures(link, core, table).throughput) <= FEASIBILITY * floor / 2:
+    table, history = _algorithm_1(mdp, aim, guide, deadline)
+    # Under csi="sampled" the LP's receiver is genie-aided, so it may have to aim higher.
+    for attempt in range(0 if attained.metrics_are_exact(link, mdp) else _MOST_AIMS):
+        if (short := floor - attained.metrics(link, mdp, table).throughput) <= FEASIBILITY * floor / 2:
             break
-        aim = mixing.throughput(core, table) + short * (1 + 4.0**attempt / 1000)
-        table, history = _algorithm_1(core, min(aim, search.fastest_plan(core).throughput), guide, deadline)
-    found = lagrangian.best_policy(link, core, [table], floor, reference.lower_bound)
+        aim = mixing.throughput(mdp, table) + short * (1 + 4.0**attempt / 1000)
+        table, history = _algorithm_1(mdp, min(aim, search.fastest_policy(mdp).throughput), guide, deadline)
+    found = lagrangian.best_policy(link, mdp, [table], floor, reference.lower_bound)
     if found is None:
         raise NumericalError(
             f"the policy from HiGHS's solution misses the floor when evaluated exactly; {_ADVICE}"
@@ -84,8 +84,10 @@ def solve(link: Link, core: Core, floor: float) -> Solution:
     )
 
 
-def _algorithm_1(core: Core, floor: float, guide: Floats, deadline: float) -> tuple[Floats, list[Iteration]]:
-    program = OccupationProgram(core, floor)
+def _algorithm_1(
+    mdp: CommunicatingClass, floor: float, guide: Floats, deadline: float
+) -> tuple[Floats, list[Iteration]]:
+    program = OccupationProgram(mdp, floor)
     q, history = 1.0, []
     for _ in range(_MOST_ITERATIONS):
         measure = _minimise(program, q, deadline)
@@ -94,9 +96,9 @@ def _algorithm_1(core: Core, floor: float, guide: Floats, deadline: float) -> tu
         if history[-1].objective >= -_STOP * q * packets:
             break
         q = drops / packets
-    pairs = np.zeros(core.process.allowed.shape)
+    pairs = np.zeros(mdp.process.allowed.shape)
     pairs[program.pairs] = measure
-    return core.lead_into(pairs.sum(axis=1) > 0, mixing.from_occupation(pairs, guide)), history
+    return mdp.lead_into(pairs.sum(axis=1) > 0, mixing.from_occupation(pairs, guide)), history
 
 
 def _minimise(program: OccupationProgram, q: float, deadline: float) -> Floats:

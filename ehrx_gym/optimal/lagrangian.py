@@ -11,7 +11,7 @@ from ehrx_gym.evaluation import Evaluation, evaluate
 from ehrx_gym.link import Link
 from ehrx_gym.optimal import attained, iteration, mixing, outer_states, search
 from ehrx_gym.optimal.certificate import Certificate, certify
-from ehrx_gym.optimal.communicating import Core
+from ehrx_gym.optimal.communicating import CommunicatingClass
 from ehrx_gym.optimal.results import FEASIBILITY, InfeasibleError, Solution
 from ehrx_gym.policy import Policy
 
@@ -23,61 +23,61 @@ _BEYOND_ROUNDING = 1e-4  # no concession closes a gap this wide
 _CONCESSIONS = (0.0, 1e-11, 3e-10)
 
 
-def solve(link: Link, core: Core, floor: float) -> Solution:
+def solve(link: Link, mdp: CommunicatingClass, floor: float) -> Solution:
     """The least PDP at a throughput of at least `floor`."""
-    fastest = search.fastest_plan(core)
-    exact, asked = attained.plans_are_exact(link, core), floor
+    fastest = search.fastest_policy(mdp)
+    exact, asked = attained.metrics_are_exact(link, mdp), floor
     if floor > fastest.throughput * (1 + FEASIBILITY):
-        raise _infeasible(link, core, floor, fastest)
+        raise _infeasible(link, mdp, floor, fastest)
     floor = min(floor, fastest.throughput)
     solutions = []
     for concession in _CONCESSIONS:
         aim = floor * (1 - concession)
-        edge = search.edge_at(core, aim, fastest)
+        edge = search.edge_at(mdp, aim, fastest)
         certificate = certify(
-            core, edge.penalty, edge.high, partial(_certifies, core, floor, _pdp_on(edge, aim))
+            mdp, edge.penalty, edge.high, partial(_certifies, mdp, floor, _pdp_on(edge, aim))
         )
-        bound = certificate.pdp_bound(core, floor)
-        candidates = mixing.candidates(core, edge, aim, certificate)
+        bound = certificate.pdp_bound(mdp, floor)
+        candidates = mixing.candidates(mdp, edge, aim, certificate)
         if not exact:
-            aimed = attained.aimed_at(link, core, aim, edge, certificate)
-            candidates = chain(aimed, candidates, attained.last_resorts(core, fastest))
-        found = best_policy(link, core, candidates, floor, bound)
+            aimed = attained.aimed_at(link, mdp, aim, edge, certificate)
+            candidates = chain(aimed, candidates, attained.last_resorts(mdp, fastest))
+        found = best_policy(link, mdp, candidates, floor, bound)
         if found is not None:
-            solutions.append(_solution(core, *found, certificate, bound, meets(found[1].pdp, bound)))
+            solutions.append(_solution(mdp, *found, certificate, bound, meets(found[1].pdp, bound)))
             if solutions[-1].certified:
                 return solutions[-1]
             if not exact and found[1].pdp > bound * (1 + _BEYOND_ROUNDING):
                 break
     if not solutions:
-        raise _infeasible(link, core, asked, fastest)
+        raise _infeasible(link, mdp, asked, fastest)
     return min(solutions, key=lambda solution: solution.pdp)
 
 
-def best_reward(link: Link, core: Core, penalty: float) -> Solution:
+def best_reward(link: Link, mdp: CommunicatingClass, penalty: float) -> Solution:
     """The highest throughput − penalty · drop rate."""
-    plan = iteration.best_plan(core, penalty)
-    allowance = _REWARD_GAP * (plan.throughput + penalty * plan.drop_rate)
-    reward = plan.throughput - penalty * plan.drop_rate
-    certificate = certify(core, penalty, plan, lambda each: each.reward_bound - reward <= allowance)
+    best = iteration.optimal_policy(mdp, penalty)
+    allowance = _REWARD_GAP * (best.throughput + penalty * best.drop_rate)
+    reward = best.throughput - penalty * best.drop_rate
+    certificate = certify(mdp, penalty, best, lambda each: each.reward_bound - reward <= allowance)
     found = []
-    tables = attained.last_resorts(core, plan)
-    for policy in (policy for table in tables for policy in outer_states.extensions(link, core, table)):
+    tables = attained.last_resorts(mdp, best)
+    for policy in (policy for table in tables for policy in outer_states.extensions(link, mdp, table)):
         found.append((policy, evaluate(policy)))
         if certified := certificate.reward_bound - found[-1][1].reward(penalty) <= allowance:
             break
     policy, result = max(found, key=lambda each: each[1].reward(penalty))
-    bound = certificate.pdp_bound(core, result.throughput)
-    return _solution(core, policy, result, certificate, bound, certified)
+    bound = certificate.pdp_bound(mdp, result.throughput)
+    return _solution(mdp, policy, result, certificate, bound, certified)
 
 
 def best_policy(
-    link: Link, core: Core, candidates: Iterable[Floats], floor: float, bound: float
+    link: Link, mdp: CommunicatingClass, candidates: Iterable[Floats], floor: float, bound: float
 ) -> tuple[Policy, Evaluation] | None:
-    """The first candidate whose exact figures meet floor and bound, or else the best on the floor."""
+    """The first candidate whose exact metrics meet floor and bound, or else the best on the floor."""
     best = None
     for probabilities in candidates:
-        for policy in outer_states.extensions(link, core, probabilities):
+        for policy in outer_states.extensions(link, mdp, probabilities):
             result = evaluate(policy)
             if result.throughput * (1 + FEASIBILITY) < floor:
                 continue
@@ -93,12 +93,14 @@ def meets(pdp: float, bound: float) -> bool:
     return pdp - bound <= _PDP_GAP * pdp + search.NEGLIGIBLE_PDP
 
 
-def _infeasible(link: Link, core: Core, floor: float, fastest: iteration.Plan) -> InfeasibleError:
-    return InfeasibleError(floor, *attained.highest_throughput(link, core, fastest))
+def _infeasible(
+    link: Link, mdp: CommunicatingClass, floor: float, fastest: iteration.DeterministicPolicy
+) -> InfeasibleError:
+    return InfeasibleError(floor, *attained.highest_throughput(link, mdp, fastest))
 
 
-def _certifies(core: Core, floor: float, pdp: float, certificate: Certificate) -> bool:
-    return meets(pdp, certificate.pdp_bound(core, floor))
+def _certifies(mdp: CommunicatingClass, floor: float, pdp: float, certificate: Certificate) -> bool:
+    return meets(pdp, certificate.pdp_bound(mdp, floor))
 
 
 def _pdp_on(edge: search.Edge, floor: float) -> float:
@@ -110,7 +112,12 @@ def _pdp_on(edge: search.Edge, floor: float) -> float:
 
 
 def _solution(
-    core: Core, policy: Policy, result: Evaluation, certificate: Certificate, bound: float, certified: bool
+    mdp: CommunicatingClass,
+    policy: Policy,
+    result: Evaluation,
+    certificate: Certificate,
+    bound: float,
+    certified: bool,
 ) -> Solution:
     return Solution(
         policy=policy,
@@ -121,5 +128,5 @@ def _solution(
         reward_bound=certificate.reward_bound,
         method="lagrangian",
         history=(),
-        _advantage=partial(outer_states.advantages, core, certificate),
+        _advantage=partial(outer_states.advantages, mdp, certificate),
     )

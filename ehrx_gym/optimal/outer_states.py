@@ -1,4 +1,4 @@
-"""From the core to every state: actions that lead into the core, and advantages."""
+"""From the communicating class to every state: actions that lead into the class, and advantages."""
 
 import math
 from collections.abc import Iterator
@@ -11,19 +11,19 @@ from ehrx_gym.chains import markov
 from ehrx_gym.chains.process import Process, reachable_process, whole_process
 from ehrx_gym.link import Link
 from ehrx_gym.optimal.certificate import Certificate, one_step
-from ehrx_gym.optimal.communicating import Core
+from ehrx_gym.optimal.communicating import CommunicatingClass
 from ehrx_gym.policy import Policy
 
 _MOST_SWEEPS = 2000
 
 
-def extensions(link: Link, core: Core, probabilities: Floats) -> Iterator[Policy]:
-    """Policies on every state that act as `probabilities` in the core, the most natural first.
+def extensions(link: Link, mdp: CommunicatingClass, probabilities: Floats) -> Iterator[Policy]:
+    """Policies on every state that act as `probabilities` in `mdp`, the most natural first.
 
-    A state outside copies its twin in the core. Where that would never lead into the core, it idles
+    A state outside copies its twin in the class. Where that would never lead into the class, it idles
     instead, which always does. The first policy spares the states that the first slot can reach.
     """
-    tables, states = core.process.tables, core.process.states
+    tables, states = mdp.process.tables, mdp.process.states
     table = np.zeros((tables.layout.size, 4))
     table[states] = probabilities
     arrives = np.zeros(len(table), dtype=bool)
@@ -31,7 +31,7 @@ def extensions(link: Link, core: Core, probabilities: Floats) -> Iterator[Policy
     whole = whole_process(tables)
     outside = np.flatnonzero(~arrives[whole.states])
     numbers = whole.states[outside]
-    twins = _twins(core)[numbers]
+    twins = _twins(mdp)[numbers]
     copied = np.where(twins[:, None] >= 0, probabilities[twins], 0.0) * whole.allowed[outside]
     copied[:, 0] += np.maximum(1 - copied.sum(axis=1), 0.0)
     table[numbers] = copied
@@ -47,14 +47,14 @@ def extensions(link: Link, core: Core, probabilities: Floats) -> Iterator[Policy
     yield idling_outside(arrives)
 
 
-def advantages(core: Core, certificate: Certificate) -> Floats:
+def advantages(mdp: CommunicatingClass, certificate: Certificate) -> Floats:
     """r + E h(next) − h − gain for every state and action; NaN where the action is masked."""
-    tables = core.process.tables
+    tables = mdp.process.tables
     whole = whole_process(tables)
-    twins = _twins(core)[whole.states]
-    outside = ~np.isin(whole.states, core.process.states, kind="table")
+    twins = _twins(mdp)[whole.states]
+    outside = ~np.isin(whole.states, mdp.process.states, kind="table")
     values = np.where(twins >= 0, certificate.values[twins], 0.0)
-    gain = certificate.gains[_parts(core, whole)][:, None]
+    gain = certificate.gains[_parts(mdp, whole)][:, None]
     for _ in range(_MOST_SWEEPS):  # value iteration on the states outside
         table = np.where(whole.allowed, one_step(whole, certificate.penalty, values) - gain, np.nan)
         change = np.nanmax(table[outside], axis=1)
@@ -77,29 +77,29 @@ def _leave(whole: Process, positions: Ints, probabilities: Floats) -> Bools:
     return markov.reachable(backwards, np.array([len(positions)]))[:-1]
 
 
-def _parts(core: Core, whole: Process) -> Ints:
+def _parts(mdp: CommunicatingClass, whole: Process) -> Ints:
     """The part that each state is in or leads into. Idling cannot change it."""
-    if len(core.weights) == 1:
+    if len(mdp.weights) == 1:
         return np.zeros(whole.size, dtype=int)
     idling = whole.taking(np.zeros(whole.size, dtype=int))
     parts = np.zeros(whole.size, dtype=int)
-    for part in range(1, len(core.weights)):
-        members = np.isin(whole.states, core.process.states[core.part == part])
+    for part in range(1, len(mdp.weights)):
+        members = np.isin(whole.states, mdp.process.states[mdp.part == part])
         parts[whole.reaching(members, idling)] = part
     return parts
 
 
-def _twins(core: Core) -> Ints:
-    """For every state, the position in the core of the nearest with enough battery, or -1.
+def _twins(mdp: CommunicatingClass) -> Ints:
+    """For every state, the position in the communicating class of the nearest with enough battery, or -1.
 
     Where all costs and harvests are multiples of one step, batteries within a step act alike.
     """
-    tables = core.process.tables
+    tables = mdp.process.tables
     levels = tables.capacity + 1
     spends = np.unique(tables.spent[np.flatnonzero(np.bincount(tables.event.ravel()))])
     step = math.gcd(*spends.tolist(), *tables.net.amount[tables.net.amount < levels].tolist()) or 1
     position = np.full(tables.layout.size, -1)
-    position[core.process.states] = np.arange(core.process.size)
+    position[mdp.process.states] = np.arange(mdp.process.size)
     position = np.vstack([position.reshape(levels, -1), np.full(tables.layout.size // levels, -1)])
     own = np.where(position >= 0, np.arange(levels + 1)[:, None], levels)
     above = np.minimum.accumulate(own[::-1])[::-1][np.arange(levels) // step * step]

@@ -42,7 +42,7 @@ class UncertifiedWarning(RuntimeWarning):
 
 
 class Iteration(NamedTuple):
-    """One step of the paper's Algorithm 1: its q, the LP's least d − q·n, and that solution's figures."""
+    """One step of the paper's Algorithm 1: its q, the LP's least d − q·n, and that solution's metrics."""
 
     q: float
     objective: float
@@ -52,7 +52,7 @@ class Iteration(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """A policy, its exact figures, and the evidence that none is better.
+    """A policy, its exact metrics, and the evidence that none is better.
 
     Attributes:
         policy: defined in every state.

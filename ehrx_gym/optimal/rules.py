@@ -19,8 +19,8 @@ from ehrx_gym.evaluation import evaluate
 from ehrx_gym.link import Link
 from ehrx_gym.optimal import iteration, search
 from ehrx_gym.optimal.certificate import certify
-from ehrx_gym.optimal.communicating import Core
-from ehrx_gym.optimal.iteration import Plan
+from ehrx_gym.optimal.communicating import CommunicatingClass
+from ehrx_gym.optimal.iteration import DeterministicPolicy
 from ehrx_gym.optimal.results import FEASIBILITY
 from ehrx_gym.policy import Policy, from_actions
 from ehrx_gym.slot import Action, highest_feasible
@@ -51,7 +51,9 @@ def best_rule(link: Link, penalty: float, floor: float | None) -> Rule:
     if tables.layout.size > _MOST_STATES:
         raise _too_large(link)
     process = reachable_process(tables)
-    everything = Core(process, np.zeros(process.size, np.intp), np.ones(1), np.ones(process.size, bool))
+    everything = CommunicatingClass(
+        process, np.zeros(process.size, np.intp), np.ones(1), np.ones(process.size, bool)
+    )
     battery = tables.layout.components(process.states)["battery"]
     scores: dict[Rule, float] = {}
     best, record = None, -np.inf
@@ -65,14 +67,14 @@ def best_rule(link: Link, penalty: float, floor: float | None) -> Rule:
         low, high, actions = heapq.heappop(boxes)[2:]
         rule = low
         if low != high:
-            core = everything.allowing(_options(link, process.states, low, high))
-            bound, plans = _relaxed(core, actions, penalty, floor)
+            mdp = everything.allowing(_options(link, process.states, low, high))
+            bound, policies = _relaxed(mdp, actions, penalty, floor)
             if bound <= record:
                 continue
-            pairs = sum(iteration.occupation(core, plan) for plan in plans)
+            pairs = sum(iteration.occupation(mdp, policy) for policy in policies)
             rule, halves = _cut(link, process.states, battery, np.asarray(pairs), low, high)
             for first, last in halves:  # among equal bounds, the newest box comes first
-                heapq.heappush(boxes, (-bound, -next(order), first, last, plans[-1].actions))
+                heapq.heappush(boxes, (-bound, -next(order), first, last, policies[-1].actions))
         if rule not in scores:
             scores[rule] = _score(as_policy(link, rule), penalty, floor)
             if scores[rule] > record:
@@ -109,20 +111,22 @@ def _options(link: Link, states: Ints, low: Rule, high: Rule) -> Bools:
     return options
 
 
-def _relaxed(core: Core, actions: Ints, penalty: float, floor: float | None) -> tuple[float, Sequence[Plan]]:
-    """A bound on the score of every policy of `core`, and the plans that come near it."""
-    allowed = core.process.allowed
+def _relaxed(
+    mdp: CommunicatingClass, actions: Ints, penalty: float, floor: float | None
+) -> tuple[float, Sequence[DeterministicPolicy]]:
+    """A bound on the score of every policy of `mdp`, and the policies that come near it."""
+    allowed = mdp.process.allowed
     actions = np.where(allowed[np.arange(len(actions)), actions], actions, highest_feasible(allowed))
     weights = np.array([1.0, -penalty if floor is None else 0.0])
-    plan = iteration.assess(core, core.rewards, weights, actions.astype(np.int8))
-    plan = iteration.iterate(core, core.rewards, weights, plan)
-    bound = certify(core, -weights[1], plan).reward_bound
+    policy = iteration.assess(mdp, mdp.rewards, weights, actions.astype(np.int8))
+    policy = iteration.iterate(mdp, mdp.rewards, weights, policy)
+    bound = certify(mdp, -weights[1], policy).reward_bound
     if floor is None:
-        return bound, [plan]
+        return bound, [policy]
     if bound * (1 + FEASIBILITY) < floor:
         return -np.inf, []
-    edge = search.edge_at(core, min(floor, plan.throughput), plan)
-    bound = -certify(core, edge.penalty, edge.high).pdp_bound(core, floor * (1 - FEASIBILITY))
+    edge = search.edge_at(mdp, min(floor, policy.throughput), policy)
+    bound = -certify(mdp, edge.penalty, edge.high).pdp_bound(mdp, floor * (1 - FEASIBILITY))
     return bound, [each for each in (edge.low, edge.high) if each is not None]
 
 

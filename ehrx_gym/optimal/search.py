@@ -1,6 +1,6 @@
 """The search along the frontier of least drop rate d for each throughput s.
 
-The frontier is convex and piecewise linear, and its vertices are deterministic policies. The plan
+The frontier is convex and piecewise linear, and its vertices are deterministic policies. The policy
 that is best at the penalty Δs/Δd of a chord is either a vertex below that chord, or shows that the
 chord is an edge. The least PDP is at the vertex that a line from the origin touches.
 """
@@ -11,8 +11,8 @@ from functools import lru_cache
 import numpy as np
 
 from ehrx_gym.arrays import Floats, Ints
-from ehrx_gym.optimal.communicating import Core
-from ehrx_gym.optimal.iteration import Plan, best_plan
+from ehrx_gym.optimal.communicating import CommunicatingClass
+from ehrx_gym.optimal.iteration import DeterministicPolicy, optimal_policy
 
 ROUNDING = 1e-13  # relative differences of throughput below this are noise
 NEGLIGIBLE_PDP = 1e-100  # the search stops here, well before 1/PDP overflows
@@ -22,20 +22,20 @@ _FLAT = 1e-10  # a vertex lies below its chord by more than this share of its dr
 
 @dataclass(frozen=True, eq=False)
 class Edge:
-    """Two plans that are both best at `penalty`. `low` is None where `high` alone is the answer."""
+    """Two policies that are both best at `penalty`. `low` is None where `high` alone is the answer."""
 
-    low: Plan | None
-    high: Plan
+    low: DeterministicPolicy | None
+    high: DeterministicPolicy
     penalty: float
 
 
 @lru_cache(maxsize=1)
-def fastest_plan(core: Core) -> Plan:
-    """A plan of the highest throughput."""
-    return best_plan(core, 0.0)
+def fastest_policy(mdp: CommunicatingClass) -> DeterministicPolicy:
+    """A policy of the highest throughput."""
+    return optimal_policy(mdp, 0.0)
 
 
-def edge_at(core: Core, floor: float, fastest: Plan) -> Edge:
+def edge_at(mdp: CommunicatingClass, floor: float, fastest: DeterministicPolicy) -> Edge:
     """Where the PDP is least among throughputs of at least `floor`, which `fastest` must reach."""
     floor *= 1 - ROUNDING
     high, penalty = fastest, 0.0
@@ -43,7 +43,7 @@ def edge_at(core: Core, floor: float, fastest: Plan) -> Edge:
         if high.pdp <= NEGLIGIBLE_PDP:
             return Edge(None, high, penalty)
         penalty = (1 - _EQUAL_PDP) * high.throughput / high.drop_rate
-        low = best_plan(core, penalty, high)
+        low = optimal_policy(mdp, penalty, high)
         if low.pdp >= high.pdp * (1 - _FLAT) and low.throughput <= high.throughput * (1 + _FLAT):
             return Edge(None, high, high.throughput / high.drop_rate)
         if low.throughput < floor:
@@ -53,30 +53,32 @@ def edge_at(core: Core, floor: float, fastest: Plan) -> Edge:
         high = low
     while True:
         nearer = low if floor - low.throughput < high.throughput - floor else high
-        middle = vertex_between(core, low, high, nearer)
+        middle = vertex_between(mdp, low, high, nearer)
         if middle is None:
             return Edge(low, high, chord_penalty(low, high))
         low, high = (low, middle) if middle.throughput >= floor else (middle, high)
 
 
-def vertices(core: Core, actions: dict[tuple[float, float], Ints] | None = None) -> list[tuple[float, float]]:
+def vertices(
+    mdp: CommunicatingClass, actions: dict[tuple[float, float], Ints] | None = None
+) -> list[tuple[float, float]]:
     """(throughput, drop rate) of every vertex from the least PDP to the highest throughput.
 
     `actions`, if given, is filled with the actions of each.
     """
 
-    def point(plan: Plan) -> tuple[float, float]:
+    def point(policy: DeterministicPolicy) -> tuple[float, float]:
         if actions is not None:
-            actions[plan.throughput, plan.drop_rate] = plan.actions
-        return plan.throughput, plan.drop_rate
+            actions[policy.throughput, policy.drop_rate] = policy.actions
+        return policy.throughput, policy.drop_rate
 
-    fastest = fastest_plan(core)
-    current = edge_at(core, 0.0, fastest).high
+    fastest = fastest_policy(mdp)
+    current = edge_at(mdp, 0.0, fastest).high
     points, pending = [point(current)], [fastest]
     while pending:
         if pending[-1].throughput <= current.throughput * (1 + 10 * ROUNDING):
             pending.pop()
-        elif (middle := vertex_between(core, current, pending[-1], current)) is not None:
+        elif (middle := vertex_between(mdp, current, pending[-1], current)) is not None:
             if middle.throughput > current.throughput * (1 + 10 * ROUNDING):
                 pending.append(middle)
             else:  # the same vertex to within rounding, and a little better
@@ -103,17 +105,19 @@ def _extend(points: list[tuple[float, float]], point: tuple[float, float]) -> No
         del points[-2]
 
 
-def vertex_between(core: Core, low: Plan, high: Plan, start: Plan) -> Plan | None:
-    """A plan below the chord from `low` to `high`, or None if the chord is an edge."""
+def vertex_between(
+    mdp: CommunicatingClass, low: DeterministicPolicy, high: DeterministicPolicy, start: DeterministicPolicy
+) -> DeterministicPolicy | None:
+    """A policy below the chord from `low` to `high`, or None if the chord is an edge."""
     if high.drop_rate <= low.drop_rate:
         return None
-    middle = best_plan(core, chord_penalty(low, high), start)
-    points = [(plan.throughput, plan.drop_rate) for plan in (low, middle, high)]
+    middle = optimal_policy(mdp, chord_penalty(low, high), start)
+    points = [(policy.throughput, policy.drop_rate) for policy in (low, middle, high)]
     return middle if _below_chord(*points) else None
 
 
-def chord_penalty(low: Plan, high: Plan) -> float:
-    """The penalty at which two plans have the same reward."""
+def chord_penalty(low: DeterministicPolicy, high: DeterministicPolicy) -> float:
+    """The penalty at which two policies have the same reward."""
     if high.drop_rate <= low.drop_rate:
         return high.throughput / high.drop_rate
     return (high.throughput - low.throughput) / (high.drop_rate - low.drop_rate)

@@ -70,13 +70,13 @@ def rounded(policy: Policy) -> Policy:
 
 
 def write(policy: Policy, about: Sequence[str] = (), extras: Sequence[str] = ()) -> tuple[str, Evaluation]:
-    """The header and the figures that it states. `about` opens its comment, and `extras` are further code."""
+    """The header and the metrics that it states. `about` opens its comment, and `extras` are further code."""
     link, run = policy.link, rounded(policy)
-    figures = evaluate(run)
+    metrics = evaluate(run)
     tables = _tables(run)
     size = sum(_bits(values) // 8 * values.size for values in tables.values())
     parts = [
-        comment(*about, *_preface(link, figures, evaluate(policy), size)),
+        comment(*about, *_preface(link, metrics, evaluate(policy), size)),
         "#ifndef EHRX_POLICY_H\n#define EHRX_POLICY_H\n\n#include <stdint.h>",
         "\n".join(_constants(link)),
         comment(
@@ -89,7 +89,7 @@ def write(policy: Policy, about: Sequence[str] = (), extras: Sequence[str] = ())
         *extras,
         "#endif\n",
     ]
-    return "\n\n".join(parts), figures
+    return "\n\n".join(parts), metrics
 
 
 def comment(*paragraphs: str) -> str:
@@ -107,12 +107,12 @@ def comment(*paragraphs: str) -> str:
     return "\n".join(["/*", *(f" * {line}".rstrip() for line in lines), " */"])
 
 
-def _preface(link: Link, figures: Evaluation, original: Evaluation, size: int) -> Iterator[str]:
+def _preface(link: Link, metrics: Evaluation, original: Evaluation, size: int) -> Iterator[str]:
     yield (
         f"A policy for an energy-harvesting ARQ receiver, written by ehrx-gym. Its tables take {size} bytes. "
         "Its chances are rounded to multiples of 1/65536. Its exact figures in the model are:"
     )
-    for name, each in (("as rounded", figures), ("before rounding", original)):
+    for name, each in (("as rounded", metrics), ("before rounding", original)):
         yield f"  {name + ':':17}PDP {each.pdp:.9g}, throughput {each.throughput:.9g}"
     yield (
         "Call ehrx_action(state, random) at the start of every slot, with a fresh random that is uniform on "

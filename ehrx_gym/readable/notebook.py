@@ -25,7 +25,7 @@ def of_policy(policy: Policy) -> str:
 
 
 def of_solution(solution: "Solution") -> str:
-    """Its figures, and its policy."""
+    """Its metrics, and its policy."""
     names = ("pdp", "throughput", "lower_bound", "certified", "penalty", "reward")
     return _table(names, [[getattr(solution, name) for name in names]]) + of_policy(solution.policy)
 

@@ -87,7 +87,7 @@ def _draw_slot(canvas: _Canvas, timeline: Timeline, slot: Slot, left: int, shade
     if timeline.has_regimes:
         canvas.text(middle, _TOP - 8, f"m{slot.regime}", 10, _FAINT, "mm")
     if timeline.sides:
-        canvas.text(middle, _BOTTOM + 7, str(slot.side), 10, _FAINT, "mm")
+        canvas.text(middle, _BOTTOM + 7, str(slot.aux), 10, _FAINT, "mm")
     if slot.harvest:
         canvas.tag(middle, _ROWS["harvest"], f"+{slot.harvest}", _SUN)
     if slot.sampled:

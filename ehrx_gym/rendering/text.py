@@ -14,7 +14,7 @@ def draw(timeline: Timeline) -> str:
     filled = round(_BAR * timeline.battery / max(capacity, 1))
     rows: dict[str, Callable[[Slot], object]] = {
         "regime": lambda slot: slot.regime,
-        **{name: lambda slot: slot.side for name, _ in timeline.sides[:1]},
+        **{name: lambda slot: slot.aux for name, _ in timeline.sides[:1]},
         "battery": lambda slot: slot.battery,
         "sample": lambda slot: (
             "D" if slot.decoded else "x" if slot.sampled else "?" if slot.invalid_action else "."
@@ -29,7 +29,7 @@ def draw(timeline: Timeline) -> str:
     width = max(
         [
             len(str(capacity)),
-            *(len(str(max(slot.harvest, slot.regime, slot.side))) for slot in timeline.slots),
+            *(len(str(max(slot.harvest, slot.regime, slot.aux))) for slot in timeline.slots),
         ]
     )
     margin = max(map(len, rows)) + 1

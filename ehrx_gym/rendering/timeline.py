@@ -22,13 +22,13 @@ class Slot(NamedTuple):
     acked: bool
     invalid_action: bool
     sampled: bool
-    side: int = 0  # the first component of the side state
+    aux: int = 0  # the first component of the auxiliary state
 
 
 class Timeline:
     """The record of an episode so far."""
 
-    sides: tuple[tuple[str, int], ...] = ()  # the name and value of each component of the side state
+    sides: tuple[tuple[str, int], ...] = ()  # each auxiliary component's name and value; pickled as `sides`
 
     def __init__(self, link: Link) -> None:
         self.link = link
@@ -36,9 +36,8 @@ class Timeline:
         self.start(0)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(
-            {name: value for name, value in state.items() if name != "_tables"}
-        )  # release 0.1's
+        vars(self).update(state)
+        vars(self).pop("_tables", None)  # release 0.1's
 
     def start(self, state: int) -> None:
         """Begin an episode in this state."""
@@ -49,7 +48,7 @@ class Timeline:
     def add(self, code: int, amount: int, state: int) -> None:
         """Record the slot with this event code, and the state that followed."""
         events = {name: flags.item(code) for name, flags in EVENTS._asdict().items()}
-        slot = Slot(self.battery, self.regime, amount, **events, side=self.sides[0][1] if self.sides else 0)
+        slot = Slot(self.battery, self.regime, amount, **events, aux=self.sides[0][1] if self.sides else 0)
         self.slots.append(slot)
         self.count += 1
         self.decoded += slot.decoded

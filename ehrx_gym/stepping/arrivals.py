@@ -83,9 +83,9 @@ class Conditions:
     """The chains of a link. `draws` always has one row for each of the `width` draws of a slot."""
 
     def __init__(self, tables: Tables) -> None:
-        self._arrivals, self._side = tables.arrivals, tables.side
+        self._arrivals, self._aux = tables.arrivals, tables.aux
         self.harvest = Walk(tables.arrivals.chance, tables.arrivals.regime)
-        self.channel = Walk(tables.side.transition, np.arange(len(tables.side.start)))
+        self.channel = Walk(tables.aux.transition, np.arange(len(tables.aux.start)))
         self.has_chain = self.channel.first > 1
         self._leak, self._leak_chance = int(tables.leak), tables.leak % 1
         self.width = 2 + self.has_chain + (self._leak_chance > 0)
@@ -103,13 +103,13 @@ class Conditions:
             amounts = amounts - (draws[-1] < self._leak_chance)
         return amounts - self._leak if self._leak else amounts
 
-    def start(self, draws: Floats, sides: Ints | None = None) -> tuple[Ints, Ints]:
-        """The side state and the hidden chain's state in a first slot; the latter suits chosen `sides`."""
+    def start(self, draws: Floats, aux: Ints | None = None) -> tuple[Ints, Ints]:
+        """The auxiliary state and the hidden chain's state in a first slot; the latter suits chosen `aux`."""
         draw = draws[2 if self.has_chain else 0]
-        if sides is not None:
-            return sides, pick(cumulative(self._side.latest[sides]), draw)
+        if aux is not None:
+            return aux, pick(cumulative(self._aux.latest[aux]), draw)
         hidden = self.channel.across(np.full(len(draw), self.channel.first), draw)
-        return self._side.start[hidden], hidden
+        return self._aux.start[hidden], hidden
 
 
 @dataclass(frozen=True, eq=False)

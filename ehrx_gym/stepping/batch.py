@@ -3,7 +3,7 @@
 import numpy as np
 
 from ehrx_gym.arrays import Bools, Floats, Ints
-from ehrx_gym.chains.sides import MOVES
+from ehrx_gym.chains.auxiliary import MOVES
 from ehrx_gym.chains.tables import EVENTS, MOVE, Tables
 from ehrx_gym.stepping.arrivals import Conditions
 
@@ -16,47 +16,47 @@ class Batch:
 
     receiver: Ints
     regime: Ints
-    side: Ints
+    aux: Ints
     hidden: Ints
 
     def __init__(self, tables: Tables, count: int) -> None:
         self._tables, self._conditions = tables, Conditions(tables)
-        self.receiver, self.regime, self.side, self.hidden = np.zeros((4, count), dtype=np.int64)
+        self.receiver, self.regime, self.aux, self.hidden = np.zeros((4, count), dtype=np.int64)
 
     def states(self) -> Ints:
         """The number of each receiver's state."""
-        return self._tables.layout.join(self.receiver, self.regime, self.side)
+        return self._tables.layout.join(self.receiver, self.regime, self.aux)
 
     def start(
         self, chosen: Bools | bool, draws: Floats, regimes: Ints, amounts: Ints, states: Ints | None = None
     ) -> None:
         """Put the `chosen` receivers in their first slot after this arrival, or else in `states`."""
-        receiver, side = self._tables.charge(0, 0, self._conditions.net(amounts, draws)), None
+        receiver, aux = self._tables.charge(0, 0, self._conditions.net(amounts, draws)), None
         if states is not None:
-            receiver, regimes, side = self._tables.layout.split(states)
-        fresh = (receiver, regimes, *self._conditions.start(draws, side))
-        old = (self.receiver, self.regime, self.side, self.hidden)
-        self.receiver, self.regime, self.side, self.hidden = (
+            receiver, regimes, aux = self._tables.layout.split(states)
+        fresh = (receiver, regimes, *self._conditions.start(draws, aux))
+        old = (self.receiver, self.regime, self.aux, self.hidden)
+        self.receiver, self.regime, self.aux, self.hidden = (
             np.where(chosen, *pair) for pair in zip(fresh, old, strict=True)
         )
 
     def play(self, actions: Ints, draws: Floats, regimes: Ints, amounts: Ints) -> Ints:
         """Play a slot that ends with this arrival, and return its event codes."""
-        tables, side = self._tables, self._tables.side
+        tables, aux = self._tables, self._tables.aux
         entry = self.receiver * 4  # the place of [receiver, action, channel is good] in the slot tables
         entry += actions
         entry *= 2
-        if tables.layout.sides == 1:
-            entry += draws[0] < side.decode.item()
+        if tables.layout.aux_size == 1:
+            entry += draws[0] < aux.decode.item()
             codes = tables.event.take(entry).astype(np.intp)
         else:
-            place = self.side  # the place of [side, hidden, move] in the side's tables
+            place = self.aux  # the place of [aux, hidden, move] in the auxiliary tables
             if self._conditions.has_chain:
                 self.hidden = self._conditions.channel.across(self.hidden, draws[2])
-                place = place * len(side.start) + self.hidden
-            entry += draws[0] < side.decode.take(place)
+                place = place * len(aux.start) + self.hidden
+            entry += draws[0] < aux.decode.take(place)
             codes = tables.event.take(entry).astype(np.intp)
-            self.side = side.following.take(place * MOVES + MOVE.take(codes))
+            self.aux = aux.following.take(place * MOVES + MOVE.take(codes))
         gained = self._conditions.net(amounts, draws)
         self.receiver = tables.charge(
             tables.battery_after.take(entry), tables.phase_after.take(entry), gained

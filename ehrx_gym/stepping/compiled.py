@@ -10,7 +10,7 @@ import numba
 import numpy as np
 
 from ehrx_gym.arrays import Floats, Ints
-from ehrx_gym.chains.sides import MOVES
+from ehrx_gym.chains.auxiliary import MOVES
 from ehrx_gym.chains.tables import MOVE, Tables
 from ehrx_gym.stepping.arrivals import cumulative
 from ehrx_gym.stepping.batch import TALLY, Batch
@@ -25,14 +25,14 @@ def play(tables: Tables, sums: Floats, batch: Batch, draws: Floats, regimes: Int
         sums: the `cumulative` action probabilities of each state.
         draws: [slot, draw, receiver]. The first draw is for the action and the second for decoding.
     """
-    layout, side = tables.layout, tables.side
+    layout, aux = tables.layout, tables.aux
     counts = np.zeros(len(batch.receiver), dtype=np.int64)
     _play(
-        (batch.receiver, batch.side, batch.hidden, int(batch.regime[0])),
+        (batch.receiver, batch.aux, batch.hidden, int(batch.regime[0])),
         (draws, regimes, amounts - int(tables.leak), float(tables.leak % 1)),
         (tables.event.ravel(), tables.battery_after.ravel(), tables.phase_after.ravel(), sums.ravel()),
-        (cumulative(side.transition), side.decode.ravel(), side.following.ravel()),
-        (tables.capacity, layout.phases, layout.regimes, layout.sides),
+        (cumulative(aux.transition), aux.decode.ravel(), aux.following.ravel()),
+        (tables.capacity, layout.phases, layout.regimes, layout.aux_size),
         counts,
     )
     batch.regime = np.full_like(batch.regime, regimes[-1])
@@ -40,30 +40,30 @@ def play(tables: Tables, sums: Floats, batch: Batch, draws: Floats, regimes: Int
 
 
 @numba.njit(nogil=True)
-def _play(states: Any, conditions: Any, slot_tables: Any, side_tables: Any, sizes: Any, counts: Any) -> None:
-    receivers, sides, hiddens, regime = states
+def _play(states: Any, conditions: Any, slot_tables: Any, aux_tables: Any, sizes: Any, counts: Any) -> None:
+    receivers, aux_states, hiddens, regime = states
     draws, regimes, gained, leak_chance = conditions
     events, battery_after, phase_after, sums = slot_tables
-    edges, decode, following = side_tables
-    capacity, phases, regime_count, side_count = sizes
+    edges, decode, following = aux_tables
+    capacity, phases, regime_count, aux_size = sizes
     chain = edges.shape[1]
     for slot in range(len(gained)):
         for run in range(len(receivers)):  # the runs take turns, so none waits for its own last lookup
-            receiver, side, draw = receivers[run], sides[run], draws[slot, 0, run]
-            row = 4 * ((receiver * regime_count + regime) * side_count + side)
+            receiver, aux, draw = receivers[run], aux_states[run], draws[slot, 0, run]
+            row = 4 * ((receiver * regime_count + regime) * aux_size + aux)
             action = (sums[_at(row)] <= draw) + (sums[_at(row + 1)] <= draw) + (sums[_at(row + 2)] <= draw)
-            place = side
+            place = aux
             if chain > 1:
                 hidden = 0
                 for edge in range(chain - 1):
                     hidden += edges[_at(hiddens[run]), edge] <= draws[slot, 2, run]
-                hiddens[run], place = hidden, side * chain + hidden
+                hiddens[run], place = hidden, aux * chain + hidden
             entry = _at(receiver * 8 + action * 2 + (draws[slot, 1, run] < decode[_at(place)]))
             battery = battery_after[entry] + gained[slot]
             if leak_chance:
                 battery -= draws[slot, -1, run] < leak_chance
             receivers[run] = min(max(battery, 0), capacity) * phases + phase_after[entry]
-            if side_count > 1:
-                sides[run] = following[_at(place * MOVES + MOVE[events[entry]])]
+            if aux_size > 1:
+                aux_states[run] = following[_at(place * MOVES + MOVE[events[entry]])]
             counts[run] += TALLY[events[entry]]
         regime = regimes[slot]

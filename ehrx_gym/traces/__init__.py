@@ -1,4 +1,4 @@
-"""From a measured trace to a harvest law or a channel, and back to see how a policy does on it."""
+"""From a measured trace to a harvest distribution or a channel, and back to see how a policy does on it."""
 
 from ehrx_gym.traces.channel_fit import ChannelFit, fit_channel
 from ehrx_gym.traces.fit import Fit, fit_harvest

@@ -1,4 +1,4 @@
-"""From readings to a harvest law.
+"""From readings to a harvest distribution.
 
 Readings are scaled to quanta per slot. What rounding leaves over is carried to the next slot, as a
 capacitor would, so the total is right to half a quantum. A regime is a range of levels, which lets a
@@ -31,7 +31,7 @@ class Fit:
 
     Attributes:
         harvest: a `MarkovHarvest`, or with one regime the same as `iid`.
-        iid: the law of the amounts, with their order ignored.
+        iid: the distribution of the amounts, with their order ignored.
         scale: quanta per slot for each unit of power.
         thresholds: the levels, in quanta per slot, at which each next regime begins.
     """
@@ -92,7 +92,7 @@ def fit_harvest(
     """Fit a harvest whose mean is `mean_harvest` quanta per slot.
 
     Args:
-        regimes: the number of regimes; 1 gives an i.i.d. law.
+        regimes: the number of regimes; 1 gives an i.i.d. distribution.
         slots_per_reading: how many slots one reading lasts.
         quantity: "power", or "voltage", whose square is taken and which may be negative.
     """
@@ -109,12 +109,12 @@ def fit_harvest(
     thresholds = _thresholds(levels, mean * _RESOLUTION, count)
     labels = regimes_of(levels, thresholds)
     totals = _totals(levels, length)
-    iid = _law(totals, length)
+    iid = _distribution(totals, length)
     harvest: MarkovHarvest | Amounts = iid
     if count > 1:
         changes = _changes(labels, count) + np.diag(np.bincount(labels) * (length - 1.0))
-        laws = [_law(totals[labels == regime], length) for regime in range(count)]
-        harvest = MarkovHarvest((changes / changes.sum(axis=1, keepdims=True)).tolist(), laws)
+        by_regime = [_distribution(totals[labels == regime], length) for regime in range(count)]
+        harvest = MarkovHarvest((changes / changes.sum(axis=1, keepdims=True)).tolist(), by_regime)
     return Fit(harvest, iid, scale, tuple(thresholds.tolist()), length, quantity)
 
 
@@ -143,8 +143,8 @@ def _totals(levels: Floats, length: int) -> Ints:
     )
 
 
-def _law(totals: Ints, length: int) -> Amounts:
-    """The law of a slot's amount, when each total is spread evenly over `length` slots."""
+def _distribution(totals: Ints, length: int) -> Amounts:
+    """The distribution of a slot's amount, when each total is spread evenly over `length` slots."""
     base, rest = np.divmod(totals, length)
     amounts, places = np.unique(np.concatenate([base, base + 1]), return_inverse=True)
     slots = np.bincount(places, np.concatenate([length - rest, rest]))
@@ -156,7 +156,7 @@ def _law(totals: Ints, length: int) -> Amounts:
 def _changes(labels: Ints, count: int) -> Floats:
     """Counts of each pair of consecutive labels, with the last followed by the first.
 
-    Closing the loop makes the chain irreducible, and its stationary law exactly the labels' frequencies.
+    Closing the loop makes the chain irreducible, with the labels' frequencies as stationary distribution.
     """
     return (
         np.bincount(labels * count + np.roll(labels, -1), minlength=count**2)

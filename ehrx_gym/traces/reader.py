@@ -19,12 +19,12 @@ MISSING = ("raise", "zero", "hold", "drop")
 
 
 class TraceWarning(UserWarning):
-    """A doubt that the file cannot settle. It names the cause, and the keyword that settles it."""
+    """An ambiguity that the file cannot settle. It names the cause, and the keyword that settles it."""
 
 
 @dataclass(frozen=True, eq=False)
 class Trace:
-    """A column of readings, and an account of how it was read.
+    """A column of readings, and a record of how it was read.
 
     Attributes:
         values: the readings; none is negative unless they were read as signed.
@@ -104,7 +104,7 @@ def inspect_trace(
 
 @dataclass
 class _Request:
-    """One read: its keywords, its stages in order, and the doubts that they raise."""
+    """One read: its keywords, its stages in order, and the warnings that they raise."""
 
     column: int | str | None
     missing: str
@@ -114,7 +114,7 @@ class _Request:
     every: str | timedelta | None
     signed: bool
     cumulative: bool
-    doubts: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         checks.choice("missing", self.missing, MISSING)
@@ -134,16 +134,16 @@ class _Request:
         try:
             table = self._table(path)
             values, places, line = self._rows(table)
-            account = Trace(values, table.column, table.name, int(places[0]), int(places[-1]), 0, 0)
+            trace = Trace(values, table.column, table.name, int(places[0]), int(places[-1]), 0, 0)
             del table  # the lines are most of the memory
             line = timeline.on_grid(timeline.without_repeats(line, values), places)
             line = line.sorted() if self.period else line
-            self.doubts += line.doubts(places[line.rows], gaps_explained=self.missing != "raise")
-            trace = self._in_steps(self._readings(account, line.rows, places), line)
+            self.warnings += line.warnings(places[line.rows], gaps_explained=self.missing != "raise")
+            trace = self._in_steps(self._readings(trace, line.rows, places), line)
         except ValueError as error:
             raise ValueError(f"cannot read {path}: {error}") from None
-        for doubt in self.doubts:
-            warnings.warn(f"{path}: {doubt}", TraceWarning, stacklevel=3)
+        for warning in self.warnings:
+            warnings.warn(f"{path}: {warning}", TraceWarning, stacklevel=3)
         return trace
 
     def _table(self, path: files.PathLike) -> Table:
@@ -151,7 +151,7 @@ class _Request:
         self.where = dict(self.where or {})
         has_parts = len(parts) > 1 or self.where.get("part") == parts[0].label
         label = self.where.pop("part", None) if has_parts else None
-        table, self.doubts = among_parts(parts, label, self.column, self.decimal)
+        table, self.warnings = among_parts(parts, label, self.column, self.decimal)
         return table
 
     def _rows(self, table: Table) -> tuple[Floats, Ints, Timeline]:
@@ -174,8 +174,8 @@ class _Request:
                 f"{places[absent[0]]} ({repr(cell) if cell else 'blank'}); say what they mean with "
                 f"{timeline.MEANINGS}"
             )
-        mixed = series.doubts(table, places[line.rows], line.seconds, values[line.rows])
-        self.doubts += mixed
+        mixed = series.warnings(table, places[line.rows], line.seconds, values[line.rows])
+        self.warnings += mixed
         if mixed and not self.period:
             line = Timeline(np.sort(line.rows))  # several series have no one time axis
         return values, places, line
@@ -189,8 +189,9 @@ class _Request:
                 "energy in it; choose another"
             )
         if not self.signed:
-            values, clipped, doubts = readings.clipped(values, places[rows])
-            self.doubts += doubts if self.cumulative else doubts + readings.total_doubts(values, trace.name)
+            values, clipped, messages = readings.clipped(values, places[rows])
+            self.warnings += messages
+            self.warnings += [] if self.cumulative else readings.total_warnings(values, trace.name)
             values = readings.unwound(values) if self.cumulative else values
         return replace(trace, values=values, clipped=clipped)
 

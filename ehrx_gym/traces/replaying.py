@@ -1,4 +1,4 @@
-"""A policy's figures on a recorded harvest."""
+"""A policy's metrics on a recorded harvest."""
 
 from collections.abc import Callable
 

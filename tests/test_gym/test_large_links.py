@@ -13,8 +13,8 @@ pytestmark = pytest.mark.filterwarnings("error")
 WIDE = Link("adaptive", 4, 300, 20, 20, 6, dict.fromkeys(range(40), 1 / 40))
 
 
-def figures(link):
-    optimal.search.fastest_plan.cache_clear()
+def metrics(link):
+    optimal.search.fastest_policy.cache_clear()
     best = optimal.solve(link, 0.97 * optimal.max_throughput(link))
     assert best.certified
     return [best.pdp, *(evaluate(policy).pdp for policy in (myopic(link), random_policy(link, 0)))]
@@ -30,21 +30,21 @@ def figures(link):
         Link("adaptive", 12, 250, 5, 5, 2, dict.fromkeys(range(40), 1 / 40), 0.95),  # a PDP of 2e-16
     ],
 )
-def test_iteration_gives_the_figures_of_factorisation(link, monkeypatch):
+def test_iteration_gives_the_metrics_of_factorisation(link, monkeypatch):
     monkeypatch.setattr(krylov, "budget", lambda _: 0)
-    factorised = figures(link)
+    factorised = metrics(link)
     monkeypatch.setattr(krylov, "budget", lambda _: np.inf)
     monkeypatch.setattr(PacketChain, "matrix", property(lambda _: pytest.fail("the matrix was formed")))
-    assert figures(link) == pytest.approx(factorised, rel=1e-9, abs=0)
+    assert metrics(link) == pytest.approx(factorised, rel=1e-9, abs=0)
 
 
 def test_iteration_that_is_slow_or_stalls_gives_way_to_factorisation(monkeypatch):
-    expected = figures(WIDE)
+    expected = metrics(WIDE)
     monkeypatch.setattr(krylov, "budget", lambda _: 3)
-    assert figures(WIDE) == pytest.approx(expected, rel=1e-9)
+    assert metrics(WIDE) == pytest.approx(expected, rel=1e-9)
     monkeypatch.setattr(krylov, "budget", lambda _: np.inf)
     monkeypatch.setattr(krylov, "gmres", lambda _, right, **__: (0 * right, 1))
-    assert figures(WIDE) == pytest.approx(expected, rel=1e-9)
+    assert metrics(WIDE) == pytest.approx(expected, rel=1e-9)
 
 
 def test_a_wide_link_is_iterated_and_the_papers_is_not(monkeypatch):

@@ -8,7 +8,7 @@ import numpy as np
 from ehrx_agents.online.trial import Agent, Trial
 from ehrx_gym.arrays import Array, Bools, Floats, Ints
 
-_DOUBT = 0.2
+_UNSEEN_EPSILON = 0.2
 
 
 class Memory:
@@ -53,9 +53,9 @@ class Memory:
         """
 
         def probabilities(observation: Array, mask: Array) -> Floats:
-            doubt = _DOUBT if self.number_of(observation) is None else 0.0
-            row: Floats = doubt * np.asarray(mask, dtype=float) / np.count_nonzero(mask)
-            row[greedy(values(observation), mask)] += 1 - doubt
+            epsilon = _UNSEEN_EPSILON if self.number_of(observation) is None else 0.0
+            row: Floats = epsilon * np.asarray(mask, dtype=float) / np.count_nonzero(mask)
+            row[greedy(values(observation), mask)] += 1 - epsilon
             return row
 
         return probabilities

@@ -21,9 +21,9 @@ def learn_plain_ppo(trial: Trial, settings: Checked, seed: int) -> Agent:
 
     def agent(observation: Array, mask: Array) -> Array:
         with torch.no_grad():
-            law = model.policy.get_distribution(model.policy.obs_to_tensor(observation)[0]).distribution
-        assert isinstance(law, torch.distributions.Categorical)
-        return law.probs[0].numpy()
+            actions = model.policy.get_distribution(model.policy.obs_to_tensor(observation)[0]).distribution
+        assert isinstance(actions, torch.distributions.Categorical)
+        return actions.probs[0].numpy()
 
     return agent
 

@@ -11,7 +11,7 @@ class DQNSettings(Checked):
 
     interval: float = 0.2
     learning_rate: float = 0.01
-    prior: float = 3.0  # the weight of the squared weights, beside the squared errors of all slots
+    prior: float = 3.0  # the weight decay in slot t is `prior`/t, so it fades as the slots add up
     target_rate: float = 0.5  # how far the target values move to the network's at each update
     temperature: float = 1.5
     optimism: float = 0.4  # the weight of an action's novelty in the choice
@@ -41,7 +41,7 @@ class QLearningSettings(Checked):
     """In slot t, the table is swept every `interval`·√t slots."""
 
     interval: float = 0.125
-    prior: float = 20.0  # in visits: how firmly an action is first taken to be as good as in other states
+    prior: float = 20.0  # pseudo-visits that pull an action's advantage to its mean over all states
     optimism: float = 0.3  # the weight of an action's novelty in the choice
     gamma: float = 1.0
 

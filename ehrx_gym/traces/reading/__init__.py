@@ -9,5 +9,5 @@
 5. `readings`: the numbers of the `cells` become readings, with what is missing or negative dealt with,
    and `steps` gives one for each step of time.
 
-A stage raises ValueError for what it cannot read, and returns a doubt as text. pandas loads on first use.
+A stage raises ValueError for what it cannot read, and returns a warning as text. pandas loads on first use.
 """

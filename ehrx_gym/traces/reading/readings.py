@@ -26,18 +26,18 @@ def without_markers(values: Floats, signed: bool) -> Floats:
 
 
 def clipped(values: Floats, places: Ints) -> tuple[Floats, int, list[str]]:
-    """With a sensor's small negative offsets as 0; their number; and a doubt if they are not small."""
+    """With a sensor's small negative offsets as 0; their number; and a warning if they are not small."""
     worst, peak = int(np.nanargmin(values)), np.nanmax(values)
     low = f"line {places[worst]}: {values[worst]:g} is too far below zero for a sensor's offset"
     fix = "give signed=True (--quantity voltage) for an alternating voltage"
     if values[worst] < -peak / 2:
         raise ValueError(f"{low}; {fix}, convert decibels to power, and blank a missing reading")
-    doubts = [f"{low}, but became 0; {fix}"] if values[worst] < -peak / 5 else []
-    return np.maximum(values, 0.0) + 0.0, int((values < 0).sum()), doubts  # adding 0.0 turns -0.0 into 0.0
+    warnings = [f"{low}, but became 0; {fix}"] if values[worst] < -peak / 5 else []
+    return np.maximum(values, 0.0) + 0.0, int((values < 0).sum()), warnings  # adding 0.0 turns -0.0 into 0.0
 
 
-def total_doubts(values: Floats, name: str | None) -> list[str]:
-    """A doubt if the readings rise like a meter's, which falls only to start again from about 0."""
+def total_warnings(values: Floats, name: str | None) -> list[str]:
+    """A warning if the readings rise like a meter's, which falls only to start again from about 0."""
     values = values[~np.isnan(values)]
     changes = np.diff(values)
     rises, falls = changes[changes > 0], changes < 0

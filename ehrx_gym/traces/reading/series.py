@@ -18,8 +18,8 @@ _IDENTITY = re.compile(
 )
 
 
-def doubts(table: Table, places: Ints, seconds: Floats | None, values: Floats) -> list[str]:
-    """A doubt that names the column which tells the series apart, if there is one."""
+def warnings(table: Table, places: Ints, seconds: Floats | None, values: Floats) -> list[str]:
+    """A warning that names the column which tells the series apart, if there is one."""
     names, kinds = table.names, table.shape.kinds
     named = [bool(name and bare(name) and _IDENTITY.fullmatch(bare(name))) for name in names]
     candidates = [

@@ -123,7 +123,7 @@ def find_table(part: Part, column: int | str | None, decimal: str | None) -> Tab
 def among_parts(
     parts: list[Part], label: Any, column: int | str | None, decimal: str | None
 ) -> tuple[Table, list[str]]:
-    """The table of the part with this label, or else of the fullest part that has the column; and doubts."""
+    """The table of the part with this label, or else of the fullest part with the column; and warnings."""
     if label is not None:
         labels = [part.label for part in parts]
         parts = [part for part in parts if part.label.casefold() == str(label).casefold()]

@@ -1,7 +1,7 @@
 """The place of each row in time: its order, its repeats, and the steps that have no row.
 
 Stamps are often odd where the readings are sound. So the jumps of the calendar are taken out first, a step
-is absent only if the rows after it stay late, and a doubt that remains leaves the rows as they are.
+is absent only if the rows after it stay late, and an ambiguity that remains leaves the rows as they are.
 """
 
 import contextlib
@@ -28,7 +28,7 @@ _ZONES = (  # between them, the days on which nearly all clocks change or change
 class Timeline:
     """The rows to take, in order, with their times.
 
-    On an even grid, `slots` numbers the step of each row. Otherwise `doubt` may say why there is none.
+    On an even grid, `slots` numbers the step of each row. Otherwise `warning` may say why there is none.
     """
 
     rows: Ints
@@ -37,7 +37,7 @@ class Timeline:
     repeated: int = 0
     step: float | None = None
     slots: Ints | None = None
-    doubt: str | None = None
+    warning: str | None = None
 
     @property
     def absent(self) -> int:
@@ -49,7 +49,7 @@ class Timeline:
         if self.seconds is None or self.slots is not None:
             return self
         order = np.argsort(self.seconds, kind="stable")
-        return replace(self, rows=self.rows[order], seconds=self.seconds[order], doubt=None)
+        return replace(self, rows=self.rows[order], seconds=self.seconds[order], warning=None)
 
     def spread(self, values: Floats, whole: bool) -> tuple[Floats, Floats | None]:
         """The values of the rows with their times; if `whole`, with NaN for each absent step."""
@@ -61,11 +61,11 @@ class Timeline:
         result[self.slots] = values
         return result, np.arange(len(result), dtype=float) * self.step
 
-    def doubts(self, places: Ints, gaps_explained: bool) -> list[str]:
+    def warnings(self, places: Ints, gaps_explained: bool) -> list[str]:
         """What the user must settle. `places` are the lines of the rows."""
-        if self.doubt:
+        if self.warning:
             fix = 'give a step such as every="1min" (--every) to put each reading at its time'
-            return [f"{self.doubt}; the rows were taken as they stand, so {fix}"]
+            return [f"{self.warning}; the rows were taken as they stand, so {fix}"]
         if gaps_explained or not self.absent or self.slots is None or self.step is None:
             return []
         return [
@@ -201,7 +201,7 @@ def on_grid(line: Timeline, places: Ints) -> Timeline:
     ratios = steps / step
 
     def doubting(problem: str, at: Array) -> Timeline:
-        return replace(line, doubt=f"{problem}, first on line {places[line.rows[at.argmax() + 1]]:,}")
+        return replace(line, warning=f"{problem}, first on line {places[line.rows[at.argmax() + 1]]:,}")
 
     if (back := (ratios < -0.5) | ((ratios == 0) & (not coarse and step > MINUTE))).any():
         return doubting("its time stamps go back or repeat with other readings", back)

@@ -8,7 +8,7 @@ from scipy.optimize import OptimizeResult, linprog
 from ehrx_gym import Link, MarkovHarvest, evaluate, export, myopic, optimal
 from ehrx_gym.chains.tables import compile_link
 from ehrx_gym.optimal import certificate, dinkelbach, mixing
-from ehrx_gym.optimal.communicating import core_of
+from ehrx_gym.optimal.communicating import communicating_class
 from support import MARKOV, REFERENCE, random_link, random_policy, rates_by_squaring, rates_of, solver_check
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -72,7 +72,7 @@ def test_random_links_are_certified_and_agree_with_the_papers_algorithm(seed):
 @pytest.mark.parametrize(
     "seed", [seed for seed in range(200, 300) if np.prod(random_link(seed).state_shape) < 150]
 )
-def test_no_policy_from_the_first_slot_beats_the_core(seed):
+def test_no_policy_from_the_first_slot_beats_the_communicating_class(seed):
     link = random_link(seed)
     floor = 0.9 * optimal.max_throughput(link)
     assert optimal.solve(link, floor).pdp == pytest.approx(least_pdp_by_multichain_lp(link, floor), abs=2e-6)
@@ -149,12 +149,12 @@ def test_advantages_split_the_regret_by_state(link):
 
 
 def test_the_bound_holds_for_any_function_of_the_state():
-    core, best = core_of(compile_link(Link())), optimal.best_reward(Link())
-    proof = certificate.certify(core, 5.0, optimal.search.fastest_plan(core))
+    mdp, best = communicating_class(compile_link(Link())), optimal.best_reward(Link())
+    proof = certificate.certify(mdp, 5.0, optimal.search.fastest_policy(mdp))
     assert proof.reward_bound == pytest.approx(best.reward, abs=1e-12)
     for noise in (1e-6, 1e-2, 10):
         values = proof.values + np.random.default_rng(0).normal(0, noise, len(proof.values))
-        assert certificate.reward_bound(core, 5.0, values) > best.reward + noise / 10
+        assert certificate.reward_bound(mdp, 5.0, values) > best.reward + noise / 10
 
 
 @pytest.mark.parametrize("floor", [0.3, 0.38, 0.42])
@@ -166,7 +166,7 @@ def test_blending_state_by_state_takes_over_where_mixed_occupations_fail(floor, 
 
 
 def test_a_policy_short_of_the_bound_is_not_certified(monkeypatch):
-    monkeypatch.setattr(mixing, "candidates", lambda core, edge, *_: [np.eye(4)[edge.high.actions]])
+    monkeypatch.setattr(mixing, "candidates", lambda mdp, edge, *_: [np.eye(4)[edge.high.actions]])
     with pytest.warns(optimal.UncertifiedWarning, match="two closed classes"):
         best = optimal.solve(Link(), 0.38)
     assert not best.certified and best.throughput > 0.38

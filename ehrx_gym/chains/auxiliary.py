@@ -1,7 +1,7 @@
-"""Side states: what sets the decode probability, and how it moves.
+"""Auxiliary states: what sets the decode probability, and how it moves.
 
 In every slot a hidden chain takes one step, to c, whatever the receiver does. A sample then decodes
-with a probability that depends on the side state z and on c, and z moves according to c and to what
+with a probability that depends on the auxiliary state z and on c, and z moves according to c and to what
 happened. On the paper's channel, both have a single value.
 
 | link | z | c |
@@ -10,8 +10,8 @@ happened. On the paper's channel, both have a single value.
 | csi="current" | the channel's state | the channel's state in the next slot |
 | csi="sampled" | (seen, skipped) | the channel's state in this slot |
 
-Under "sampled", z gives the law of c only until `skipped` stops at its cap. Exact work needs a z that
-always does, and `at_cap` gives the two forms in use.
+Under "sampled", z gives the distribution of c only until `skipped` stops at its cap. Exact work needs a z
+that always does, and `at_cap` gives the two forms in use.
 """
 
 from collections.abc import Sequence
@@ -24,31 +24,29 @@ from ehrx_gym.arrays import Floats, Ints
 from ehrx_gym.link import Link, harq_chances
 from ehrx_gym.markov_channel import MarkovChannel
 
-# What happened in a slot, as far as a side state cares. A drop adds DROP to SKIP or FAIL.
+# What happened in a slot, as far as an auxiliary state cares. A drop adds DROP to SKIP or FAIL.
 SKIP, FAIL, DECODE, DROP = 0, 1, 2, 3
 MOVES = 2 * DROP
 
 
 @dataclass(frozen=True, eq=False)
-class Side:
-    """The law of the side state."""
+class AuxiliaryState:
+    """How the auxiliary state starts and moves, and the decode probability that it sets."""
 
     transition: Floats  # of the hidden chain, with a last row for the time before slot one
     start: Ints  # [c]: z in the first slot
-    latest: Floats  # [z, c]: the law of the chain's latest state, given z
+    latest: Floats  # [z, c]: the distribution of the chain's latest state, given z
     decode: Floats  # [z, c]
     following: Ints  # [z, c, move]
-    skip_law: Floats | None = None  # [z, c], where a slot without a sample moves z by another law than c's
-    shown: Ints | None = None  # [z]: the side state that the receiver sees, where that is not z
+    skip_chance: Floats | None = None  # [z, c], where a slot without a sample moves z by other chances
+    shown: Ints | None = None  # [z]: the auxiliary state that the receiver sees, where that is not z
 
     @cached_property
     def chance(self) -> Floats:
         """[z, c, SKIP, FAIL or DECODE]: the chance of c and, if the receiver samples, of that result."""
-        law = self.latest @ self.transition[:-1]
-        return np.stack(
-            [law if self.skip_law is None else self.skip_law, law * (1 - self.decode), law * self.decode],
-            axis=-1,
-        )
+        hidden = self.latest @ self.transition[:-1]
+        skip = hidden if self.skip_chance is None else self.skip_chance
+        return np.stack([skip, hidden * (1 - self.decode), hidden * self.decode], axis=-1)
 
     @cached_property
     def results(self) -> Floats:
@@ -56,48 +54,49 @@ class Side:
         return np.asarray(self.chance[..., FAIL:].sum(axis=1))
 
 
-def side_of(link: Link) -> Side:
-    """The side state as the receiver keeps it."""
+def auxiliary_state(link: Link) -> AuxiliaryState:
+    """The auxiliary state as the receiver keeps it."""
     if isinstance(link.channel, MarkovChannel):
         return _current(link.channel) if link.channel.csi == "current" else _sampled(link.channel)
     decode = np.array(harq_chances(link) or [link.decode_probability])
     failures = np.arange(len(decode))
     following = np.zeros((len(decode), 1, MOVES), dtype=np.intp)  # a decode or a drop clears the count
     following[:, 0, SKIP], following[:, 0, FAIL] = failures, np.minimum(failures + 1, failures[-1])
-    return Side(np.ones((2, 1)), np.zeros(1, int), np.ones((len(decode), 1)), decode[:, None], following)
+    latest = np.ones((len(decode), 1))
+    return AuxiliaryState(np.ones((2, 1)), np.zeros(1, int), latest, decode[:, None], following)
 
 
-def at_cap(side: Side, told: bool) -> Side:
-    """A "sampled" side state that follows, at the cap, the channel's state of `memory` slots ago.
+def at_cap(aux: AuxiliaryState, genie_aided: bool) -> AuxiliaryState:
+    """A "sampled" auxiliary state that follows, at the cap, the channel's state of `memory` slots ago.
 
-    If the receiver is `told` that state, it takes the place of `seen`. That is an ordinary decision process,
+    A `genie_aided` receiver is told that state, in place of `seen`. That is an ordinary decision process,
     and no real receiver does better. Otherwise it is a hidden part of z, and the chain is the true one.
     """
-    size, count = side.decode.shape
-    transition, capped = side.transition[:-1], side.start + size // count - 1
+    size, count = aux.decode.shape
+    transition, capped = aux.transition[:-1], aux.start + size // count - 1
     place = np.tile(capped, (count, 1))  # [seen, the state of `memory` slots ago]: z at the cap
     rows = np.arange(size)
-    if not told:
+    if not genie_aided:
         stale, old = np.nonzero(~np.eye(count, dtype=bool))
         place[stale, old] = size + np.arange(len(old))
         rows = np.append(rows, capped[old])
-        side = replace(side, shown=np.append(np.arange(size), capped[stale]))
-    following, skip_law = side.following[rows], np.tile(np.eye(count)[0], (len(rows), 1))
-    skip_law[place] = transition
+        aux = replace(aux, shown=np.append(np.arange(size), capped[stale]))
+    following, skip_chance = aux.following[rows], np.tile(np.eye(count)[0], (len(rows), 1))
+    skip_chance[place] = transition
     following[place, :, SKIP] = following[place, :, SKIP + DROP] = place[:, None, :]
     return replace(
-        side, latest=side.latest[rows], decode=side.decode[rows], following=following, skip_law=skip_law
+        aux, latest=aux.latest[rows], decode=aux.decode[rows], following=following, skip_chance=skip_chance
     )
 
 
-def _current(channel: MarkovChannel) -> Side:
+def _current(channel: MarkovChannel) -> AuxiliaryState:
     states = np.arange(len(channel.transition))
     decode = np.tile(channel.decode_probabilities, (len(states), 1)).T.copy()
     following = np.tile(states[:, None], (len(states), 1, MOVES))
-    return Side(with_first_row(channel.transition), states, np.eye(len(states)), decode, following)
+    return AuxiliaryState(with_first_row(channel.transition), states, np.eye(len(states)), decode, following)
 
 
-def _sampled(channel: MarkovChannel) -> Side:
+def _sampled(channel: MarkovChannel) -> AuxiliaryState:
     transition, count, memory = with_first_row(channel.transition), len(channel.transition), channel.memory
     place = np.arange(count * memory).reshape(count, memory)  # [seen, skipped]
     latest = np.tile(np.eye(count)[:, None], (1, memory, 1))
@@ -107,11 +106,11 @@ def _sampled(channel: MarkovChannel) -> Side:
     waited = np.minimum(place + 1, place[:, -1:]).reshape(-1, 1)
     following[..., SKIP] = following[..., SKIP + DROP] = waited
     decode = np.tile(channel.decode_probabilities, (place.size, 1))
-    return Side(transition, place[:, 0], latest.reshape(-1, count), decode, following)
+    return AuxiliaryState(transition, place[:, 0], latest.reshape(-1, count), decode, following)
 
 
 def with_first_row(transition: Sequence[Sequence[float]]) -> Floats:
-    """A chain's matrix, with its stationary law as a last row."""
+    """A chain's matrix, with its stationary distribution as a last row."""
     rows = np.array(transition)
     rows /= rows.sum(axis=1, keepdims=True)
     if len(rows) == 1:

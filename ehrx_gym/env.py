@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Iterable
+from dataclasses import dataclass
 from itertools import repeat
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -20,12 +21,25 @@ if TYPE_CHECKING:
 _BLOCK = 512  # slots whose conditions are drawn at once
 _LARGEST_MEMO = 1 << 16
 
-# The battery before the harvest, the rest of the next state's number, the event code, reward and info.
-_Slot: TypeAlias = tuple[int, int, int, float, dict[str, Any]]
-# A state's observation and mask and, by hidden state, its decode probability and the slots played from it.
-_View: TypeAlias = tuple[Any, Array, list[tuple[float, list[_Slot | None]]]]
 # The draw for decoding, the hidden state, the regime's part of a state's number, the harvest and its net.
 _Conditions: TypeAlias = tuple[float, int, int, int, int]
+
+
+@dataclass(slots=True)  # `step` reads these faster than a NamedTuple's fields
+class _Slot:
+    battery: int  # before the harvest
+    rest: int  # the part of the next state's number that is neither battery nor regime
+    code: int  # of the event
+    reward: float
+    info: dict[str, Any]
+
+
+@dataclass(slots=True)
+class _View:
+    observation: Any
+    mask: Array
+    decode: list[float]  # [hidden state]: the decode probability
+    slots: list[list[_Slot | None]]  # [hidden state, 4 · channel is good + action], once played
 
 
 class ReceiverEnv(gym.Env[Any, Any]):
@@ -126,41 +140,40 @@ class ReceiverEnv(gym.Env[Any, Any]):
         aux, hidden = setup.conditions.start(first, aux)
         self._state, self._hidden = layout.join(receiver, regime, aux).item(), hidden.item()
         self._look_ahead(draws[1:])
-        observation, mask, _ = self._now = self._view(self._state)
+        view = self._now = self._view(self._state)
         if self._renderer is not None:
             self._renderer.start(self._state)
-        return observation.copy(), self._info(0) | {"action_mask": mask.copy()}
+        return view.observation.copy(), self._info(0) | {"action_mask": view.mask.copy()}
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         if type(action) is not int or not 0 <= action <= 3:
             action = _as_action(action)
-        if self._now is None:
+        if (view := self._now) is None:
             raise reset_needed("step()")
         ahead = self._ahead or self._look_ahead(self._draw())
         draw, hidden, regime, amount, gained = ahead[-1]
-        decode, slots = self._now[2][hidden]
-        case = action + 4 if draw < decode else action
-        battery, rest, code, reward, template = slots[case] or self._slot(hidden, case)
+        case = action + 4 if draw < view.decode[hidden] else action
+        slot = view.slots[hidden][case] or self._slot(hidden, case)
         del ahead[-1]  # only now, since a masked action may have raised
-        battery += gained
+        battery = slot.battery + gained
         if battery > self._capacity:
             battery = self._capacity
         elif battery < 0:
             battery = 0
-        self._state = state = battery * self._per_quantum + rest + regime
-        observation, mask, _ = self._now = self._views.get(state) or self._view(state)
-        info = template.copy()
+        self._state = state = battery * self._per_quantum + slot.rest + regime
+        view = self._now = self._views.get(state) or self._view(state)
+        info = slot.info.copy()
         info["energy_harvested"] = amount
-        info["action_mask"] = mask.copy()
+        info["action_mask"] = view.mask.copy()
         if self._renderer is not None:
-            self._renderer.add(code, amount, state)
-        return observation.copy(), reward, False, False, info
+            self._renderer.add(slot.code, amount, state)
+        return view.observation.copy(), slot.reward, False, False, info
 
     def action_masks(self) -> Bools:
         """Which actions are feasible now, as sb3-contrib asks for it."""
         if self._now is None:
             raise reset_needed("action_masks()")
-        return self._now[1].astype(bool)
+        return self._now.mask.astype(bool)
 
     def _report_losses(self, source: LossSource) -> None:
         """For the regret meters: henceforth `info["regret"]` has the loss of each slot."""
@@ -218,8 +231,8 @@ class ReceiverEnv(gym.Env[Any, Any]):
             info["regret"] = self._losses.item(self._state, action)
         moved = tables.aux.following[aux, hidden, MOVE[code]]
         rest = tables.layout.join(tables.layout.receiver(0, tables.phase_after[entry]), 0, moved)
-        slot = int(tables.battery_after[entry]), int(rest), code, setup.rewards.item(code), info
-        self._view(self._state)[2][hidden][1][case] = slot
+        slot = _Slot(int(tables.battery_after[entry]), int(rest), code, setup.rewards.item(code), info)
+        self._view(self._state).slots[hidden][case] = slot
         return slot
 
     def _view(self, state: int) -> _View:
@@ -229,13 +242,9 @@ class ReceiverEnv(gym.Env[Any, Any]):
             self._views.clear()
         tables = self._setup.tables
         receiver, _, aux = tables.layout.split(state)
-        observation, mask = (
-            self._setup.observe(np.array([state]))[0],
-            tables.allowed[receiver].astype(np.int8),
-        )
-        return self._views.setdefault(
-            state, (observation, mask, [(p, [None] * 8) for p in tables.aux.decode[aux].tolist()])
-        )
+        observation, decode = self._setup.observe(np.array([state]))[0], tables.aux.decode[aux].tolist()
+        mask = tables.allowed[receiver].astype(np.int8)
+        return self._views.setdefault(state, _View(observation, mask, decode, [[None] * 8 for _ in decode]))
 
     def _info(self, code: int) -> dict[str, Any]:
         """The `info` of an event code. Code 0, in which nothing happens, describes a reset."""

@@ -6,14 +6,13 @@ so only errors that are smooth in the battery are slow to go. Those are removed 
 chain, with the battery on a grid, which is small enough to factorise.
 
 A result is accepted only once every state's equation holds to rounding error, relative to that state's
-own terms. Where iteration does not get there in the time that factorising would take, the chain is
-factorised after all.
+own terms. Where iteration does not get there in the time that factorising would take, it returns None.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, lru_cache
-from typing import TYPE_CHECKING, Literal, TypeAlias
+from functools import lru_cache
+from typing import Literal, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -24,10 +23,8 @@ from ehrx_gym.arrays import Floats, Ints, Sparse
 from ehrx_gym.chains import markov
 from ehrx_gym.chains.process import Process
 
-if TYPE_CHECKING:
-    from ehrx_gym.chains.packets import PacketChain
-
 _Map: TypeAlias = Callable[[Floats], Floats]
+_Attempt: TypeAlias = Callable[[Floats, Literal["N", "T"]], Floats | None]
 
 _FULL_ROW = 240  # next starts per start, from which forming the matrix costs more than iterating
 _MANY_AMOUNTS = 12
@@ -63,48 +60,32 @@ def budget(process: Process) -> float:
 
 
 class Iterated:
-    """A packet chain that is solved without its matrix. Its `direct` is set if that fails."""
+    """Solves the systems of the packet chain with these `choices`, from products with its matrix P."""
 
-    def __init__(self, chain: "PacketChain") -> None:
-        self._chain, self._grid = chain, _grid(chain.process)
-        self._left = budget(chain.process)
-        self._coarse = self._grid.average @ chain.choices @ self._grid.arrivals
+    def __init__(self, process: Process, choices: Sparse) -> None:
+        self._process, self._grid, self._left = process, _grid(process), budget(process)
+        self._coarse = self._grid.average @ choices @ self._grid.arrivals
         # No PDP is below this, so no smaller share of the largest term can matter.
-        self._least = max(chain.process.tables.least_pdp, 1e-100)
+        self._least = max(process.tables.least_pdp, 1e-100)
 
-    @property
-    def matrix(self) -> Sparse:
-        return self._chain.matrix
+    def coarse_stationary(self) -> Floats:
+        """Approximate stationary weights, from the coarse chain alone."""
+        ones = np.ones(self._process.starts)
+        return self._grid.solver(self._coarse, (1 - 1e-9) * ones)[0](ones, "T")
 
-    def approximate_stationary(self) -> Floats:
-        ones = np.ones(self._chain.process.starts)
-        weights = self._grid.solver(self._coarse, (1 - 1e-9) * ones)[0](ones, "T")
-        for _ in range(3):
-            weights = self._chain.through_packet(weights)[1]
-        return weights
-
-    def solver(self, anchors: Ints, leak: float) -> markov.Solver:
-        chain, kept = self._chain, np.full(self._chain.process.starts, 1 / (1 + leak))
+    def solver(self, product: markov.Solver, anchors: Ints, leak: float) -> _Attempt:
+        """As `markov.Solvable.solver`, but None where iteration fails. `product` multiplies by P or Pᵀ."""
+        kept = np.full(self._process.starts, 1 / (1 + leak))
         kept[anchors] = 0.0
         preconditioner, entries = self._grid.solver(self._coarse, kept)
-        cost = 2 * (entries + chain.process.arrivals.nnz) + 100 * len(kept) + _STEP_OVERHEAD
-        factorised = cache(lambda: markov.Factorised(chain.matrix).solver(anchors, leak))
+        cost = 2 * (entries + self._process.arrivals.nnz) + 100 * len(kept) + _STEP_OVERHEAD
         steps: dict[str, _Map] = {
-            "N": lambda values: chain.next_start(kept * values),
-            "T": lambda weights: kept * chain.through_packet(weights)[1],
+            "N": lambda values: product(kept * values, "N"),
+            "T": lambda weights: kept * product(weights, "T"),
         }
-
-        def solve(right: Floats, way: Literal["N", "T"]) -> Floats:
-            if not chain.direct:
-                found = self._refined(
-                    right / (1 + leak), steps[way], lambda rough: preconditioner(rough, way), cost
-                )
-                if found is not None:
-                    return found
-                chain.direct = True
-            return factorised()(right, way)
-
-        return solve
+        return lambda right, way: self._refined(
+            right / (1 + leak), steps[way], lambda rough: preconditioner(rough, way), cost
+        )
 
     def _refined(self, right: Floats, step: _Map, preconditioner: _Map, cost: float) -> Floats | None:
         """Solve x = right + step(x) by rounds of GMRES on what is still missing; None if that is slow."""

@@ -2,11 +2,13 @@
 
 This embedded chain has 2K times fewer states than the process, and all linear systems are solved on it.
 A sum within a packet takes one pass over the layers. Where the chain's matrix is cheap to form and to
-factorise, `markov` does so. Elsewhere `krylov` solves by such passes alone.
+factorise, `markov` does so. Elsewhere `krylov` solves by such passes alone, and where it fails
+the chain is factorised after all.
 """
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cache, cached_property
+from typing import Literal
 
 import numpy as np
 from scipy import sparse
@@ -61,16 +63,42 @@ class PacketChain:
         if self.direct:
             likely = markov.few_steps_on(self.matrix) if likely is None else likely
             return markov.anchor(markov.Factorised(self.matrix), classes, likely, exact)
-        return markov.anchor(krylov.Iterated(self), classes, None, exact)
+        return markov.anchor(self, classes, None, exact)
+
+    @cached_property
+    def _iterated(self) -> krylov.Iterated:
+        return krylov.Iterated(self.process, self.choices)
+
+    def approximate_stationary(self) -> Floats:
+        """The coarse chain's stationary weights, three packets on."""
+        weights = self._iterated.coarse_stationary()
+        for _ in range(3):
+            weights = self._product(weights, "T")
+        return weights
+
+    def solver(self, anchors: Ints, leak: float) -> markov.Solver:
+        """Solves by iteration until that first fails, and from then on by factorisation."""
+        iterated = self._iterated.solver(self._product, anchors, leak)
+        factorised = cache(lambda: markov.Factorised(self.matrix).solver(anchors, leak))
+
+        def solve(right: Floats, way: Literal["N", "T"]) -> Floats:
+            if not self.direct and (found := iterated(right, way)) is not None:
+                return found
+            self.direct = True
+            return factorised()(right, way)
+
+        return solve
 
     def per_packet(self, rewards: Floats) -> Floats:
         """The expected sum over one packet, from each of its starts, of rewards by state."""
         ended = np.zeros((self.process.post_layers[0].stop, *rewards.shape[1:]))
         return self._backwards(ended, [rewards[layer] for layer in self.process.layers])
 
-    def next_start(self, values: Floats) -> Floats:
-        """`matrix @ values`, without the matrix."""
-        return self._backwards(self.process.arrival_blocks[0] @ values, [0.0] * len(self._blocks))
+    def _product(self, vector: Floats, way: Literal["N", "T"]) -> Floats:
+        """`matrix @ vector`, or for "T" `matrix.T @ vector`, without the matrix."""
+        if way == "T":
+            return self.through_packet(vector)[1]
+        return self._backwards(self.process.arrival_blocks[0] @ vector, [0.0] * len(self._blocks))
 
     def _backwards(self, ended: Floats, rewards: Sequence[Floats | float]) -> Floats:
         totals: Floats = self._blocks[-1] @ ended + rewards[-1]

@@ -19,7 +19,8 @@ from ehrx_gym.optimal.iteration import DeterministicPolicy
 from ehrx_gym.optimal.results import FEASIBILITY
 from ehrx_gym.slot import highest_feasible
 
-_MOST_AIMS = 16
+# Try after try, the aim rises by these multiples of the throughput that is still missing.
+OVERSHOOTS = tuple(1 + 4.0**attempt / 1000 for attempt in range(16))
 
 
 def metrics_are_exact(link: Link, mdp: CommunicatingClass) -> bool:
@@ -67,13 +68,13 @@ def aimed_at(
 ) -> Iterator[Floats]:
     """Action probabilities that meet `floor` on the link, by aiming as far above it as that takes."""
     aim = floor
-    for attempt in range(_MOST_AIMS):
+    for overshoot in OVERSHOOTS:
         table = next(mixing.candidates(mdp, edge, aim, certificate))
         short = floor - metrics(link, mdp, table).throughput
         if short <= 0:
             yield table
             return
-        aim = (edge.high.throughput if edge.low is None else aim) + short * (1 + 4.0**attempt / 1000)
+        aim = (edge.high.throughput if edge.low is None else aim) + short * overshoot
         if aim > edge.high.throughput:
             fastest = search.fastest_policy(mdp)
             if edge.high.throughput >= fastest.throughput * (1 - FEASIBILITY):

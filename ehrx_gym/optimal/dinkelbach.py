@@ -21,7 +21,7 @@ from ehrx_gym.optimal.communicating import CommunicatingClass
 from ehrx_gym.optimal.results import FEASIBILITY, Iteration, NumericalError, Solution
 
 _MOST_ITERATIONS = 20  # the paper's I_max
-_MOST_AIMS = 12
+_OVERSHOOTS = attained.OVERSHOOTS[:12]  # each try costs a whole run of Algorithm 1
 _STOP = 1e-9
 _TOLERANCES = (1e-10, 1e-9, 1e-7)  # HiGHS gives up on some links at the tighter ones
 _SECONDS = 240.0
@@ -62,10 +62,10 @@ def solve(link: Link, mdp: CommunicatingClass, floor: float) -> Solution:
     deadline, aim = time.monotonic() + _SECONDS, floor
     table, history = _algorithm_1(mdp, aim, guide, deadline)
     # Under csi="sampled" the LP's receiver is genie-aided, so it may have to aim higher.
-    for attempt in range(0 if attained.metrics_are_exact(link, mdp) else _MOST_AIMS):
+    for overshoot in () if attained.metrics_are_exact(link, mdp) else _OVERSHOOTS:
         if (short := floor - attained.metrics(link, mdp, table).throughput) <= FEASIBILITY * floor / 2:
             break
-        aim = mixing.throughput(mdp, table) + short * (1 + 4.0**attempt / 1000)
+        aim = mixing.throughput(mdp, table) + short * overshoot
         table, history = _algorithm_1(mdp, min(aim, search.fastest_policy(mdp).throughput), guide, deadline)
     found = lagrangian.best_policy(link, mdp, [table], floor, reference.lower_bound)
     if found is None:

@@ -17,7 +17,7 @@ from ehrx_gym.chains.tables import compile_link, true_tables
 from ehrx_gym.evaluation import long_run
 from ehrx_gym.policy import Policy, require_policy
 from ehrx_gym.stepping.arrivals import Conditions, cumulative, pick
-from ehrx_gym.stepping.batch import TALLY, Batch
+from ehrx_gym.stepping.batch import TALLY, Batch, split_tally
 
 _FEWEST_CHAINS, _MOST_CHAINS = 64, 4096
 _REPORT_EVERY = 4096  # slots
@@ -60,8 +60,8 @@ def simulate(
         conditions.arrivals(conditions.harvest.across(batch.regime, rng.random(chains)))
         for _ in range(length)
     )
-    counts = run_chains(policy, batch, arrivals, length, rng)
-    return summarise(*counts, length, confidence)
+    decodes, drops = run_chains(policy, batch, arrivals, length, rng)
+    return summarise(decodes, drops, length, confidence)
 
 
 def _settled(policy: Policy, count: int, rng: np.random.Generator) -> Batch:
@@ -82,7 +82,7 @@ def generator(seed: int | None) -> np.random.Generator:
 
 def run_chains(
     policy: Policy, batch: Batch, arrivals: Iterable[tuple[Ints, Ints]], length: int, rng: np.random.Generator
-) -> tuple[Ints, Ints]:
+) -> Ints:
     """The decodes and the drops of each chain; a slot is played for each (regime, amount) to arrive."""
     sums = cumulative(policy.probabilities.reshape(-1, 4))
     counts = np.zeros(len(batch.receiver), dtype=np.int64)
@@ -94,7 +94,7 @@ def run_chains(
         actions = pick(sums.take(batch.states(), axis=0), draws[0])
         draws[0] = draws[1]  # the harvest is given, so its draw serves for decoding
         counts += TALLY.take(batch.play(actions, draws, regimes, amounts))
-    return counts & 0xFFFFFFFF, counts >> 32
+    return split_tally(counts)
 
 
 def summarise(decodes: Ints, drops: Ints, length: int, confidence: float) -> Simulation:

@@ -11,6 +11,11 @@ from ehrx_gym.stepping.arrivals import Conditions
 TALLY = EVENTS.decoded + (EVENTS.dropped.astype(np.int64) << 32)
 
 
+def split_tally(counts: Ints) -> Ints:
+    """The decodes and the drops in sums of `TALLY`, as two rows."""
+    return np.array([counts & 0xFFFFFFFF, counts >> 32])
+
+
 class Batch:
     """The state of each receiver, in the groups of `Layout`, and that of its hidden chain."""
 

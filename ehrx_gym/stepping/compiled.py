@@ -13,7 +13,7 @@ from ehrx_gym.arrays import Floats, Ints
 from ehrx_gym.chains.auxiliary import MOVES
 from ehrx_gym.chains.tables import MOVE, Tables
 from ehrx_gym.stepping.arrivals import cumulative
-from ehrx_gym.stepping.batch import TALLY, Batch
+from ehrx_gym.stepping.batch import TALLY, Batch, split_tally
 
 _at: Any = np.uintp  # an unsigned index spares Numba its check for a negative one
 
@@ -36,7 +36,7 @@ def play(tables: Tables, sums: Floats, batch: Batch, draws: Floats, regimes: Int
         counts,
     )
     batch.regime = np.full_like(batch.regime, regimes[-1])
-    return np.array([counts & 0xFFFFFFFF, counts >> 32])
+    return split_tally(counts)
 
 
 @numba.njit(nogil=True)

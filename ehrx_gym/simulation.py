@@ -16,7 +16,7 @@ from ehrx_gym.arrays import Floats, Ints
 from ehrx_gym.chains.tables import compile_link, true_tables
 from ehrx_gym.evaluation import long_run
 from ehrx_gym.policy import Policy, require_policy
-from ehrx_gym.stepping.arrivals import Conditions, cumulative, pick
+from ehrx_gym.stepping.arrivals import cumulative, pick
 from ehrx_gym.stepping.batch import TALLY, Batch, split_tally
 
 _FEWEST_CHAINS, _MOST_CHAINS = 64, 4096
@@ -52,12 +52,11 @@ def simulate(
     slots = checks.whole("slots", slots, 1)
     confidence = checks.number("confidence", confidence, 0.5, 1 - 1e-12)
     rng = generator(seed)
-    tables = compile_link(require_policy(policy).link)
     chains = min(max(slots // 1000, _FEWEST_CHAINS), _MOST_CHAINS)
     length = -(-slots // chains)
-    batch, conditions = _settled(policy, chains, rng), Conditions(tables)
+    batch = _settled(require_policy(policy), chains, rng)
     arrivals = (
-        conditions.arrivals(conditions.harvest.across(batch.regime, rng.random(chains)))
+        batch.conditions.arrivals(batch.conditions.harvest.across(batch.regime, rng.random(chains)))
         for _ in range(length)
     )
     decodes, drops = run_chains(policy, batch, arrivals, length, rng)
@@ -86,11 +85,10 @@ def run_chains(
     """The decodes and the drops of each chain; a slot is played for each (regime, amount) to arrive."""
     sums = cumulative(policy.probabilities.reshape(-1, 4))
     counts = np.zeros(len(batch.receiver), dtype=np.int64)
-    shape = (Conditions(compile_link(policy.link)).width, len(counts))
     for done, (regimes, amounts) in enumerate(arrivals):
         if not done % _REPORT_EVERY:
             progress.report("simulating", done, length)
-        draws = rng.random(shape)
+        draws = rng.random((batch.conditions.width, len(counts)))
         actions = pick(sums.take(batch.states(), axis=0), draws[0])
         draws[0] = draws[1]  # the harvest is given, so its draw serves for decoding
         counts += TALLY.take(batch.play(actions, draws, regimes, amounts))

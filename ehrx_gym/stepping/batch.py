@@ -25,7 +25,7 @@ class Batch:
     hidden: Ints
 
     def __init__(self, tables: Tables, count: int) -> None:
-        self._tables, self._conditions = tables, Conditions(tables)
+        self._tables, self.conditions = tables, Conditions(tables)
         self.receiver, self.regime, self.aux, self.hidden = np.zeros((4, count), dtype=np.int64)
 
     def states(self) -> Ints:
@@ -36,10 +36,10 @@ class Batch:
         self, chosen: Bools | bool, draws: Floats, regimes: Ints, amounts: Ints, states: Ints | None = None
     ) -> None:
         """Put the `chosen` receivers in their first slot after this arrival, or else in `states`."""
-        receiver, aux = self._tables.charge(0, 0, self._conditions.net(amounts, draws)), None
+        receiver, aux = self._tables.charge(0, 0, self.conditions.net(amounts, draws)), None
         if states is not None:
             receiver, regimes, aux = self._tables.layout.split(states)
-        fresh = (receiver, regimes, *self._conditions.start(draws, aux))
+        fresh = (receiver, regimes, *self.conditions.start(draws, aux))
         old = (self.receiver, self.regime, self.aux, self.hidden)
         self.receiver, self.regime, self.aux, self.hidden = (
             np.where(chosen, *pair) for pair in zip(fresh, old, strict=True)
@@ -56,13 +56,13 @@ class Batch:
             codes = tables.event.take(entry).astype(np.intp)
         else:
             place = self.aux  # the place of [aux, hidden, move] in the auxiliary tables
-            if self._conditions.has_chain:
-                self.hidden = self._conditions.channel.across(self.hidden, draws[2])
+            if self.conditions.has_chain:
+                self.hidden = self.conditions.channel.across(self.hidden, draws[2])
                 place = place * len(aux.start) + self.hidden
             entry += draws[0] < aux.decode.take(place)
             codes = tables.event.take(entry).astype(np.intp)
             self.aux = aux.following.take(place * MOVES + MOVE.take(codes))
-        gained = self._conditions.net(amounts, draws)
+        gained = self.conditions.net(amounts, draws)
         self.receiver = tables.charge(
             tables.battery_after.take(entry), tables.phase_after.take(entry), gained
         )

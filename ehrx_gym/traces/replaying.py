@@ -10,7 +10,7 @@ from ehrx_gym.arrays import Ints
 from ehrx_gym.chains.tables import compile_link
 from ehrx_gym.policy import Policy, require_policy
 from ehrx_gym.simulation import Simulation, generator, summarise
-from ehrx_gym.stepping.arrivals import Conditions, as_recording, cumulative
+from ehrx_gym.stepping.arrivals import as_recording, cumulative
 from ehrx_gym.stepping.batch import Batch
 from ehrx_gym.traces.fit import Fit, slots_of
 
@@ -65,7 +65,8 @@ def _replay(
 
     confidence = checks.number("confidence", confidence, 0.5, 1 - 1e-12)
     tables, rng = compile_link(policy.link), generator(seed)
-    batch, draws = Batch(tables, _RUNS), np.empty((_BLOCK, Conditions(tables).width, _RUNS))
+    batch = Batch(tables, _RUNS)
+    draws = np.empty((_BLOCK, batch.conditions.width, _RUNS))
     batch.start(True, rng.spawn(1)[0].random(draws.shape[1:]), *at(np.zeros(_RUNS, dtype=int)))
     sums, counts = cumulative(policy.probabilities.reshape(-1, 4)), np.zeros((2, _RUNS), dtype=np.int64)
     for done in range(0, count, _BLOCK):

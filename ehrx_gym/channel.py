@@ -139,13 +139,11 @@ def as_channel(value: Any) -> Channel:
         checks.known_names(
             "Markov channel setting", settings, [field.name for field in fields(MarkovChannel)]
         )
-        if isinstance(settings.get("csi"), str):
-            settings["csi"] = settings["csi"].strip().lower()
         return MarkovChannel(
             settings.pop("transition", ()), settings.pop("decode_probabilities", ()), **settings
         )
     implied = "rician" if "k_factor" in settings else "nakagami" if "m" in settings else "rayleigh"
-    name = checks.choice("fading", str(settings.pop("fading", implied)).strip().lower(), FADING_MODELS)
+    name = checks.choice("fading", settings.pop("fading", implied), FADING_MODELS)
     model = FADING_MODELS[name]
     checks.known_names(f"{name} setting", settings, ["fading", *(field.name for field in fields(model))])
     return model(**settings)

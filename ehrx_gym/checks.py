@@ -82,11 +82,18 @@ def probabilities(name: str, values: Any) -> tuple[float, ...]:
     return tuple(probability(f"each entry of {name}", value) for value in values)
 
 
+def spelled_as(value: Any, options: Iterable[str]) -> str | None:
+    """The one of `options` that `value` is, in any letter case."""
+    word = value.strip().lower() if isinstance(value, str) else None
+    alike = [option for option in options if option.lower() == word]
+    return min(alike, key=lambda option: option != value, default=None)
+
+
 def choice(name: str, value: Any, options: Iterable[str]) -> str:
-    """One of `options`."""
+    """The one of `options` that `value` is, in any letter case. Use the result in place of `value`."""
     known = list(options)
-    if isinstance(value, str) and value in known:
-        return value
+    if (option := spelled_as(value, known)) is not None:
+        return option
     raise ValueError(f"unknown {name} {value!r}; {suggestion(value, known)}")
 
 

@@ -86,7 +86,9 @@ class ReceiverEnv(gym.Env[Any, Any]):
         if render_mode is not None:
             from ehrx_gym import rendering
 
-            checks.choice("render_mode", render_mode, self.metadata["render_modes"])
+            self.render_mode = render_mode = checks.choice(
+                "render_mode", render_mode, self.metadata["render_modes"]
+            )
             self._renderer = rendering.Renderer(setup.link, render_mode, self.metadata["render_fps"])
         self._state, self._hidden = -1, 0
         # Conditions are drawn ahead, with the next slot last.

@@ -32,7 +32,7 @@ def as_harq(value: Any, channel: Channel) -> Harq:
         raise ValueError("HARQ on a Markov channel is not modelled; leave out harq, or use a fading law")
     if not isinstance(value, str):
         return checks.probabilities('harq, unless it is "chase" or "incremental",', value)
-    if value not in SCHEMES:
+    if (scheme := checks.spelled_as(value, SCHEMES)) is None:
         raise ValueError(
             f"unknown harq {value!r}; {checks.suggestion(value, [*SCHEMES])} (or give a list of numbers)"
         )
@@ -41,7 +41,7 @@ def as_harq(value: Any, channel: Channel) -> Harq:
             f'harq="{value}" needs the law of the gain, and the channel is only a probability; '
             "use a fading law such as Rayleigh(), or give harq as a list of decode probabilities"
         )
-    return value
+    return scheme
 
 
 def chances(harq: str | Sequence[float], channel: Channel, attempts: int) -> tuple[float, ...]:

@@ -74,7 +74,7 @@ class Link:
         return super().__new__(cls)
 
     def __post_init__(self) -> None:
-        checks.choice("protocol", self.protocol, PROTOCOLS)
+        object.__setattr__(self, "protocol", checks.choice("protocol", self.protocol, PROTOCOLS))
         for name in _WHOLE_FIELDS:
             low = 1 if name == "max_attempts" else 0
             object.__setattr__(self, name, checks.whole(name, getattr(self, name), low))
@@ -186,11 +186,7 @@ def from_description(description: Any) -> Link:
     if not isinstance(description, Mapping):
         raise ValueError(f"link must be a Link, a link file or a dict of its fields, got {description!r}")
     checks.known_names("link field", description, LINK_FIELDS)
-    values = dict(description)
-    for name in ("protocol", "harq"):
-        if isinstance(values.get(name), str):
-            values[name] = values[name].strip().lower()
-    return Link(**values)
+    return Link(**description)
 
 
 def as_link(link: Any, **changes: Any) -> Link:

@@ -48,7 +48,7 @@ class MarkovChannel:
         object.__setattr__(self, "decode_probabilities", chances)
         object.__setattr__(self, "transition", rows)
         object.__setattr__(self, "memory", checks.whole("memory", self.memory, 1))
-        checks.choice("csi", self.csi, CSI)
+        object.__setattr__(self, "csi", checks.choice("csi", self.csi, CSI))
 
     @classmethod
     def on_off(

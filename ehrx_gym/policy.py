@@ -37,7 +37,7 @@ class Policy:
     def __init__(
         self, link: Link, probabilities: ArrayLike, *, on_invalid: str = "raise", seed: int | None = None
     ) -> None:
-        checks.choice("on_invalid", on_invalid, ON_INVALID)
+        on_invalid = checks.choice("on_invalid", on_invalid, ON_INVALID)
         self._link = links.require_link(link)
         self._probabilities = _validated(link, probabilities, on_invalid)
         self._probabilities.flags.writeable = False

@@ -61,7 +61,9 @@ class ReceiverVectorEnv(VectorEnv[Array, Any, Array]):
         unlimited = max_episode_steps in (None, -1)
         self._horizon = _NEVER if unlimited else checks.whole("max_episode_steps", max_episode_steps, 1)
         if not isinstance(autoreset_mode, AutoresetMode):
-            checks.choice("autoreset_mode", autoreset_mode, [mode.value for mode in AutoresetMode])
+            autoreset_mode = checks.choice(
+                "autoreset_mode", autoreset_mode, [each.value for each in AutoresetMode]
+            )
         self.autoreset_mode = AutoresetMode(autoreset_mode)
         self.metadata = ReceiverEnv.metadata | {
             "render_modes": ["ansi", "rgb_array"],
@@ -76,7 +78,9 @@ class ReceiverVectorEnv(VectorEnv[Array, Any, Array]):
         if render_mode is not None:
             from ehrx_gym import rendering
 
-            checks.choice("render_mode", render_mode, self.metadata["render_modes"])
+            self.render_mode = render_mode = checks.choice(
+                "render_mode", render_mode, self.metadata["render_modes"]
+            )
             self._renderers = [rendering.Renderer(setup.link, render_mode) for _ in range(count)]
         self._streams = Streams(count)
         self._batch = Batch(setup.tables, count)

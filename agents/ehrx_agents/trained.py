@@ -9,8 +9,8 @@ FOLDER = Path(__file__).parent / "policies"
 
 def load_policy(task: str, agent: str) -> Policy:
     """The shipped policy of `agent` on the benchmark task named `task`."""
-    checks.choice("task", task, sorted(folder.name for folder in FOLDER.iterdir()))
-    checks.choice(
+    task = checks.choice("task", task, sorted(folder.name for folder in FOLDER.iterdir()))
+    agent = checks.choice(
         f"agent for the task {task!r}:", agent, sorted(file.stem for file in (FOLDER / task).iterdir())
     )
     return Policy.load(FOLDER / task / f"{agent}.json")

@@ -51,7 +51,7 @@ def solve(link: Link, min_throughput: float = 0.0, method: str = "auto") -> Solu
         NumericalError: the linear programs of "dinkelbach" failed.
     """
     floor = checks.number("min_throughput", min_throughput)
-    checks.choice("method", method, ("auto", "lagrangian", "dinkelbach"))
+    method = checks.choice("method", method, ("auto", "lagrangian", "dinkelbach"))
     mdp = communicating_class(decision_tables(link))
     if method == "dinkelbach":
         from ehrx_gym.optimal import dinkelbach

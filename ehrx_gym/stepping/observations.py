@@ -21,7 +21,7 @@ class Observer:
     """Turns state numbers into observations of one mode."""
 
     def __init__(self, layout: Layout, mode: str) -> None:
-        self.mode = checks.choice("observation", mode, MODES)
+        self.mode = mode = checks.choice("observation", mode, MODES)
         self._layout = layout
         self._table: Array | None = None
         self.space: spaces.Space[Any]
@@ -50,7 +50,7 @@ class Observer:
 def states_of(layout: Layout, observation: Any, mode: str | None = None) -> Ints:
     """The state number of one observation or a batch. Without `mode`, the form tells which it is."""
     if mode is not None:
-        checks.choice("observation", mode, MODES)
+        mode = checks.choice("observation", mode, MODES)
     with suppress(ValueError, TypeError):
         return _read(layout, np.asarray(observation), mode)
     advice = ""

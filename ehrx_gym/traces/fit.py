@@ -96,7 +96,8 @@ def fit_harvest(
         slots_per_reading: how many slots one reading lasts.
         quantity: "power", or "voltage", whose square is taken and which may be negative.
     """
-    power = _power(readings, checks.choice("quantity", quantity, QUANTITIES))
+    quantity = checks.choice("quantity", quantity, QUANTITIES)
+    power = _power(readings, quantity)
     mean = checks.number("mean_harvest", checks.positive("mean_harvest", mean_harvest), 0, 1e6)
     count = int(checks.number("regimes", checks.whole("regimes", regimes, 1), 1, _MOST_REGIMES))
     length = int(

@@ -117,9 +117,9 @@ class _Request:
     warnings: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        checks.choice("missing", self.missing, MISSING)
+        self.missing = checks.choice("missing", self.missing, MISSING)
         if self.decimal is not None:
-            checks.choice("decimal mark", self.decimal, ".,")
+            self.decimal = checks.choice("decimal mark", self.decimal, ".,")
         if not isinstance(self.where, Mapping | None):
             raise ValueError(f"where must map columns to values, as in {{'node': 3}}, got {self.where!r}")
         for column in (self.column, *(self.where or ())):

@@ -71,7 +71,7 @@ def _named(suite: Suite, task: str | Task) -> tuple[str, Task | Family]:
         suite.check_custom(task)
         return "custom", task
     for other in SUITES.values():
-        if task not in suite.tasks and task in other.tasks:
+        if not checks.spelled_as(task, suite.tasks) and checks.spelled_as(task, other.tasks):
             raise ValueError(f"the task {task!r} belongs to the other suite; give --suite {other.number}")
     name = checks.choice("task", task, suite.tasks)
     return name, suite.tasks[name]

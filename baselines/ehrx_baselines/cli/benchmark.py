@@ -54,9 +54,9 @@ def benchmark(
     from ehrx_baselines.benchmark import running
     from ehrx_baselines.benchmark.workers import cores
 
-    chosen: list[str | Task] = [name for name in flags.names(tasks) if name != "custom"]
+    chosen: list[str | Task] = [name for name in flags.names(tasks) if name.lower() != "custom"]
     problem = without_none(drop_penalty=drop_penalty, min_throughput=min_throughput)
-    if "custom" in flags.names(tasks) or link_options.given or problem:
+    if len(chosen) < len(flags.names(tasks)) or link_options.given or problem:
         chosen.append(Task(link_options.build(), **problem))
     out = out or SUITES[suite].folder
     report = running.run_benchmark(

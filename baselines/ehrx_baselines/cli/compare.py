@@ -44,7 +44,7 @@ def compare(
     names = flags.names(agents)
     result = study.compare(
         link_options,
-        [name for name in names if name != "none"] if names else None,
+        [name for name in names if name.lower() != "none"] if names else None,
         drop_penalty=drop_penalty,
         min_throughput=min_throughput,
         seeds=range(seed, seed + seeds),

@@ -31,7 +31,9 @@ def solve(
     from ehrx_gym.readable import words
 
     link = link_options.build()
-    if drop_penalty is not None and (min_throughput is not None or method not in ("auto", "lagrangian")):
+    if drop_penalty is not None and (
+        min_throughput is not None or method.lower() not in ("auto", "lagrangian")
+    ):
         raise ValueError("--drop-penalty poses another problem; leave out --min-throughput and --method")
     target = out and outputs.prepare_file(out, "policy.json")
     problem = without_none(drop_penalty=drop_penalty) or {"min_throughput": min_throughput or 0.0}

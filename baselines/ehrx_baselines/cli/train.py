@@ -33,7 +33,7 @@ def train(
     """Train one agent, score it exactly, and save its policy and its run."""
     from ehrx_baselines.studies import train as study
 
-    if agent and agent_flag and agent != agent_flag:
+    if agent and agent_flag and agent.lower() != agent_flag.lower():
         raise ValueError(f"train takes one agent, not {agent} and {agent_flag}; ehrx compare takes several")
     task = Task(link_options.build(), drop_penalty, min_throughput)
     run, target = study.train(

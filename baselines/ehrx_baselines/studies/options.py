@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+_CHOICES = {"protocol", "channel", "csi", "harq", "missing", "quantity"}
+
 
 class Help(NamedTuple):
     """The heading under which a command lists an option, and its text. One without a text is not listed."""
@@ -15,10 +17,19 @@ class Help(NamedTuple):
 class Options:
     """Each field is annotated with its `Help`, and is a flag of the commands that take the group."""
 
+    def __post_init__(self) -> None:
+        for name in _CHOICES & vars(self).keys():
+            object.__setattr__(self, name, in_lower_case(name, vars(self)[name]))
+
     @property
     def given(self) -> dict[str, Any]:
         """The options that were given."""
         return without_none(**vars(self))
+
+
+def in_lower_case(name: str, value: Any) -> Any:
+    """The value of an option. A choice among words means the same in any letter case."""
+    return value.strip().lower() if name in _CHOICES and isinstance(value, str) else value
 
 
 def without_none(**values: Any) -> dict[str, Any]:

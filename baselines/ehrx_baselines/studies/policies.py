@@ -12,7 +12,7 @@ from ehrx_baselines.scoring import Row, Scorer, scorer_of
 from ehrx_baselines.studies import device_files
 from ehrx_baselines.studies.link_options import LinkOptions, load
 from ehrx_baselines.studies.options import without_none
-from ehrx_gym import Evaluation, Policy, files, optimal
+from ehrx_gym import Evaluation, Policy, checks, files, optimal
 from ehrx_gym.policy import require_made_for
 from ehrx_gym.readable import header, sensors
 
@@ -27,23 +27,25 @@ _BUILT_IN = {
 
 def find(source: str, link_options: LinkOptions, problem: Row) -> tuple[Policy, str]:
     """The policy that `source` names, and what to call it. `problem` has the penalty or floor, if given."""
-    if problem and (_is_stored(source) or source in ("myopic", "random")):
+    name = _built_in(source)
+    if problem and name not in ("optimal", "thresholds"):
         raise ValueError("--drop-penalty and --min-throughput choose optimal or thresholds; leave them out")
-    if _is_stored(source):
+    if name is None:
         return _stored(source, link_options), Path(source).name
     task = Task(link_options.build(), **problem)
-    if source in ("myopic", "random"):
+    if name in ("myopic", "random"):
         aim = ""
     elif task.min_throughput is None:
         aim = f" at penalty {task.drop_penalty:g}"
     else:
         aim = f" under the floor {task.min_throughput:g}"
-    return _BUILT_IN[source](task), source + aim
+    return _BUILT_IN[name](task), name + aim
 
 
 def evaluate(source: str, link_options: LinkOptions, problem: Row) -> tuple[Row, Scorer]:
     """The policy's scores, and their scorer. Without a `problem`, a file is scored on its own."""
-    stored = _stored(source, link_options) if _is_stored(source) else None
+    name = _built_in(source)
+    stored = None if name else _stored(source, link_options)
     link = stored.link if stored else link_options.build()
     try:
         scorer = scorer_of(Task(link, **(problem or (_made_for(source) if stored else {}))))
@@ -51,7 +53,7 @@ def evaluate(source: str, link_options: LinkOptions, problem: Row) -> tuple[Row,
         if problem:
             raise
         scorer = scorer_of(Task(link))  # a trace's fit may not reach the floor that its policies aimed for
-    result = ehrx_gym.evaluate(stored or _BUILT_IN[source](scorer.task))
+    result = ehrx_gym.evaluate(stored or _BUILT_IN[str(name)](scorer.task))
     scores = scorer.score_rates(result.throughput, result.drop_rate)
     return scores | {"gap_closed": scorer.gap_closed(scores["regret"])} | energy(result), scorer
 
@@ -78,7 +80,7 @@ def export(
             raise ValueError("two link files are given; leave out --link")
         text = ehrx_gym.export.prism(link_options.build(load(Path(source)) if source else None))
     else:
-        if device and not link_options.link and not _is_stored(source) and device_files.recorded(device):
+        if device and not link_options.link and _built_in(source) and device_files.recorded(device):
             link_options = replace(link_options, link=device)
         policy, name = find(source, link_options, problem)
         if kind == ".h":
@@ -99,8 +101,11 @@ def _header(policy: Policy, name: str, device_file: Path | None) -> tuple[str, E
     return header.write(policy, [about], extras)
 
 
-def _is_stored(source: str) -> bool:
-    return source not in _BUILT_IN or (source == "thresholds" and Path(source).is_file())
+def _built_in(source: str) -> str | None:
+    """The built-in policy that `source` names. A file comes first, except for three names in lower case."""
+    if source not in ("myopic", "random", "optimal") and Path(source).is_file():
+        return None
+    return checks.spelled_as(source, _BUILT_IN)
 
 
 def _stored(path: str, link_options: LinkOptions) -> Policy:

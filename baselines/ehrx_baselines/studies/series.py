@@ -10,6 +10,7 @@ from typing import Any
 from ehrx_baselines.link_text import link_line
 from ehrx_baselines.scoring import Row
 from ehrx_baselines.studies.link_options import LinkOptions
+from ehrx_baselines.studies.options import in_lower_case
 from ehrx_gym import Link, checks
 
 LINK_PARAMETERS = [each.name for each in fields(LinkOptions) if each.name not in ("link", "harvest")]
@@ -26,7 +27,7 @@ def settings(
     ranges: dict[str, list[Any]] = {}
     for key, text in [*listed, *given]:
         name = named("series", key, parameters)
-        ranges[name] = list(dict.fromkeys([*ranges.get(name, ()), *values(text)]))
+        ranges[name] = list(dict.fromkeys([*ranges.get(name, ()), *values(name, text)]))
     if (count := math.prod(map(len, ranges.values()))) > _MOST_SERIES:
         raise ValueError(f"these are {count:,} series and a plot holds {_MOST_SERIES}; give fewer values")
     return [dict(zip(ranges, each, strict=True)) for each in product(*ranges.values())]
@@ -59,9 +60,9 @@ def recorded(series: Sequence[Row]) -> Row:
     return {"series": list(series)} if series[0] else {}
 
 
-def values(text: str) -> list[Any]:
+def values(parameter: str, text: str) -> list[Any]:
     """The values of start:stop:step, or of a list."""
-    text = text.strip()
+    text = in_lower_case(parameter, text.strip())
     if ":" not in text:
         return [_plain(item.strip()) for item in text.split(",") if item.strip()] or [text]
     try:

@@ -71,11 +71,8 @@ def sweep(
     out: Path,
 ) -> Sweep:
     """Solve over a range of one parameter."""
-    name, points, device = (
-        ranges.named("parameter", parameter, _PARAMETERS),
-        ranges.values(values),
-        link_options.device,
-    )
+    name, device = ranges.named("parameter", parameter, _PARAMETERS), link_options.device
+    points = ranges.values(name, values)
     if name == "battery_capacity":
         points = [_in_quanta(device, value) for value in points]
     settings = ranges.settings(series, link_options, _PARAMETERS)

@@ -1,11 +1,12 @@
 """The link: every parameter of the model, validated."""
 
 import math
+import os
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from os import PathLike
 from typing import Any, Self
 
 import tomli_w
@@ -103,13 +104,7 @@ class Link:
     @classmethod
     def load(cls, path: files.PathLike) -> "Link":
         """Read a TOML link file. A field that it leaves out keeps its default."""
-        text = files.read_text(path)
-        try:
-            document = files.lower_keys(tomllib.loads(text))
-            files.check_format(document, _FORMAT, _VERSION)
-            return from_description({k: v for k, v in document.items() if k not in ("format", "version")})
-        except (ValueError, RecursionError) as error:
-            raise ValueError(f"{path} is not a valid TOML link file: {error}") from None
+        return as_link(os.fspath(path))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({name: state[name] for name in LINK_FIELDS if name in state})  # without the caches
@@ -183,20 +178,53 @@ def as_toml(link: Link) -> str:
 
 def from_description(description: Any) -> Link:
     """The link that plain data describes."""
-    if not isinstance(description, Mapping):
-        raise ValueError(f"link must be a Link, a link file or a dict of its fields, got {description!r}")
-    checks.known_names("link field", description, LINK_FIELDS)
-    return Link(**description)
+    return Link(**_known_fields(description))
 
 
 def as_link(link: Any, **changes: Any) -> Link:
     """A link from None (the default), a Link, a file or a dict, with `changes` applied."""
-    if link is None:
-        return Link(**changes)
-    if not isinstance(link, Link):
-        link = Link.load(link) if isinstance(link, str | PathLike) else from_description(link)
-    result: Link = replace(link, **changes) if changes else link
-    return result
+    if isinstance(link, Link) and not changes:
+        return link
+    with amending(link) as stored:
+        return Link(**stored | changes)
+
+
+@contextmanager
+def amending(link: Any) -> Iterator[dict[str, Any]]:
+    """The fields that None, a Link, a file or a dict sets, from which the context makes a link.
+
+    They are judged only as part of that link, so a change can mend them. An error that a file gives by
+    itself too names the file.
+    """
+    if not isinstance(link, str | os.PathLike):
+        own = {name: getattr(link, name) for name in LINK_FIELDS} if isinstance(link, Link) else link
+        yield {} if link is None else _known_fields(own)
+        return
+    text, fault = files.read_text(link), f"{link} is not a valid TOML link file"
+    try:
+        document = files.lower_keys(tomllib.loads(text))
+        files.check_format(document, _FORMAT, _VERSION)
+        stored = _known_fields(
+            {key: each for key, each in document.items() if key not in ("format", "version")}
+        )
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"{fault}: {error}") from None
+    try:
+        yield stored
+    except ValueError as error:
+        try:
+            Link(**stored)
+        except ValueError as own_error:
+            if str(own_error) == str(error):
+                raise ValueError(f"{fault}: {error}") from None
+        raise
+
+
+def _known_fields(description: Any) -> dict[str, Any]:
+    if not isinstance(description, Mapping):
+        raise ValueError(f"link must be a Link, a link file or a dict of its fields, got {description!r}")
+    checks.known_names("link field", description, LINK_FIELDS)
+    return dict(description)
 
 
 def require_link(link: Any) -> Link:

@@ -100,7 +100,8 @@ def test_a_study_replays_the_unseen_slots_without_listing_them():
     seen, unseen = replays.split(readings, 0.5)
 
     def prepared(slots):
-        return replays.prepare(Task(), traces.fit_harvest(seen, regimes=2, slots_per_reading=slots), unseen)
+        fit = traces.fit_harvest(seen, regimes=2, slots_per_reading=slots)
+        return replays.prepare(Task(Link(harvest=fit.harvest)), fit, unseen)
 
     study = prepared(3)
     amounts, regimes = study.amounts.fit.to_slots(2 * DAYS)

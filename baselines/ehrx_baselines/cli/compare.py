@@ -25,12 +25,9 @@ def compare(
     overrides: flags.Overrides = None,
     workers: flags.Workers = None,
     trace: Annotated[
-        Path | None,
-        typer.Option(help="Fit the first part of this trace and replay the rest.", rich_help_panel="Trace"),
+        Path | None, flags.of_trace("Fit the first part of this trace and replay the rest.")
     ] = None,
-    fit_share: Annotated[
-        float, typer.Option(help="The share that is fitted.", rich_help_panel="Trace")
-    ] = 0.5,
+    fit_share: Annotated[float | None, flags.of_trace("The share that is fitted (0.5).")] = None,
     out: flags.Out = Path("results/compare"),
     as_json: flags.Json = False,
 ) -> None:

@@ -118,7 +118,10 @@ def _option(listed: Help, *names: str) -> Any:
 
 def _annotation(field: Field[Any]) -> Any:
     kind, listed = get_args(field.type)
-    return Annotated[kind, _option(listed, flag(field.name))]
+    name = flag(field.name)
+    if kind == bool | None:  # a switch that a file has set must be able to go off
+        name += f"/{flag(f'no_{field.name}')}"
+    return Annotated[kind, _option(listed, name)]
 
 
 def _setting(text: str) -> Any:

@@ -29,7 +29,7 @@ def sweep(
     ],
     link_options: LinkOptions,
     trace_options: TraceOptions,
-    min_throughput: Annotated[float, typer.Option(help="The throughput floor.")] = 0.0,
+    min_throughput: Annotated[float | None, typer.Option(help="The throughput floor (0).")] = None,
     series: flags.Series = None,
     trace: Annotated[Path | None, typer.Option(help="Replay each optimal policy on these readings.")] = None,
     max_pdp: Annotated[float | None, typer.Option(help="Name the least value that meets this PDP.")] = None,

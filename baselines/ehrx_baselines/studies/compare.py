@@ -81,20 +81,23 @@ def compare(
     workers: int,
     trace: Path | None,
     trace_options: TraceOptions,
-    fit_share: float,
+    fit_share: float | None,
     out: Path,
 ) -> Comparison:
     """Train the agents, and set them beside the reference policies."""
-    suite, task = TrainingSuite(), Task(link_options.build(), drop_penalty, min_throughput)
-    entrants = suite.enter_for(task, suite.default_agents(task) if agents is None else agents, settings)
     study, how = None, Row()
     if trace is None:
-        if trace_options.given:
+        if trace_options.given or fit_share is not None:
             raise ValueError("the flags for reading and fitting a trace need --trace")
-        scorer_of(task)  # an infeasible floor stops here
+        task = Task(link_options.build(), drop_penalty, min_throughput)
     else:
-        study, how = _fit_first_part(task, link_options, trace, trace_options, fit_share)
+        share = 0.5 if fit_share is None else fit_share
+        study, how = _fit_first_part(link_options, drop_penalty, min_throughput, trace, trace_options, share)
         task = study.task
+    suite = TrainingSuite()
+    entrants = suite.enter_for(task, suite.default_agents(task) if agents is None else agents, settings)
+    if study is None:
+        scorer_of(task)  # an infeasible floor stops here
     outputs.prepare_folder(outputs.prepare_folder(out) / "policies")
     runs, failures = _train(
         [Job(suite, "custom", task, each, seed) for each in entrants for seed in seeds], workers
@@ -115,17 +118,21 @@ def compare(
 
 
 def _fit_first_part(
-    task: Task, link_options: LinkOptions, trace: Path, options: TraceOptions, share: float
+    link_options: LinkOptions,
+    penalty: float,
+    floor: float | None,
+    trace: Path,
+    options: TraceOptions,
+    share: float,
 ) -> tuple[replays.Study, Row]:
     """The study, and the settings that made it."""
-    reading = read_for_link(trace, options, link_options)
+    reading = read_for_link(trace, options, link_options, refits=True)
     seen, unseen = replays.split(reading.trace.values, share)
+    fit = reading.fit(seen, link_options)
+    study = replays.prepare(Task(link_options.build(harvest=fit.harvest), penalty, floor), fit, unseen)
     _log.info(reading.description())
     if reading.device:
-        _log.info(
-            f"The device sets the scale, and {reading.settings['slots_per_reading']:,} slot(s) per reading."
-        )
-    study = replays.prepare(task, reading.fit(seen, link_options), unseen)
+        _log.info(f"The device sets the scale, and {fit.slots_per_reading:,} slot(s) per reading.")
     return study, {"trace": trace, "fit_share": share} | reading.settings | reading.fitting(seen)
 
 

@@ -11,7 +11,7 @@ from ehrx_baselines.studies.device import Device, Light, digest
 from ehrx_baselines.studies.link_options import RadioOptions
 from ehrx_baselines.studies.trace_options import LightOptions, Reading, read
 from ehrx_baselines.studies.units import written
-from ehrx_gym import Link
+from ehrx_gym import Bernoulli, Link
 from ehrx_gym.harvest import Harvest
 from ehrx_gym.link import as_toml
 
@@ -35,12 +35,13 @@ def make(
     out: Path | None,
 ) -> DeviceLink:
     """Write the link of the device in `file`, which is a device file or a link file that this wrote."""
-    device, stored = device_files.load(file), Link.load(file) if device_files.recorded(file) else None
+    device, stored = device_files.load(file), file if device_files.recorded(file) else None
     if capacitor is not None:
         device = device_files.with_capacitor(device, capacitor)
     options.require_trace(trace)
     device, harvest, reading = _with_harvest(device, stored, trace, options)
-    link = device.link(radio.build(stored), harvest)
+    # With the least of a battery and a harvest, nothing that the device replaces can be refused.
+    link = device.link(radio.build(stored, battery_capacity=0, harvest=Bernoulli()), harvest)
     target = outputs.prepare_file(out or Path("link.toml"), "link.toml")
     for source in filter(None, (trace, None if stored else file)):
         if target.exists() and target.samefile(source):
@@ -65,12 +66,12 @@ def make(
 
 
 def _with_harvest(
-    device: Device, stored: Link | None, trace: Path | None, options: LightOptions
+    device: Device, stored: Path | None, trace: Path | None, options: LightOptions
 ) -> tuple[Device, Harvest | None, Reading | None]:
     """The harvest is fitted to `trace`, or kept from the `stored` link, or else steady, which is None."""
     if trace is None:
-        if device.light and stored and device.light.digest == digest(stored.harvest):
-            return device, stored.harvest, None
+        if device.light and device.light.digest == digest(kept := RadioOptions(stored).stored_harvest):
+            return device, kept, None
         if device.light or device.harvest is None:
             raise ValueError(
                 'a harvester needs its readings; add --trace, or give a steady harvest = "46 uW"'

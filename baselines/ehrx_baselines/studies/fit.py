@@ -2,7 +2,7 @@
 
 import json
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +13,11 @@ from ehrx_baselines import outputs
 from ehrx_baselines.plots import channels, harvests, style
 from ehrx_baselines.scoring import Row
 from ehrx_baselines.studies import fit_checks
-from ehrx_baselines.studies.link_options import LinkOptions
+from ehrx_baselines.studies.link_options import LinkOptions, knowledge_of
 from ehrx_baselines.studies.trace_options import Reading, ReadingOptions, TraceOptions, read
 from ehrx_gym import Link, MarkovChannel, MarkovHarvest, traces
 from ehrx_gym.arrays import Floats
-from ehrx_gym.link import as_link, as_toml
+from ehrx_gym.link import as_toml
 from ehrx_gym.traces.fit import regimes_of
 
 
@@ -33,10 +33,10 @@ class Fitted:
 def harvest(trace: Path, options: TraceOptions, link_options: LinkOptions, out: Path | None) -> Fitted:
     """Fit the harvest, and write the link file with a plot beside it."""
     link_options.refuse_harvest()
-    base, reading = link_options.build(), read(trace, options)
+    reading = read(trace, options)
     values = reading.trace.values
     fit = reading.fit(values, link_options)
-    link = as_link(base, harvest=fit.harvest)
+    link = link_options.build(harvest=fit.harvest)
     record = outputs.made_by(link, trace=trace, **reading.settings)
     target = _keep(link, harvests.trace_and_fit(values, fit, trace.name), record, trace, out)
     regimes, check = _regimes(fit, values), fit_checks.check(link, fit, values)
@@ -48,6 +48,8 @@ def channel(
     trace: Path, options: ReadingOptions, link_options: LinkOptions, out: Path | None, **fitting: Any
 ) -> Fitted:
     """Fit the channel, and write the link file with a plot beside it. `fitting` is for `fit_channel`."""
+    if options.signed is False:
+        raise ValueError("a channel's levels keep their sign; leave out --no-signed")
     with warnings.catch_warnings():
         if fitting["sequence"]:  # the numbers tell what is lost, whatever the stamps say
             warnings.filterwarnings("ignore", ".*(steps of .* are absent|uneven)", traces.TraceWarning)
@@ -121,10 +123,7 @@ def _regimes(fitted: traces.Fit, readings: Floats) -> list[Row]:
 
 def _with_channel(link_options: LinkOptions, channel: MarkovChannel) -> Link:
     """The link of the flags. They, or their file, still say what the receiver knows of the channel."""
-    start = as_link(link_options.link)
-    if isinstance(start.channel, MarkovChannel):
-        channel = replace(channel, csi=start.channel.csi, memory=start.channel.memory)
-    link = replace(link_options, link=None).build(as_link(start, channel=channel))
+    link = link_options.build(channel=asdict(channel) | knowledge_of(link_options.stored.get("channel")))
     if not isinstance(link.channel, MarkovChannel) or link.channel.transition != channel.transition:
         raise ValueError("the log gives the channel; leave out the flags that describe another")
     return link

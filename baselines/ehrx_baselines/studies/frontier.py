@@ -28,7 +28,7 @@ def frontier(link_options: LinkOptions, series: Iterable[tuple[str, str]], out: 
     """Find the frontier of each series, and write CSV, JSON and a plot in the folder `out`."""
     settings = ranges.settings(series, link_options, ranges.LINK_PARAMETERS)
     problems = [(setting, ranges.options_at(link_options, setting).build()) for setting in settings]
-    ranges.warn_if_overridden(link_options, settings[0])
+    ranges.warn_if_overridden(link_options.given, settings[0])
     outputs.prepare_folder(out)
     curves = [[each | row for row in _vertices(link)] for each, link in progress.track("links", problems)]
     record = outputs.made_by(problems[0][1], **ranges.recorded(settings))

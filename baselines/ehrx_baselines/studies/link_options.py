@@ -2,7 +2,10 @@
 
 import functools
 import warnings
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, fields, replace
+from os import PathLike
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,14 +13,14 @@ from ehrx_baselines.studies import device_files
 from ehrx_baselines.studies.device import Device
 from ehrx_baselines.studies.options import Help, Options, flag, without_none
 from ehrx_gym import Bernoulli, Link, MarkovChannel, Rayleigh, checks
-from ehrx_gym import channel as channels
-from ehrx_gym.channel import Channel
-from ehrx_gym.harvest import Harvest
-from ehrx_gym.link import as_link
+from ehrx_gym.channel import FADING_MODELS, FadingModel, as_channel
+from ehrx_gym.harvest import Harvest, as_harvest
+from ehrx_gym.link import LINK_FIELDS, amending
 
 _link = functools.partial(Help, "Link")
 _beyond = functools.partial(Help, "Link: memory, HARQ and leak")
 _HIDDEN = Help("Link")
+_PLAIN_FIELDS = set(LINK_FIELDS) - {"harvest", "channel", "harq"}  # those that one option sets as it is
 
 
 @dataclass(frozen=True)
@@ -61,15 +64,32 @@ class LinkOptions(Options):
     )
     leak: Annotated[float | None, _beyond("The mean quanta lost per slot (0).")] = None
 
+    @classmethod
+    def of(cls, link: Any) -> "LinkOptions":
+        """The options that stand for a `Link`, a link file, a dict of fields, or None."""
+        return link if isinstance(link, cls) else cls(link)
+
+    @property
+    def file(self) -> Path | None:
+        """The link file, if the link comes from one."""
+        return Path(self.link) if isinstance(self.link, str | PathLike) else None
+
     @property
     def device(self) -> Device | None:
         """The device that the link file records, if it does."""
-        return device_files.recorded(self.link) if self.link else None
+        return device_files.recorded(self.file) if self.file else None
+
+    @property
+    def stored(self) -> dict[str, Any]:
+        """The fields before any option is applied. They are not yet judged."""
+        with self._amending(self.link) as stored:
+            return stored
 
     @property
     def stored_harvest(self) -> Harvest:
         """The harvest before any option is applied."""
-        return as_link(self.link).harvest
+        with self._amending(self.link) as stored:
+            return as_harvest(stored.get("harvest", Bernoulli()))
 
     def refuse_harvest(self) -> None:
         """Raise if a flag describes the harvest, for a command that takes it from a trace."""
@@ -78,22 +98,19 @@ class LinkOptions(Options):
                 "the trace gives the harvest; leave out the --harvest flags, and use --mean-harvest"
             )
 
-    def build(self, base: Link | None = None) -> Link:
-        """The link that the flags describe, starting from the file, `base` or the default."""
-        start = load(self.link) if self.link else as_link(base)
-        names = (
-            "protocol",
-            "max_attempts",
-            "battery_capacity",
-            "sample_cost",
-            "decode_cost",
-            "feedback_cost",
-            "leak",
-        )
-        changes = without_none(**{name: getattr(self, name) for name in names})
-        if self.harq is not None:
-            changes["harq"] = _parse_harq(str(self.harq))
-        link = as_link(start, **changes, harvest=self._harvest(start), channel=self._channel(start))
+    def build(self, base: Any = None, **measured: Any) -> Link:
+        """The link of the file, or else of `base`, with the `measured` fields and then the options applied.
+
+        Only that link is judged, and none on the way to it.
+        """
+        with self._amending(base if self.link is None else self.link) as stored:
+            values = stored | measured
+            values |= {name: value for name, value in self.given.items() if name in _PLAIN_FIELDS}
+            if self.harq is not None:
+                values["harq"] = _parse_harq(str(self.harq))
+            values["harvest"] = self._harvest(values.get("harvest", Bernoulli()))
+            values["channel"] = self._channel(values.get("channel", Rayleigh()))
+            link = Link(**values)
         if isinstance(link.harq, tuple) and self._names_fading():
             warnings.warn(
                 "a HARQ list gives every decode probability, so the channel's flags change nothing",
@@ -101,62 +118,64 @@ class LinkOptions(Options):
             )
         return link
 
+    @staticmethod
+    def _amending(link: Any) -> AbstractContextManager[dict[str, Any]]:
+        if isinstance(link, str | PathLike) and device_files.is_datasheet(Path(link)):
+            raise ValueError(f"{link} is a device file; make its link with ehrx device, and give that")
+        return amending(link)
+
     def _names_fading(self) -> bool:
         flags = (self.channel, self.channel_rate, self._power(), self.k_factor, self.nakagami_m)
         return any(each is not None for each in flags)
 
-    def _harvest(self, start: Link) -> Any:
+    def _harvest(self, before: Any) -> Any:
         changes = without_none(rate=self.harvest_rate, amount=self.harvest_amount)
         if self.harvest is not None:
             if changes:
                 raise ValueError("give either --harvest, or --harvest-rate and --harvest-amount")
             return _parse_harvest(self.harvest)
-        if isinstance(start.harvest, Bernoulli):
-            return vars(start.harvest) | changes
+        if (kept := _as_dict(before)).keys() & {"rate", "amount"}:
+            return kept | changes
         if len(changes) == 1:
             raise ValueError(
                 "this link's harvest is not Bernoulli; give both --harvest-rate and --harvest-amount"
             )
-        return changes or start.harvest
+        return changes or before
 
-    def _channel(self, start: Link) -> Any:
-        knowledge = without_none(csi=self.csi, memory=self.memory)
-        channel = self._chain(start.channel, self._law(start))
-        if not isinstance(channel, MarkovChannel):
-            if knowledge:
-                raise ValueError("--csi and --memory need a channel with memory; add --bad-run or --doppler")
-            return channel
-        if isinstance(start.channel, MarkovChannel):
-            knowledge = {"csi": start.channel.csi, "memory": start.channel.memory} | knowledge
-        return replace(channel, **knowledge)
-
-    def _chain(self, before: Channel, law: Channel) -> Channel:
-        """The Markov channel that the flags ask for, or else `law`."""
+    def _channel(self, before: Any) -> Any:
         on_off = without_none(good_share=self.good_share, bad_run=self.bad_run)
-        if on_off:
-            if self._names_fading() or self.doppler is not None or self.channel_states is not None:
-                raise ValueError(
-                    "--good-share and --bad-run describe the whole channel; leave out its other flags"
-                )
-            if isinstance(before, MarkovChannel) and before.decode_probabilities == (0, 1):
-                on_off = {
-                    "good_share": before.decode_probability,
-                    "bad_run": 1 / before.transition[0][1],
-                } | on_off
-            elif isinstance(before, MarkovChannel) and len(on_off) == 1:
+        channel = self._on_off(before, on_off) if on_off else self._with_memory(self._fading(before))
+        knowledge = without_none(csi=self.csi, memory=self.memory)
+        if _is_markov(channel):
+            return _as_dict(channel) | knowledge_of(before) | knowledge
+        if knowledge:
+            raise ValueError("--csi and --memory need a channel with memory; add --bad-run or --doppler")
+        return channel
+
+    def _on_off(self, before: Any, given: dict[str, Any]) -> MarkovChannel:
+        if self._names_fading() or self.doppler is not None or self.channel_states is not None:
+            raise ValueError(
+                "--good-share and --bad-run describe the whole channel; leave out its other flags"
+            )
+        if _is_markov(before) and len(given) == 1:
+            chain = as_channel(_as_dict(before) | {"csi": "current", "memory": 1})
+            if not isinstance(chain, MarkovChannel) or chain.decode_probabilities != (0, 1):
                 raise ValueError(
                     "the file's Markov channel is not an on-off one; to replace it by one, give both "
                     "--good-share and --bad-run"
                 )
-            return MarkovChannel.on_off(**on_off)
+            given = {"good_share": chain.decode_probability, "bad_run": 1 / chain.transition[0][1]} | given
+        return MarkovChannel.on_off(**given)
+
+    def _with_memory(self, channel: Any) -> Any:
         if self.doppler is None:
             if self.channel_states is not None:
                 raise ValueError("--channel-states needs --doppler")
-            return law
-        if not isinstance(law, Rayleigh):
+            return channel
+        if not isinstance(fading := as_channel(channel), Rayleigh):
             raise ValueError("--doppler gives memory to Rayleigh fading only; use --channel rayleigh")
         states = 2 if self.channel_states is None else self.channel_states
-        return MarkovChannel.rayleigh(self.doppler, states, law.rate, law.tx_power)
+        return MarkovChannel.rayleigh(self.doppler, states, fading.rate, fading.tx_power)
 
     def _power(self) -> float | None:
         if self.snr_db is None:
@@ -165,32 +184,35 @@ class LinkOptions(Options):
             raise ValueError("--snr-db and --tx-power set the same thing; give one of them")
         return float(10 ** (checks.number("--snr-db", self.snr_db, -300, 300) / 10))
 
-    def _law(self, start: Link) -> Channel:
+    def _fading(self, before: Any) -> Any:
+        """The channel before any memory is added. Another fading model keeps what it shares with the old."""
         changes = without_none(
             rate=self.channel_rate, tx_power=self._power(), k_factor=self.k_factor, m=self.nakagami_m
         )
-        law = channels.describe(start.channel)
         name = self.channel or ("rician" if "k_factor" in changes else "nakagami" if "m" in changes else None)
-        if isinstance(start.channel, MarkovChannel) and name is None:
-            if changes or self.doppler is not None:
-                raise ValueError(
-                    "the file holds its Markov channel as a matrix, which no fading flag can change; to "
-                    "replace it, give --channel rayleigh with all of --doppler, --channel-states, "
-                    "--channel-rate and --snr-db (without --doppler the channel has no memory)"
-                )
-            return start.channel
+        if name is None and _is_markov(before) and (changes or self.doppler is not None):
+            raise ValueError(
+                "the file holds its Markov channel as a matrix, which no fading flag can change; to "
+                "replace it, give --channel rayleigh with all of --doppler, --channel-states, "
+                "--channel-rate and --snr-db (without --doppler the channel has no memory)"
+            )
         if name is not None:
             try:
-                law = float(name)
+                before = float(name)
             except ValueError:
-                kept = law if isinstance(law, dict) else {}
-                same = kept.get("fading") == name
-                law = {key: kept[key] for key in kept if same or key in ("rate", "tx_power")} | {
+                shared = [
+                    each.name for each in fields(FADING_MODELS[checks.choice("fading", name, FADING_MODELS)])
+                ]
+                before = {key: value for key, value in _as_dict(before).items() if key in shared} | {
                     "fading": name
                 }
-        if changes and not isinstance(law, dict):
-            raise ValueError("a plain decode probability takes no fading settings; use --channel rayleigh")
-        return channels.as_channel(law | changes if isinstance(law, dict) else law)
+        if not changes:
+            return before
+        if isinstance(before, Mapping):
+            return dict(before) | changes
+        if isinstance(channel := as_channel(before), FadingModel):
+            return replace(channel, **changes)
+        raise ValueError("a plain decode probability takes no fading settings; use --channel rayleigh")
 
 
 @dataclass(frozen=True)
@@ -213,16 +235,20 @@ class RadioOptions(LinkOptions):
                 raise ValueError(f"the device file gives every energy; leave out {flag(name)}")
 
 
-def load(path: Path) -> Link:
-    """The link in a file. A device file in its place is told apart from a damaged one."""
-    try:
-        return as_link(path)
-    except ValueError:
-        if device_files.is_datasheet(path):
-            raise ValueError(
-                f"{path} is a device file; make its link with ehrx device, and give that"
-            ) from None
-        raise
+def knowledge_of(channel: Any) -> dict[str, Any]:
+    """What the receiver knows of a Markov channel, in whichever form that is given."""
+    return {key: value for key, value in _as_dict(channel).items() if key in ("csi", "memory")}
+
+
+def _as_dict(part: Any) -> dict[str, Any]:
+    """The settings of a harvest or a channel, whether it is an object or a file's table."""
+    if isinstance(part, Bernoulli | FadingModel | MarkovChannel):
+        return {each.name: getattr(part, each.name) for each in fields(part)}
+    return dict(part) if isinstance(part, Mapping) else {}
+
+
+def _is_markov(channel: Any) -> bool:
+    return "transition" in _as_dict(channel)
 
 
 def _parse_harvest(text: str) -> dict[float, float]:

@@ -10,7 +10,7 @@ from ehrx_baselines import outputs
 from ehrx_baselines.link_text import link_line
 from ehrx_baselines.scoring import Row, Scorer, scorer_of
 from ehrx_baselines.studies import device_files
-from ehrx_baselines.studies.link_options import LinkOptions, load
+from ehrx_baselines.studies.link_options import LinkOptions
 from ehrx_baselines.studies.options import without_none
 from ehrx_gym import Evaluation, Policy, checks, files, optimal
 from ehrx_gym.policy import require_made_for
@@ -78,7 +78,7 @@ def export(
             raise ValueError(f"a {kind} file holds a policy; name one, such as the file of ehrx solve --out")
         if source and link_options.link:
             raise ValueError("two link files are given; leave out --link")
-        text = ehrx_gym.export.prism(link_options.build(load(Path(source)) if source else None))
+        text = ehrx_gym.export.prism(link_options.build(source))
     else:
         if device and not link_options.link and _built_in(source) and device_files.recorded(device):
             link_options = replace(link_options, link=device)

@@ -97,12 +97,11 @@ def split(readings: Floats, share: float) -> tuple[Floats, Floats]:
 
 
 def prepare(task: Task, fit: traces.Fit, readings: Floats) -> Study:
-    """The study of `task` with the harvest of `fit`, on readings that the fit has not seen."""
+    """The study of `task`, whose harvest is that of `fit`, on readings that the fit has not seen."""
     unseen = Slots(fit, readings)
     if len(unseen) > MOST_SLOTS:
         raise ValueError(
             f"{len(unseen):,} slots pass the limit of {MOST_SLOTS:,} for a replay; "
             "give fewer --slots-per-reading or a larger --fit-share"
         )
-    fitted = replace(task, link=replace(task.link, harvest=fit.harvest))
-    return Study(fitted, replace(task.link, harvest=fit.iid), unseen)
+    return Study(task, replace(task.link, harvest=fit.iid), unseen)

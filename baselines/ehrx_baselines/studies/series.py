@@ -39,10 +39,10 @@ def named(role: str, text: str, parameters: Sequence[str]) -> str:
     return checks.choice(role, text.strip(" -").replace("_", "-"), spelled).replace("-", "_")
 
 
-def warn_if_overridden(link_options: LinkOptions, varied: Iterable[str]) -> None:
+def warn_if_overridden(given: Row, varied: Iterable[str]) -> None:
     """Say which flags have no effect, because their values vary."""
     for name in varied:
-        value = getattr(link_options, name, None)
+        value = given.get(name)
         if value is not None and not (name == "protocol" and "," in value):
             warnings.warn(f"{name.replace('_', '-')} varies, so its flag's {value} is not used", stacklevel=1)
 

@@ -62,7 +62,7 @@ def sweep(
     parameter: str,
     values: str,
     *,
-    min_throughput: float,
+    min_throughput: float | None,
     series: Iterable[tuple[str, str]],
     max_pdp: float | None,
     trace: Path | None,
@@ -85,13 +85,13 @@ def sweep(
                 f"--max-pdp names the least of some numbers, and {values.strip()} are not all numbers"
             )
     cases = [setting | {name: value} for setting in settings for value in points]
-    links = [ranges.options_at(link_options, case).build() for case in cases]
-    floors = [checks.number("min_throughput", case.get("min_throughput", min_throughput)) for case in cases]
     trace_options.require_trace(trace)
     replay, how = _replay(trace, trace_options, link_options, cases[0], seed) if trace else (None, {})
-    if replay:
-        links = [replace(link, harvest=replay.fit.harvest) for link in links]
-    ranges.warn_if_overridden(link_options, cases[0])
+    measured = {"harvest": replay.fit.harvest} if replay else {}
+    links = [ranges.options_at(link_options, case).build(**measured) for case in cases]
+    ranges.warn_if_overridden(link_options.given | without_none(min_throughput=min_throughput), cases[0])
+    min_throughput = min_throughput or 0.0
+    floors = [checks.number("min_throughput", case.get("min_throughput", min_throughput)) for case in cases]
     outputs.prepare_folder(out)
     # The largest comes first, so that one past the solver's limit wastes no other work.
     order = sorted(range(len(cases)), key=lambda index: -math.prod(links[index].state_shape))
@@ -164,7 +164,7 @@ def _replay(
     """The replay and its settings. A device's link keeps its harvest; any other gets a fit to the trace."""
     if names := [name for name in varied if name.startswith("harvest")]:
         raise ValueError(f"the trace gives the harvest, so {names[0]} cannot vary; leave out one of the two")
-    reading = read_for_link(path, options, link_options)
+    reading = read_for_link(path, options, link_options, refits=False)
     readings, settings, slots = reading.trace.values, reading.settings, reading.settings["slots_per_reading"]
     if reading.device:
         fit = reading.device.fit_like(readings, link_options.stored_harvest, slots)

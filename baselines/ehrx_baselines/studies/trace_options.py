@@ -3,7 +3,8 @@
 import functools
 import math
 import warnings
-from dataclasses import dataclass, fields
+from contextlib import suppress
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -13,6 +14,7 @@ from ehrx_baselines.studies.link_options import LinkOptions
 from ehrx_baselines.studies.options import Help, Options, flag
 from ehrx_gym import checks
 from ehrx_gym.arrays import Floats
+from ehrx_gym.harvest import Harvest
 
 if TYPE_CHECKING:  # the reader loads pandas, which the commands' help must not wait for
     from ehrx_gym.traces import Fit, Trace
@@ -42,10 +44,6 @@ class ReadingOptions(Options):
     encoding: Annotated[str | None, _trace("The file's encoding, where the detected one is wrong.")] = None
 
     @property
-    def given(self) -> dict[str, Any]:
-        return {key: value for key, value in super().given.items() if value != self.defaults[key]}
-
-    @property
     def defaults(self) -> dict[str, Any]:
         """What each option of the group is when nothing sets it."""
         return {name: value for name, value in (_READING | _FITTING).items() if name in vars(self)}
@@ -65,12 +63,6 @@ class LightOptions(ReadingOptions):
         int | None, _trace("How many slots one reading lasts (1; for a device, as the time stamps say).")
     ] = None
 
-    @property
-    def given(self) -> dict[str, Any]:
-        return super().given | {key: vars(self)[key] for key in self._kept if vars(self)[key] is not None}
-
-    _kept = ("regimes", "slots_per_reading")
-
 
 @dataclass(frozen=True)
 class TraceOptions(LightOptions):
@@ -80,8 +72,6 @@ class TraceOptions(LightOptions):
         float | None, _trace("Scale the readings to this mean, in quanta per slot (3.6).")
     ] = None
     quantity: Annotated[str | None, _trace("power (default), or voltage, which is squared.")] = None
-
-    _kept = ()  # type: ignore[assignment]
 
 
 @dataclass(frozen=True)
@@ -108,15 +98,8 @@ class Reading:
     def fit(self, readings: Floats, link_options: LinkOptions | None = None) -> "Fit":
         """The harvest of some of the readings, which is to replace that of `link_options`."""
         fit = ehrx_gym.traces.fit_harvest(readings, **self.fitting(readings))
-        unscaled = (
-            link_options and link_options.link and not self.device and "mean_harvest" not in self.chosen
-        )
-        if link_options and unscaled and digest(link_options.stored_harvest) != digest(fit.harvest):
-            warnings.warn(
-                f"the harvest of {link_options.link} gives way to the trace, scaled to a mean of "
-                f"{self.settings['mean_harvest']:g} quanta; give --mean-harvest, or use ehrx device --trace",
-                stacklevel=1,
-            )
+        if link_options and link_options.link and not (self.device or "mean_harvest" in self.chosen):
+            _warn_if_rescaled(link_options, fit.harvest)
         return fit
 
     def description(self, fate: str | None = None) -> str:
@@ -144,11 +127,15 @@ def read(path: Path, options: ReadingOptions, device: Device | None = None) -> R
 
     Where that is far from a whole number, the means over the next whole number of slots are taken.
     """
-    chosen = (device.light.reading if device and device.light else {}) | options.given
+    recorded = dict(device.light.reading) if device and device.light else {}
+    if options.every not in (None, recorded.get("every")):
+        recorded.pop("slots_per_reading", None)  # it was the length of another reading
+    chosen = recorded | options.given
     if device:
         checks.known_names("flag for a device's trace", chosen, (each.name for each in fields(LightOptions)))
     settings = options.defaults | chosen
-    trace = _inspect(path, settings)
+    signed = {"signed": chosen.get("signed", settings.get("quantity") == "voltage")}
+    trace = _inspect(path, settings | signed)
     if device and "slots_per_reading" not in chosen:
         if trace.step is None:
             raise ValueError(
@@ -163,18 +150,37 @@ def read(path: Path, options: ReadingOptions, device: Device | None = None) -> R
     return Reading(path, trace, chosen, settings, device)
 
 
-def read_for_link(path: Path, options: TraceOptions, link_options: LinkOptions) -> Reading:
-    """Read a trace that gives a link its harvest. A link from `ehrx device --trace` keeps its scale."""
+def read_for_link(path: Path, options: TraceOptions, link_options: LinkOptions, refits: bool) -> Reading:
+    """Read a trace that gives a link its harvest. A link from `ehrx device --trace` keeps its scale.
+
+    Unless the experiment `refits` the harvest, such a link keeps its regimes too.
+    """
     link_options.refuse_harvest()
     device = link_options.device
     if not (device and device.light and device.light.digest == digest(link_options.stored_harvest)):
         return read(path, options)
-    if fixed := [name for name in ("mean_harvest", "regimes", "quantity") if name in options.given]:
-        raise ValueError(
-            f"{link_options.link} has a device's own harvest; leave out {flag(fixed[0])}, "
-            "or make another link with ehrx device"
-        )
-    return read(path, options, device)
+    fixed = {"mean_harvest": None, "quantity": "power"} | (
+        {} if refits else {"regimes": len(device.edges) + 1}
+    )
+    for name, value in fixed.items():
+        if options.given.get(name, value) != value:
+            raise ValueError(
+                f"{link_options.link} has a device's own harvest; leave out {flag(name)}, "
+                "or make another link with ehrx device"
+            )
+    return read(path, replace(options, quantity=None), device)
+
+
+def _warn_if_rescaled(link_options: LinkOptions, fitted: Harvest) -> None:
+    """Say so where the harvest of a link gives way to one whose mean nobody chose."""
+    with suppress(ValueError):  # a harvest that is replaced need not be valid
+        if digest(link_options.stored_harvest) != digest(fitted):
+            warnings.warn(
+                f"the harvest of {link_options.file or 'the link'} gives way to the trace, scaled to a "
+                f"mean of {_FITTING['mean_harvest']:g} quanta; give {flag('mean_harvest')}, "
+                "or use ehrx device --trace",
+                stacklevel=1,
+            )
 
 
 def _inspect(path: Path, settings: dict[str, Any]) -> "Trace":
@@ -187,5 +193,4 @@ def _inspect(path: Path, settings: dict[str, Any]) -> "Trace":
         raise ValueError(
             f"--where takes column=value once for each column, as in node=3, got {settings['where']}"
         )
-    keywords["signed"] |= settings.get("quantity") == "voltage"
     return ehrx_gym.traces.inspect_trace(path, **keywords)

@@ -16,6 +16,7 @@ from ehrx_gym.harvest import Bernoulli, MarkovHarvest
 from ehrx_gym.link import Link
 from ehrx_gym.markov_channel import MarkovChannel
 from ehrx_gym.policy import Policy, myopic, uniform
+from ehrx_gym.scoring import Score, score
 from ehrx_gym.simulation import Estimate, Simulation, simulate
 from ehrx_gym.slot import Action
 from ehrx_gym.threshold_rule import thresholds
@@ -37,11 +38,13 @@ __all__ = [
     "Policy",
     "Rayleigh",
     "Rician",
+    "Score",
     "Simulation",
     "evaluate",
     "export",
     "myopic",
     "optimal",
+    "score",
     "simulate",
     "thresholds",
     "traces",

@@ -79,7 +79,7 @@ class Policy:
             keys = [key for key in ("observation", "observations", "obs") if key in observation]
             observation = observation[keys[0]] if keys else observation
         rows = self._probabilities.reshape(-1, 4)[
-            states_of(layout_of(self._link), _off_device(observation), mode)
+            states_of(layout_of(self._link), off_device(observation), mode)
         ]
         if deterministic:
             return np.asarray(rows.argmax(axis=-1)), None
@@ -102,28 +102,7 @@ class Policy:
         one draw per state would be another policy. To catch that, up to 1,000 questions are
         repeated, and a changed answer gives a RuntimeWarning.
         """
-        masks = feasible(link)
-        observe = Observer(layout_of(link), observation)
-
-        def ask(state: int) -> Array:
-            obs = observe(np.array([state]))[0]
-            return _as_row(fn(obs, masks[state].copy()) if with_mask else fn(obs), obs)
-
-        table = np.zeros(masks.shape)
-        for state in range(len(masks)):
-            table[state] = ask(state)
-        choices = np.random.default_rng(0).permutation(np.flatnonzero(masks.sum(axis=1) > 1))
-        for state in np.resize(choices, min(_REPEATS * len(choices), _MOST_REPEATED)).tolist():
-            # IDLE and the masked actions all idle, so only the others can differ in effect.
-            if (np.abs(ask(state) - table[state]) * masks[state])[1:].max() > 1e-4:
-                warnings.warn(
-                    f"the agent answered {observe(np.array([state]))[0]!r} in two ways, so the table holds "
-                    "one draw of it, which is another policy; return its four probabilities, or make it "
-                    "deterministic. An agent with memory has no table: measure it with wrappers.RegretMeter",
-                    RuntimeWarning,
-                    stacklevel=2,
-                )
-                break
+        table = answers(link, fn, observation, with_mask)
         return cls(link, table.reshape(*link.state_shape, 4), on_invalid=on_invalid)
 
     def save(self, path: files.PathLike) -> None:
@@ -160,6 +139,33 @@ class Policy:
         from ehrx_gym.readable import notebook  # loads Matplotlib
 
         return notebook.of_policy(self)
+
+
+def answers(link: Link, fn: Callable[..., Any], observation: str, with_mask: bool) -> Floats:
+    """What `Policy.from_callable` tabulates, as (states, 4), with any masked actions still in it."""
+    masks = feasible(link)
+    observe = Observer(layout_of(link), observation)
+
+    def ask(state: int) -> Array:
+        obs = observe(np.array([state]))[0]
+        return _as_row(fn(obs, masks[state].copy()) if with_mask else fn(obs), obs)
+
+    table = np.zeros(masks.shape)
+    for state in range(len(masks)):
+        table[state] = ask(state)
+    choices = np.random.default_rng(0).permutation(np.flatnonzero(masks.sum(axis=1) > 1))
+    for state in np.resize(choices, min(_REPEATS * len(choices), _MOST_REPEATED)).tolist():
+        # IDLE and the masked actions all idle, so only the others can differ in effect.
+        if (np.abs(ask(state) - table[state]) * masks[state])[1:].max() > 1e-4:
+            warnings.warn(
+                f"the agent answered {observe(np.array([state]))[0]!r} in two ways, so the table holds "
+                "one draw of it, which is another policy; return its four probabilities, or make it "
+                "deterministic. An agent with memory has no table: measure it with wrappers.RegretMeter",
+                RuntimeWarning,
+                stacklevel=3,
+            )
+            break
+    return table
 
 
 def myopic(link: Link) -> Policy:
@@ -298,17 +304,17 @@ def _validated(link: Link, probabilities: ArrayLike, on_invalid: str) -> Floats:
     return np.where(np.abs(sums - 1) > 1e-14, table / sums, table)
 
 
-def _off_device(value: Any) -> Any:
+def off_device(value: Any) -> Any:
     """A tensor as plain numbers, whatever its library, device and precision."""
     if isinstance(value, list | tuple):
-        return [_off_device(item) for item in value]
+        return [off_device(item) for item in value]
     return value.tolist() if hasattr(value, "tolist") and not isinstance(value, np.ndarray) else value
 
 
 def _as_row(answer: Any, observation: Any) -> Array:
     if isinstance(answer, tuple) and len(answer) == 2:
         answer = answer[0]
-    values = np.asarray(_off_device(answer)).ravel()
+    values = np.asarray(off_device(answer)).ravel()
     if values.dtype.kind in "iufb" and values.size == 4:
         return values
     if values.dtype.kind in "iuf" and values.size == 1 and values[0] in range(4):

@@ -1,9 +1,9 @@
-"""The HTML that a notebook shows for a policy, a solution and a frontier."""
+"""The HTML that a notebook shows for a policy, its metrics and a frontier."""
 
 import base64
 import html
 import io
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from matplotlib.figure import Figure
@@ -27,7 +27,13 @@ def of_policy(policy: Policy) -> str:
 def of_solution(solution: "Solution") -> str:
     """Its metrics, and its policy."""
     names = ("pdp", "throughput", "lower_bound", "certified", "penalty", "reward")
-    return _table(names, [[getattr(solution, name) for name in names]]) + of_policy(solution.policy)
+    return of_metrics({name: getattr(solution, name) for name in names}, solution.policy)
+
+
+def of_metrics(metrics: Mapping[str, float | None], policy: Policy) -> str:
+    """Those of the metrics that are defined, above their policy."""
+    defined = {name: value for name, value in metrics.items() if value is not None}
+    return _table(list(defined), [list(defined.values())]) + of_policy(policy)
 
 
 def of_frontier(frontier: "Frontier") -> str:

@@ -6,7 +6,7 @@ import pytest
 
 from ehrx_baselines import FAMILIES
 from ehrx_baselines.benchmark import suites
-from ehrx_baselines.scoring import Scorer
+from ehrx_baselines.scoring import scorer_of
 from ehrx_gym import thresholds
 
 
@@ -32,17 +32,17 @@ def test_a_seed_draws_the_same_link_and_conditions_for_good():
     ],
 )
 def test_the_first_link_of_a_family_keeps_its_gap(name, gap):
-    assert Scorer(FAMILIES[name].draw(0)).gap == pytest.approx(gap, abs=1e-6)
+    assert scorer_of(FAMILIES[name].draw(0)).gap == pytest.approx(gap, abs=1e-6)
 
 
 @pytest.mark.parametrize("name", FAMILIES)
 def test_the_optimum_is_certified_and_far_from_myopic(name):
-    scales = [Scorer(FAMILIES[name].draw(seed)) for seed in (*range(10), *range(1000, 1010))]
+    scales = [scorer_of(FAMILIES[name].draw(seed)) for seed in (*range(10), *range(1000, 1010))]
     assert all(scale.optimum.certified and scale.gap > 0.04 for scale in scales)
-    assert len({scale.task for scale in scales}) >= 18
+    assert len({scale.link for scale in scales}) >= 18
 
 
 @pytest.mark.parametrize("name", ["non-adaptive", "harq", "bursts-current", "bursts-sampled"])
 def test_no_threshold_rule_is_near_the_optimum(name):
-    scales = [Scorer(FAMILIES[name].draw(seed)) for seed in range(3)]
-    assert sum(scale.score(thresholds(scale.task.link))["gap_closed"] for scale in scales) / 3 < 0.9
+    scales = [scorer_of(FAMILIES[name].draw(seed)) for seed in range(3)]
+    assert sum(scale.score(thresholds(scale.link))["gap_closed"] for scale in scales) / 3 < 0.9

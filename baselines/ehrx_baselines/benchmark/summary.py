@@ -10,10 +10,11 @@ from ehrx_baselines.benchmark.runs import Run
 from ehrx_baselines.scoring import Row, scorer_of
 from ehrx_gym import Estimate
 from ehrx_gym.arrays import Floats
+from ehrx_gym.scoring import SHORTFALL_ALLOWED
 
 _Item = TypeVar("_Item")
 
-SHORTFALL_ALLOWED, PDP_RATIO_ALLOWED = 0.002, 1.05
+PDP_RATIO_ALLOWED = 1.05
 FEWEST_SEEDS = 5  # a bootstrap interval from fewer is far too narrow
 _METRICS = (
     "pdp",

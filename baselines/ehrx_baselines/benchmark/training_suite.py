@@ -16,6 +16,7 @@ from ehrx_baselines.benchmark.suites import TASKS, Family
 from ehrx_baselines.link_text import link_line
 from ehrx_baselines.scoring import Row, scorer_of
 from ehrx_gym import Link, Policy, evaluate
+from ehrx_gym.scoring import SHORTFALL_ALLOWED
 
 _HEADLINE = (
     *("task", "policy", "seeds", "gap_closed", "worst_gap_closed"),
@@ -109,7 +110,7 @@ class TrainingSuite(Suite):
             "run_count": len(runs),
             "overview": [*summary.by_agent(runs), rule],
             "sections": [_section(own, results.tables["summary"], rule, cache) for own in tasks],
-            "shortfall": summary.SHORTFALL_ALLOWED,
+            "shortfall": SHORTFALL_ALLOWED,
             "pdp_ratio": summary.PDP_RATIO_ALLOWED,
             "wall_clock": any(run.clock == "wall" for run in runs),
         }

@@ -28,7 +28,7 @@ def evaluate(
 
     problem = without_none(drop_penalty=drop_penalty, min_throughput=min_throughput)
     metrics, scorer = policies.evaluate(policy, link_options, problem)
-    link, floor = scorer.task.link, scorer.task.min_throughput
+    link, floor = scorer.link, scorer.min_throughput
     if as_json:
         console.print_json(
             {"policy": policy, **metrics, **scorer.penalties, "min_throughput": floor, "link": describe(link)}
@@ -39,4 +39,4 @@ def evaluate(
     if floor is not None:
         labels = {key: f"{text}, the price of the floor" for key, text in labels.items()}
         labels |= dict.fromkeys(("shortfall", "pdp_ratio"), f"under the floor {floor:g}")
-    console.metrics(metrics, labels | {"reward": f"at penalty {scorer.task.drop_penalty:g}"})
+    console.metrics(metrics, labels | {"reward": f"at penalty {scorer.drop_penalty:g}"})

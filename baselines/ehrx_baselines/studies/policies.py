@@ -47,15 +47,15 @@ def evaluate(source: str, link_options: LinkOptions, problem: Row) -> tuple[Row,
     name = _built_in(source)
     stored = None if name else _stored(source, link_options)
     link = stored.link if stored else link_options.build()
+    task = Task(link, **(problem or (_made_for(source) if stored else {})))
     try:
-        scorer = scorer_of(Task(link, **(problem or (_made_for(source) if stored else {}))))
+        scorer = scorer_of(task)
     except optimal.InfeasibleError:
         if problem:
             raise
-        scorer = scorer_of(Task(link))  # a trace's fit may not reach the floor that its policies aimed for
-    result = ehrx_gym.evaluate(stored or _BUILT_IN[str(name)](scorer.task))
-    scores = scorer.score_rates(result.throughput, result.drop_rate)
-    return scores | {"gap_closed": scorer.gap_closed(scores["regret"])} | energy(result), scorer
+        scorer = scorer_of(task := Task(link))  # a trace's fit may not reach the floor that it was solved for
+    result = ehrx_gym.evaluate(stored or _BUILT_IN[str(name)](task))
+    return scorer.score_in_full(result.throughput, result.drop_rate) | energy(result), scorer
 
 
 def energy(result: Evaluation) -> Row:

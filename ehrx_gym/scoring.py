@@ -1,0 +1,192 @@
+"""Exact scores of an agent, against the optimum and the myopic policy."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import Any, TypeAlias
+
+from ehrx_gym import checks
+from ehrx_gym.evaluation import evaluate
+from ehrx_gym.link import Link, as_link
+from ehrx_gym.policy import Policy, carried, feasible, myopic, uniform
+from ehrx_gym.tabulation import tabulate
+
+Row: TypeAlias = dict[str, Any]
+
+SHORTFALL_ALLOWED = 0.002  # packets per slot; a learner that only measures its throughput cannot aim closer
+_SHARE_ALLOWED = 0.01  # of a floor, where that is less
+_NO_GAP = 1e-9
+_MUCH_MASKED = 0.05  # of the slots
+
+
+@dataclass(frozen=True)
+class Score:
+    """The exact long-run metrics of an agent, as `score` returns them. One that is undefined is None.
+
+    Attributes:
+        pdp: the packet drop probability.
+        throughput: packets decoded per slot.
+        reward: the reward per slot, throughput − drop_penalty · drops.
+        regret: the optimal reward per slot less the agent's. Under a floor, both are taken at the penalty
+            for which the floor's optimal policy earns most.
+        gap_closed: 1 − regret / the myopic policy's regret, so 1 is optimal. It is None where the myopic
+            policy is optimal, and for an agent that misses the floor by over 0.002 or over 1%.
+        shortfall: how far the throughput is under the floor; None without a floor.
+        policy: the agent as a table.
+    """
+
+    pdp: float
+    throughput: float
+    reward: float
+    regret: float
+    gap_closed: float | None
+    shortfall: float | None
+    policy: Policy = field(repr=False)
+
+    def _repr_html_(self) -> str:
+        from ehrx_gym.readable import notebook  # loads Matplotlib
+
+        return notebook.of_metrics(
+            {key: each for key, each in vars(self).items() if key != "policy"}, self.policy
+        )
+
+
+def score(
+    agent: Any,
+    link: Any = None,
+    *,
+    observation: str | None = None,
+    output: str | None = None,
+    drop_penalty: float = 5.0,
+    min_throughput: float | None = None,
+) -> Score:
+    """Score an agent exactly, by asking it what it does in every state. No episode is run.
+
+    Args:
+        agent: a `Policy`; a stable-baselines3 model; a torch module, which is asked once for a batch of all
+            states, in evaluation mode, and left as it was; or a function `agent(obs)` or `agent(obs, mask)`.
+        link: a `Link`, a link file or a dict of its fields. By default it is a `Policy`'s own link, and
+            otherwise the default link of `gym.make`.
+        observation: the form that a module or a function takes: "state" (the default), "index" or
+            "features". A model's form is read from its observation space.
+        output: what a module or a function returns. "logits" go through a softmax over the feasible actions,
+            and "values" give the best feasible action. "probabilities" and "action" are taken as they are, so
+            a masked action idles, as in the environment. A function that returns one of those two needs no
+            `output`. A model is scored as it samples, and a DQN as it is greedy; "action" scores any
+            model's `predict(deterministic=True)`.
+        drop_penalty: the price of a drop in the reward, in decoded packets.
+        min_throughput: score against the least packet drop probability at this throughput or more.
+
+    Returns:
+        A `Score`. It comes with a RuntimeWarning if the agent picks a masked action in over 5% of its slots.
+
+    Raises:
+        ValueError: the agent does not take these observations, or does not return such an output.
+        optimal.InfeasibleError: no policy reaches `min_throughput`.
+
+    Example:
+        >>> exact = score(lambda state: [0, 1, 2, 3 if state[0] >= 12 else 1], output="values")
+        >>> print(f"{exact.pdp:.4f} {exact.gap_closed:.0%}")
+        0.0502 66%
+    """
+    penalty = checks.number("drop_penalty", drop_penalty)
+    floor = None if min_throughput is None else checks.number("min_throughput", min_throughput)
+    if isinstance(agent, Policy):
+        policy = agent if link is None or as_link(link) == agent.link else carried(agent, as_link(link))
+        masked: Any = 0.0
+    else:
+        table = tabulate(agent, link := as_link(link), observation, output)
+        policy = Policy(link, table.reshape(*link.state_shape, 4), on_invalid="idle")
+        masked = (table * ~feasible(link)).sum(axis=1)
+    scorer, result = _scorer(policy.link, penalty, floor), evaluate(policy)
+    if (share := float((result.occupation.sum(axis=-1).ravel() * masked).sum())) > _MUCH_MASKED:
+        warnings.warn(
+            f"the agent picks a masked action in {share:.0%} of its slots, and is scored as idling there, as "
+            'in the environment; to score its best feasible choices, give its output="logits" or "values"',
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    row = scorer.score_in_full(result.throughput, result.drop_rate)
+    metrics = {key: row[key] for key in ("pdp", "throughput", "reward", "regret", "gap_closed")}
+    return Score(**metrics, shortfall=row.get("shortfall"), policy=policy)
+
+
+def misses_floor(throughput: float, floor: float) -> bool:
+    """Whether a throughput is further under the floor than a learner is allowed."""
+    return floor - throughput > min(SHORTFALL_ALLOWED, _SHARE_ALLOWED * floor)
+
+
+class Scorer:
+    """The optimum of a problem, and the scores that refer to it."""
+
+    def __init__(self, link: Link, drop_penalty: float, min_throughput: float | None) -> None:
+        from ehrx_gym import optimal  # loads SciPy
+
+        self.link, self.drop_penalty, self.min_throughput = link, drop_penalty, min_throughput
+        if min_throughput is None:
+            self.optimum = optimal.best_reward(link, drop_penalty)
+        else:
+            self.optimum = optimal.solve(link, min_throughput)
+        self.references = {
+            "optimal": self.optimum.policy,
+            "myopic": myopic(link),
+            "random": uniform(link),
+        }
+        self.myopic = evaluate(self.references["myopic"])
+        self.gap = self.optimum.reward - self.myopic.reward(self.optimum.penalty)  # the myopic regret
+
+    def score(self, policy: Policy) -> Row:
+        """The metrics of `policy` and its scores."""
+        result = evaluate(policy)
+        return self.score_rates(result.throughput, result.drop_rate)
+
+    def score_rates(self, throughput: float, drop_rate: float) -> Row:
+        """The scores of a policy with these long-run rates; a score that is undefined is None.
+
+        Under a floor, regret is taken at the penalty for which the constrained optimum is best.
+        """
+        optimum = self.optimum
+        pdp = drop_rate / (throughput + drop_rate)
+        regret = max(optimum.reward - (throughput - optimum.penalty * drop_rate), 0.0)
+        row = {"pdp": pdp, "throughput": throughput, "reward": throughput - self.drop_penalty * drop_rate}
+        if self.min_throughput is None:
+            return row | {"regret": regret, "gap_closed": self.gap_closed(regret)}
+        return row | {
+            "regret": regret,
+            "shortfall": max(self.min_throughput - throughput, 0.0),
+            "pdp_ratio": pdp / optimum.pdp if optimum.pdp > 0 else None,
+        }
+
+    def score_in_full(self, throughput: float, drop_rate: float) -> Row:
+        """As `score_rates`, with a gap closed under a floor too, for a policy that keeps to the floor."""
+        row = self.score_rates(throughput, drop_rate)
+        missed = self.min_throughput is not None and misses_floor(throughput, self.min_throughput)
+        return row | {"gap_closed": None if missed else self.gap_closed(row["regret"])}
+
+    @property
+    def penalties(self) -> Row:
+        """The penalties at which the reward and the regret are taken."""
+        return {"drop_penalty": self.drop_penalty, "regret_penalty": self.optimum.penalty}
+
+    @property
+    def legend(self) -> str:
+        """The same in words."""
+        if self.min_throughput is None:
+            return f"Reward, regret and gap closed are at penalty {self.drop_penalty:g}."
+        return (
+            f"Reward is at penalty {self.drop_penalty:g}. Regret is at penalty {self.optimum.penalty:.4g}, "
+            f"at which the policy of least PDP under the floor {self.min_throughput:g} earns most."
+        )
+
+    def gap_closed(self, regret: float) -> float | None:
+        """1 at no regret and 0 at the myopic policy's; None where the myopic policy is optimal."""
+        return 1 - regret / self.gap if self.gap > _NO_GAP else None
+
+    def reference_rows(self, others: Mapping[str, Policy] | None = None) -> list[Row]:
+        """The rows of the optimal, myopic and random policies, and of any `others`."""
+        policies = {**self.references, **(others or {})}
+        return [{"policy": name, "seed": None, **self.score(policy)} for name, policy in policies.items()]
+
+
+_scorer = lru_cache(maxsize=4)(Scorer)

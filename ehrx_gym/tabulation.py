@@ -112,17 +112,18 @@ def _first(answer: Any) -> Any:
 
 def _why_no_input(torch: Any, module: Any, link: Link, mode: str, error: Exception) -> str:
     widths = {each: int(np.prod(Observer(layout_of(link), each).space.shape or ())) for each in MODES}
+    trained = "the link and the observation that it was trained on"
     layer = next((each for each in module.modules() if isinstance(each, torch.nn.Linear)), None)
     if layer is None or layer.in_features == widths[mode] or "shapes cannot be" not in str(error):
         cause = str(error).partition("\n")[0]
         return (
             f'the module fails on a batch of "{mode}" observations, {widths[mode]} wide on this link '
-            f"({cause}); give the link and the observation that it was trained on"
+            f"({cause}); give {trained}"
         )
     fitting = [f'observation="{each}"' for each, width in widths.items() if width == layer.in_features]
     return (
         f'the module takes {layer.in_features} inputs, but a "{mode}" observation of this link has '
-        f"{widths[mode]}; give {fitting[0] if fitting else 'the link and the observation that it was trained on'}"
+        f"{widths[mode]}; give {fitting[0] if fitting else trained}"
     )
 
 

@@ -1,21 +1,15 @@
-"""Set trained agents beside the optimal, myopic and random policies, all scored exactly.
+"""Set trained agents beside the optimal and the simple policies, all scored exactly.
 
 python scripts/compare.py [SLOTS]
+
+These "ppo" and "dqn" train at length on a known link. For suite 2's online learners, use `run_trial`.
 """
 
 import sys
 
-from ehrx_agents import Task, train
-from ehrx_gym import Link, evaluate, myopic, optimal, uniform
+from ehrx_baselines import compare
+from ehrx_gym import Link
 
 slots = int(sys.argv[1]) if len(sys.argv) > 1 else 2_000_000
-link, penalty = Link(), 5.0
-best = optimal.best_reward(link, penalty)
-policies = {"optimal": best.policy, "myopic": myopic(link), "random": uniform(link)}
-for agent in ("ppo", "dqn"):
-    policies[agent] = train(agent, Task(link, penalty), seed=0, slots=slots)
-
-print(f"{'policy':8}{'PDP':>10}{'throughput':>12}{'regret':>10}")
-for name, policy in policies.items():
-    result = evaluate(policy)
-    print(f"{name:8}{result.pdp:10.5f}{result.throughput:12.5f}{best.reward - result.reward(penalty):10.5f}")
+result = compare(Link(), agents=["ppo", "dqn"], drop_penalty=5.0, slots=slots, workers=2)
+print(result)  # result.table is a DataFrame, and result.save("folder") writes the policies and a figure

@@ -2,17 +2,18 @@
 
 python scripts/publish_results.py results/suite2 [results/benchmark]
 
-Suite 2 also gives docs/images/suite2.png, and suite 1 the policies that ship with the package.
+Suite 2 also gives docs/images/suite2.png and the scores that ship with the package, and suite 1 the policies.
 """
 
 import json
 import sys
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import asdict
 from pathlib import Path
 
 from ehrx_agents import trained
 from ehrx_baselines import TASKS
-from ehrx_baselines.benchmark import ranking
+from ehrx_baselines.benchmark import published, ranking
 from ehrx_baselines.benchmark.folder import Folder
 from ehrx_baselines.benchmark.online_suite import OnlineSuite
 from ehrx_baselines.benchmark.suites import TRIAL_SLOTS
@@ -40,10 +41,15 @@ def matrix(corner: str, rows: Sequence[Row], text: Callable[[Row], str]) -> str:
 
 def suite_2(path: Path) -> str:
     folder = Folder(path, suite := OnlineSuite())
-    result = suite.results(runs := folder.runs(), folder.cache)
+    result = suite.results(runs := folder.runs(), folder.cache, with_published=False)
     ranked, columns = result.tables["ranking"], suite.columns
-    if not suite.is_whole(runs) or not all(row["complete"] for row in ranked):
-        sys.exit(f"{path} does not hold exactly the trials of suite 2 for every entrant")
+    held = {(run.task_name, run.agent, run.seed, run.trial and run.trial.slots) for run in runs}
+    whole = {
+        (task, name, seed, TRIAL_SLOTS) for task, seed in suite.standard_trials() for name in suite.learners
+    }
+    if held != whole or any(run.settings != asdict(suite.learners[run.agent].settings) for run in runs):
+        sys.exit(f"{path} does not hold exactly the trials of suite 2 for each of our learners")
+    published.write(suite.number, result.scores)
     style.save(
         trials.overview(ranked, result.scores, TRIAL_SLOTS), DOCS / "images" / "suite2.png", 110, named=True
     )

@@ -54,6 +54,9 @@ def train(
 ) -> Policy:
     """Train the named agent from interaction alone. The same seed gives the same policy.
 
+    These agents train at length on a batch of receivers. The "dqn", "ppo", "q-learning" and "model-based"
+    that suite 2 ranks are other algorithms, for one receiver and few slots: see `ehrx_baselines.run_trial`.
+
     Args:
         agent: one of `AGENTS`.
         task: the default link at penalty 5 if left out.

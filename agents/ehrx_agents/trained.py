@@ -8,7 +8,10 @@ FOLDER = Path(__file__).parent / "policies"
 
 
 def load_policy(task: str, agent: str) -> Policy:
-    """The shipped policy of `agent` on the benchmark task named `task`."""
+    """The shipped policy of `agent` on the benchmark task named `task`.
+
+    It is from the algorithm that `train` runs, and not from suite 2's online learner of the same name.
+    """
     task = checks.choice("task", task, sorted(folder.name for folder in FOLDER.iterdir()))
     agent = checks.choice(
         f"agent for the task {task!r}:", agent, sorted(file.stem for file in (FOLDER / task).iterdir())

@@ -1,5 +1,39 @@
-"""The benchmark's suites, and the `ehrx` command with everything behind it."""
+"""The benchmark and the experiments as Python calls, and the `ehrx` command that is built on them.
+
+The functions load on first use, since they need pandas, Matplotlib and the solver.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
 
 from ehrx_baselines.benchmark.suites import FAMILIES, SUITE_VERSION, TASKS
 
-__all__ = ["FAMILIES", "SUITE_VERSION", "TASKS"]
+if TYPE_CHECKING:
+    from ehrx_baselines.benchmark.running import published_scores, run_benchmark, run_trial
+    from ehrx_baselines.benchmark.trial import Trial
+    from ehrx_baselines.studies.compare import compare
+    from ehrx_baselines.studies.sweep import sweep
+
+__all__ = [
+    "FAMILIES",
+    "SUITE_VERSION",
+    "TASKS",
+    "Trial",
+    "compare",
+    "published_scores",
+    "run_benchmark",
+    "run_trial",
+    "sweep",
+]
+
+_MODULES = {"Trial": "benchmark.trial", "compare": "studies.compare", "sweep": "studies.sweep"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_MODULES.get(name, 'benchmark.running')}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

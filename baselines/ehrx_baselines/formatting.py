@@ -4,8 +4,10 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from ehrx_baselines.scoring import Row
+from ehrx_gym.scoring import misses_floor
 
 WIDTH = 80  # of the terminal's tables and notes
+UNDER_THE_FLOOR = "* Under the throughput floor, where a low PDP or regret counts for nothing."
 SCORES = (
     *("policy", "seed", "pdp", "throughput", "reward", "regret"),
     *("gap_closed", "shortfall", "pdp_ratio", "seconds"),
@@ -51,7 +53,9 @@ class Columns:
 
     def cell(self, row: Row, key: str, intervals: bool = True) -> str:
         """One value of a row, followed by its interval if the row has one."""
-        text = self._written(key, row.get(key))
+        if key == "pdp_ratio" and row.get(key) is not None and misses_the_floor(row):
+            return "missed*"
+        text = self._written(key, row.get(key)) + ("*" if is_flattered(row, key) else "")
         return f"{text} {self.interval(row, key)}".rstrip() if intervals else text
 
     def interval(self, row: Row, key: str) -> str:
@@ -72,6 +76,29 @@ class Columns:
 
 PLAIN, OF_TRIALS = Columns(_COLUMNS), Columns(_COLUMNS | _TRIAL_COLUMNS)
 heading, cell = PLAIN.heading, PLAIN.cell
+
+
+def misses_the_floor(row: Row, shortfall: str = "shortfall") -> bool:
+    """Whether a row's policy is further under its floor than a learner is allowed."""
+    short = row.get(shortfall)
+    return row.get("floor_held") is False or bool(
+        short and misses_floor(row["throughput"], row["throughput"] + short)
+    )
+
+
+def is_flattered(row: Row, key: str) -> bool:
+    """Whether a value may be as good as it is only because a policy, or a seed of it, is under the floor."""
+    if key == "myopic_pdp":
+        return row.get("myopic_feasible") is False
+    if key not in ("pdp", "pdp_ratio", "regret") or row.get(key) is None:
+        return False
+    beats_the_optimum = round(row.get("pdp_ratio") or 1, 3) < 1
+    return misses_the_floor(row) or misses_the_floor(row, "worst_shortfall") or beats_the_optimum
+
+
+def name_in_figure(name: str, rows: Sequence[Row]) -> str:
+    """A policy's name, which says so if the policy of any of its `rows` misses the floor."""
+    return f"{name} (misses the floor)" if any(map(misses_the_floor, rows)) else name
 
 
 def present(rows: Sequence[Row], keys: Sequence[str]) -> list[str]:

@@ -5,6 +5,7 @@ import io
 import itertools
 import json
 import math
+import re
 import shutil
 import sys
 import tempfile
@@ -15,7 +16,10 @@ from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ehrx_baselines.scoring import Row
+from ehrx_baselines.wording import option
 from ehrx_gym import Link, Policy, files
 from ehrx_gym import link as links
 from ehrx_gym import policy as policies
@@ -30,7 +34,9 @@ def prepare_folder(path: Path) -> Path:
         tempfile.TemporaryFile(dir=path).close()
     except OSError as error:
         cause = "it is a file" if path.is_file() else error.strerror
-        raise ValueError(f"cannot write in the folder {path} ({cause}); choose another --out") from None
+        raise ValueError(
+            f"cannot write in the folder {path} ({cause}); choose another {option('out')}"
+        ) from None
     return path
 
 
@@ -40,7 +46,7 @@ def prepare_file(path: Path, default_name: str) -> Path:
     target = path if named else path / default_name
     prepare_folder(target.parent)
     if target.is_dir():
-        raise ValueError(f"{target} is a folder; choose another --out")
+        raise ValueError(f"{target} is a folder; choose another {option('out')}")
     return target
 
 
@@ -86,14 +92,20 @@ def made_by(link: Link, **settings: Any) -> Row:
 
 
 def plain(value: Any) -> Any:
-    """Settings as strict JSON can hold them: a path, an infinity and NaN become text."""
+    """Settings as strict JSON can hold them: a path, an infinity, NaN and any other object become text."""
+    value = value.tolist() if isinstance(value, np.generic | np.ndarray) else value
     if isinstance(value, Mapping):
-        return {key: plain(item) for key, item in value.items()}
+        return {str(key): plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
     if isinstance(value, Path) or (isinstance(value, float) and not math.isfinite(value)):
         return str(value)
-    return value
+    return value if isinstance(value, int | float | str | None) else stable_repr(value)
+
+
+def stable_repr(value: Any) -> str:
+    """The `repr` of a value, without the addresses that differ from one process to the next."""
+    return repr(value) if isinstance(value, str) else re.sub(r" at 0x[0-9a-fA-F]+", "", repr(value))
 
 
 def write_json(path: Path, value: Any, named: bool = False) -> None:

@@ -63,10 +63,13 @@ def test_failed_runs_lose_no_other_and_are_retried(ehrx):
     failed = ehrx(MINE)
     assert failed.status == 1 and "seed one is unlucky" in failed.err and "worker process died" in failed.err
     assert [run.seed for run in Folder(Path("out"), SUITES[1]).runs()] == [0, 3]
+    assert "with status 9" in failed.err and "memory" not in failed.err
+    assert "raise RuntimeError" in Path("out/failures/default/mine/seed-1.txt").read_text()
     Path("faulty").unlink()
     [row] = ehrx(MINE, "--json").json["summary"]
     assert started() == ["0", "1", "2", "3", "1", "2"]
     assert (row["seeds"], row["gap_closed"]) == pytest.approx((4, 0))
+    assert not list(Path("out/failures").rglob("*.txt"))
     page = Path("out/report.html").read_text()
     assert "<script>" not in page and "&lt;script&gt;" in page
     assert all(target.startswith(("data:", "#")) for target in re.findall(r'(?:src|href)="([^"]*)"', page))

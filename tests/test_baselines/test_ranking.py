@@ -8,7 +8,7 @@ from ehrx_baselines.benchmark import ranking
 def runs(agent, **families):
     """The rows of runs, with these scores while learning and their negatives at the end."""
     return [
-        {"policy": agent, "task": family, "seed": seed, "seconds": None}
+        {"policy": agent, "task": family, "seed": seed, "seconds": None, "published": False}
         | {"online_gap_closed": score, "gap_closed": -score}
         for family, scores in families.items()
         for seed, score in enumerate(scores)
@@ -50,3 +50,18 @@ def test_improvement_compares_trial_by_trial():
         (row["policy"], row["online_gap_closed"], row["gap_closed"]) for row in ranking.improvements(field)
     ]
     assert rows == [("a", 0.875, 0.125), ("b", 0.125, 0.875)]
+
+
+def test_entrants_that_the_paired_bootstrap_cannot_tell_apart_share_a_rank():
+    links = np.linspace(0.2, 0.9, 20)  # they differ far more than the entrants do
+    luck = np.tile([0.03, -0.02], 10)
+    field = runs("lucky", f=links + luck) + runs("steady", f=links) + runs("just behind", f=links - 0.025)
+    places = [(row["policy"], row["rank"]) for row in ranking.rank(field, {})]
+    assert places == [("lucky", 1), ("steady", 1), ("just behind", 3)]
+
+
+def test_a_chain_of_ties_does_not_carry_a_weak_entrant_to_the_top():
+    best, swing = np.full(20, 0.8), np.tile([0.1, -0.12], 10)
+    field = runs("first", f=best) + runs("second", f=best) + runs("erratic", f=best + swing)
+    places = [(row["policy"], row["rank"]) for row in ranking.rank(field + runs("weak", f=best - 0.1), {})]
+    assert places == [("first", 1), ("second", 1), ("erratic", 1), ("weak", 4)]

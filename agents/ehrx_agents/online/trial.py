@@ -19,5 +19,5 @@ class Trial(Protocol):
     @property
     def drop_penalty(self) -> float: ...
 
-    def env(self, observation: str = "features") -> gym.Env[Any, Any]:
+    def env(self, observation: str = "state") -> gym.Env[Any, Any]:
         """The receiver as an environment with masks. It may be asked for once."""

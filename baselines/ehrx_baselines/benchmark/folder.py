@@ -3,7 +3,7 @@
 import hashlib
 import json
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -15,6 +15,9 @@ from ehrx_baselines.benchmark.entrants import Entrant
 from ehrx_baselines.benchmark.runs import Job, Run
 from ehrx_baselines.benchmark.suite import Suite
 from ehrx_baselines.benchmark.suites import Family
+from ehrx_baselines.benchmark.user_code import OBJECT
+from ehrx_baselines.scoring import Row
+from ehrx_baselines.wording import option
 from ehrx_gym import files
 
 _MARKER, _CACHE = "benchmark.json", ".cache"
@@ -39,13 +42,13 @@ class Folder:
         marker = self.path / _MARKER
         if not marker.exists() and any(not entry.name.startswith(".") for entry in self.path.iterdir()):
             raise ValueError(
-                f"{self.path} holds other files and is not a benchmark folder; choose another --out"
+                f"{self.path} holds other files and is not a benchmark folder; choose another {option('out')}"
             )
         try:
             lock = FileLock(self.path / ".lock").acquire(timeout=0)
         except Timeout:
             raise ValueError(
-                f"another benchmark is writing to {self.path}; wait, or choose another --out"
+                f"another benchmark is writing to {self.path}; wait, or choose another {option('out')}"
             ) from None
         with lock:
             if marker.exists():
@@ -57,7 +60,7 @@ class Folder:
     def runs(self) -> list[Run]:
         """Every stored run, in the order of the suite."""
         paths = (path for path in self.path.glob("runs/*/*/seed-*.json") if path.stem[5:].isdecimal())
-        return sorted(map(Run.load, paths), key=self._order)
+        return in_order(map(Run.load, paths), self.suite)
 
     def remaining(self, jobs: Sequence[Job]) -> list[Job]:
         """The jobs that have no stored run. Raises if a stored run was made with other settings."""
@@ -71,7 +74,7 @@ class Folder:
             task = family.draw(run.seed) if isinstance(family, Family) else tasks.get(run.task_name)
             if conflict := _conflict(run, task, entrants.get(run.agent), jobs[0].trial_slots):
                 shared = _conflict(run, task, None, jobs[0].trial_slots)
-                advice = "choose another --out" if shared else self._replace(run.agent)
+                advice = f"choose another {option('out')}" if shared else self._replace(run.agent)
                 raise ValueError(f"{self.path} was made with other settings: {conflict}; {advice}")
         for name, entrant in entrants.items():
             self._check_code(entrant, [run for run in runs if run.agent == name])
@@ -83,6 +86,17 @@ class Folder:
         folder = self.path / "runs" / run.task_name / run.agent
         folder.mkdir(parents=True, exist_ok=True)
         run.save(folder / f"seed-{run.seed}.json")
+        self.traceback_file(run.key).unlink(missing_ok=True)
+
+    def traceback_file(self, run: Row) -> Path:
+        """Where the traceback of a failed run lies, until the run succeeds."""
+        return self.path.joinpath("failures", run["task"], run["policy"], f"seed-{run['seed']}.txt")
+
+    def store_failure(self, failure: Row) -> Path:
+        """Keep the traceback of a failed run, and return its file."""
+        outputs.prepare_folder((path := self.traceback_file(failure)).parent)
+        outputs.write(path, failure["traceback"].encode(errors="backslashreplace"), named=True)
+        return path
 
     def publish(self, name: str, content: str) -> None:
         """Write a file that is made from the runs, in place of our earlier one. An edited one is kept."""
@@ -91,22 +105,23 @@ class Folder:
         outputs.write(path, content, named=ours)
         files.write_atomically(record, _digest(content.encode()))
 
-    def _order(self, run: Run) -> tuple[int, str, int, str, int]:
-        tasks, agents = [*self.suite.tasks, run.task_name], [*AGENTS, run.agent]
-        return tasks.index(run.task_name), run.task_name, agents.index(run.agent), run.agent, run.seed
-
     def _replace(self, agent: str) -> str:
-        return f"choose another --out, or remove {self.path / 'runs' / '*' / agent} to run it afresh"
+        return (
+            f"choose another {option('out')}, or remove {self.path / 'runs' / '*' / agent} to run it afresh"
+        )
 
     def _check_code(self, entrant: Entrant, runs: Sequence[Run]) -> None:
+        if (source := entrant.source) is None:
+            return
         for code in {json.dumps(run.code): run.code for run in runs}.values():
-            if code is None and len(entrant.code) > 1:
-                warnings.warn(
-                    f"some stored runs of {entrant.name} record only its own file; "
-                    "if you have edited a module that it imports, choose another --out",
-                    stacklevel=1,
-                )
-            elif changed := entrant.changed(code or {}):
+            if code is None or (not entrant.is_object and any(name.startswith(OBJECT) for name in code)):
+                if len(source.code) > 1:
+                    warnings.warn(
+                        f"some stored runs of {entrant.name} record only its own file; "
+                        f"if you have edited a module that it imports, choose another {option('out')}",
+                        stacklevel=1,
+                    )
+            elif changed := source.changed(code):
                 raise ValueError(
                     f"{self.path} was made with other code: the code of {entrant.name} has changed "
                     f"(see {', '.join(changed)}); {self._replace(entrant.name)}"
@@ -121,7 +136,19 @@ class Folder:
                     f"it is for suite {document.get('suite')}, and this is suite {self.suite.number}"
                 )
         except ValueError as error:
-            raise ValueError(f"cannot resume from {marker}: {error}; choose another --out") from None
+            raise ValueError(
+                f"cannot resume from {marker}: {error}; choose another {option('out')}"
+            ) from None
+
+
+def in_order(runs: Iterable[Run], suite: Suite) -> list[Run]:
+    """The runs by task and by agent, with the suite's own first."""
+
+    def place(run: Run) -> tuple[int, str, int, str, int]:
+        tasks, agents = [*suite.tasks, run.task_name], [*AGENTS, run.agent]
+        return tasks.index(run.task_name), run.task_name, agents.index(run.agent), run.agent, run.seed
+
+    return sorted(runs, key=place)
 
 
 def _conflict(run: Run, task: Task | None, entrant: Entrant | None, trial_slots: int | None) -> str | None:
@@ -133,7 +160,8 @@ def _conflict(run: Run, task: Task | None, entrant: Entrant | None, trial_slots:
         return None
     if entrant.fingerprint != run.fingerprint:
         return f"the code of {run.agent} has changed"
-    before, now = outputs.plain(run.settings), outputs.plain(entrant.settings)
+    # A run of an earlier release does not record the defaults that are sequences.
+    before, now = outputs.plain(entrant.defaults | run.settings), outputs.plain(entrant.settings)
     changes = [
         f"{key}={before.get(key)} and not {now.get(key)}"
         for key in before | now

@@ -2,24 +2,34 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ehrx_agents import Task, online, registry
 from ehrx_baselines import formatting, references
-from ehrx_baselines.benchmark import ranking, summary
+from ehrx_baselines.benchmark import published, ranking, summary
 from ehrx_baselines.benchmark.runs import Job, Learnt, Point, Run, cpu_seconds
 from ehrx_baselines.benchmark.suite import Results, Suite
 from ehrx_baselines.benchmark.suites import FAMILIES, TRIAL_SEEDS, TRIAL_SLOTS, Family, conditions
 from ehrx_baselines.benchmark.trial import CHECKPOINTS, Receiver, RegretCurve, Trial
 from ehrx_baselines.link_text import link_line
 from ehrx_baselines.scoring import Row, scorer_of
+from ehrx_baselines.tables import Table
+from ehrx_baselines.wording import option
 from ehrx_gym import checks, evaluate, progress
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 _TOLD = {"rules": "told the receiver's rules", "link": "told the whole link, so it learns nothing"}
+_PUBLISHED = (
+    "Published scores on the same trials. These are the online learners, and not the algorithms of the same "
+    "names in ehrx train."
+)
+_ROUGH = "From so few trials the ranks are rough."
 
 
 class OnlineSuite(Suite):
@@ -28,18 +38,19 @@ class OnlineSuite(Suite):
     number, tasks, learners = 2, FAMILIES, online.LEARNERS
     usage = "function(trial, seed) returns agent(obs, mask)"
     folder, template = Path("results/suite2"), "suite2.html"
-    columns, shows_intervals = formatting.OF_TRIALS, True
+    columns = formatting.OF_TRIALS
 
     def seed_count(self, task: Task | Family) -> int:
         return TRIAL_SEEDS
 
     def budget(self, slots: int | None) -> tuple[int | None, Row]:
-        return checks.whole("--slots", TRIAL_SLOTS if slots is None else slots, 1), {}
+        return checks.whole(option("slots"), TRIAL_SLOTS if slots is None else slots, 1), {}
 
     def check_custom(self, task: Task) -> None:
         if task.min_throughput is not None:
             raise ValueError(
-                "suite 2 scores the reward and takes no floor; leave out --min-throughput, or use suite 1"
+                f"suite 2 scores the reward and takes no floor; leave out {option('min_throughput')}, "
+                "or use suite 1"
             )
         if scorer_of(task).gap_closed(0.0) is None:
             raise ValueError(
@@ -77,25 +88,47 @@ class OnlineSuite(Suite):
         own = range(TRIAL_SEEDS) if min(seeds) < TRIAL_SEEDS else ()
         return [run for run in runs if run.seed in seeds or run.seed in own]
 
-    def results(self, runs: Sequence[Run], cache: Path | None) -> Results:
+    def results(self, runs: Sequence[Run], cache: Path | None, with_published: bool = True) -> Results:
         rule = references.rule_name(summary.by_agent(runs))
-        scores = [*map(_scores, runs), *_of_best_rules(runs, rule, cache)]
-        told = {name: "rules" for name, learner in self.learners.items() if learner.told_rules} | {
-            rule: "link"
-        }
+        shipped = list(self._published(runs, rule)) if with_published and self._are_standard(runs) else []
+        scores = [*map(_scores, runs), *(shipped or _of_best_rules(runs, rule, cache))]
+        told = {rule: "link"}
+        for name in (name for name, learner in self.learners.items() if learner.told_rules):
+            told |= {name: "rules", f"{name}-published": "rules"}
         places = ranking.rank(scores, told)
         tables = {
             "ranking": places,
             "summary": summary.summarise(scores),
             "improvement": ranking.improvements(scores),
         }
-        headline = places, ("rank", "policy", *ranking.SCORES, "seconds")
-        return Results(tables, headline, list(_notes(places, self.is_whole(runs))), scores)
+        shown = [row | {"policy": _marked(row)} for row in places]
+        headline = Table(shown, ("rank", "policy", *ranking.SCORES, "seconds"), self.columns)
+        return Results(tables, [headline, *_notes(places, self._which_trials(runs))], scores)
 
-    def is_whole(self, runs: Sequence[Run]) -> bool:
-        """Whether the trials are exactly those of the suite."""
-        whole = {(family, seed, TRIAL_SLOTS) for family in self.tasks for seed in range(TRIAL_SEEDS)}
-        return {(run.task_name, run.seed, _metered(run).slots) for run in runs} == whole
+    def standard_trials(self) -> set[tuple[str, int]]:
+        """The family and the seed of each trial of the suite."""
+        return {(family, seed) for family in self.tasks for seed in range(TRIAL_SEEDS)}
+
+    def _are_standard(self, runs: Sequence[Run]) -> bool:
+        return _trials(runs) <= self.standard_trials() and _metered(runs[0]).slots == TRIAL_SLOTS
+
+    def _which_trials(self, runs: Sequence[Run]) -> str:
+        """A caution for trials other than exactly the suite's."""
+        if not self._are_standard(runs):
+            return "These are not the suite's standard trials, so no published scores stand beside them."
+        count, whole = len(_trials(runs)), len(self.standard_trials())
+        return f"These are {count} of the suite's {whole} standard trials." if count < whole else ""
+
+    def _published(self, runs: Sequence[Run], rule: str) -> Iterator[Row]:
+        """Our scores on the same trials, except where a learner ran here with its usual settings."""
+        trials, ran = _trials(runs), summary.by_agent(runs)
+        done = {(run.task_name, run.seed, run.agent) for run in runs}
+        for row in published.scores(self.number):
+            name = rule if row["policy"] == "thresholds" else row["policy"]
+            if name in ran and ran[name][0].settings != asdict(self.learners[name].settings):
+                name += "-published"
+            if (row["task"], row["seed"]) in trials and (row["task"], row["seed"], name) not in done:
+                yield row | {"policy": name, "seconds": None, "published": True}
 
     def curves(self, runs: Sequence[Run]) -> list[Row]:
         rows = []
@@ -108,6 +141,18 @@ class OnlineSuite(Suite):
             ]
         return rows
 
+    def figure(self, runs: Sequence[Run], results: Results) -> "Figure":
+        from ehrx_baselines.plots import trials
+
+        return trials.overview(results.tables["ranking"], results.scores, _metered(runs[0]).slots)
+
+    def figure_of_run(self, run: Run) -> "Figure":
+        from ehrx_baselines.plots import trials
+
+        return trials.regret_by_family(
+            [{"policy": run.agent, "told": None}], [_scores(run)], _metered(run).slots
+        )
+
     def page(self, runs: Sequence[Run], results: Results, cache: Path | None) -> Row:
         from ehrx_baselines.plots import trials
 
@@ -116,18 +161,30 @@ class OnlineSuite(Suite):
         kinds = {name: each.text for name, each in self.tasks.items() if isinstance(each, Family)}
         return {
             "slots": slots,
-            "trials": len({(run.task_name, run.seed) for run in runs}),
-            "standard": self.is_whole(runs),
+            "trials": len(_trials(runs)),
+            "which_trials": self._which_trials(runs),
+            "rough": _ROUGH if places[0]["gap_closed_low"] is None else "",
             "scores": ranking.SCORES,
             "ranking": places,
+            "marked": _marked,
+            "published": _PUBLISHED if any(row["published"] for row in places) else "",
             "apart": _why_apart,
             "pairs": {(row["policy"], row["over"]): row for row in results.tables["improvement"]},
             "summary": {(row["task"], row["policy"]): row for row in results.tables["summary"]},
             "families": {run.task_name: kinds.get(run.task_name) or link_line(run.task.link) for run in runs},
             "notes": [f"{agent}, in {count} of its trials: {note}" for (agent, note), count in notes.items()],
-            "overview": trials.overview(places, results.scores, slots),
+            "overview": self.figure(runs, results),
             "by_family": trials.regret_by_family(places, results.scores, slots),
         }
+
+
+def _marked(row: Row) -> str:
+    """The name of a row of the ranking, with a mark if its scores are published ones."""
+    return f"{row['policy']} †" if row["published"] else str(row["policy"])
+
+
+def _trials(runs: Sequence[Run]) -> set[tuple[str, int]]:
+    return {(run.task_name, run.seed) for run in runs}
 
 
 def _metered(run: Run) -> RegretCurve:
@@ -139,7 +196,7 @@ def _scores(run: Run) -> Row:
     """The trial's scores. `curve` is its regret at even steps, as a share of the myopic policy's in all."""
     row, metered = run.key | run.row(), _metered(run)
     lost = metered.cumulative(np.linspace(0, metered.slots, CHECKPOINTS + 1), row["regret"])
-    return row | {"curve": lost / (metered.slots * scorer_of(run.task).gap)}
+    return row | {"published": False, "curve": lost / (metered.slots * scorer_of(run.task).gap)}
 
 
 def _of_best_rules(runs: Sequence[Run], name: str, cache: Path | None) -> Iterator[Row]:
@@ -152,15 +209,21 @@ def _of_best_rules(runs: Sequence[Run], name: str, cache: Path | None) -> Iterat
             yield _scores(replace(run, agent=name, curve=curve, trial=unused)) | {"seconds": None}
 
 
-def _notes(places: Sequence[Row], whole: bool) -> Iterator[str]:
+def _notes(places: Sequence[Row], which_trials: str) -> Iterator[str]:
     brackets = "with 95% intervals"
     if places[0]["gap_closed_low"] is None:
         brackets = f"with no interval from fewer than {summary.FEWEST_SEEDS} seeds"
     yield (
         "The share of the gap from myopic to optimal that is closed: interquartile means over "
-        f"{max(row['trials'] for row in places)} trial(s), {brackets}."
-        + ("" if whole else " These are not the suite's standard trials.")
-    )
+        f"{max(row['trials'] for row in places)} trial(s), {brackets}. {which_trials}"
+    ).rstrip()
+    ranks = [row["rank"] for row in places if row["rank"]]
+    if len(set(ranks)) < len(ranks):
+        yield "Entrants that a paired bootstrap cannot tell apart share a rank."
+    if len(ranks) > 1 and places[0]["gap_closed_low"] is None:
+        yield _ROUGH
+    if any(row["published"] for row in places):
+        yield f"† {_PUBLISHED}"
     for row in places:
         if reason := _why_apart(row):
             count = "" if row["complete"] else f" (it has {row['trials']})"

@@ -21,6 +21,9 @@ SCORES = ("online_gap_closed", "gap_closed")
 def rank(scores: Sequence[Row], told: Mapping[str, str]) -> list[Row]:
     """A row for each entrant, best while learning first.
 
+    An entrant shares the rank above it, unless a paired bootstrap tells it apart from most of those who hold
+    that rank. Asking only its neighbour would let a chain of ties carry a weak entrant to the top.
+
     An entrant has no rank if it lacks a trial that another has, or is among those that are `told` something.
     """
     complete, rows = _complete(scores), list[Row]()
@@ -29,11 +32,15 @@ def rank(scores: Sequence[Row], told: Mapping[str, str]) -> list[Row]:
         for key in SCORES:
             row |= _estimate(key, own, np.array([each[key] for each in own]), summary.interquartile_mean)
         row["worst_gap_closed"] = min(each["gap_closed"] for each in own)  # which the mean leaves out
-        rows.append(row | {"complete": agent in complete, "seconds": summary.median_seconds(own)})
+        row |= {"complete": agent in complete, "seconds": summary.median_seconds(own)}
+        rows.append(row | {"published": any(each["published"] for each in own)})
     rows.sort(key=lambda row: (not row["complete"], row["told"] is not None, -row[SCORES[0]]))
     ranked = [row for row in rows if row["complete"] and row["told"] is None]
-    for row in ranked:
-        row["rank"] = 1 + sum(other[SCORES[0]] > row[SCORES[0]] for other in ranked)
+    tied: list[Row] = []
+    for place, row in enumerate(ranked, 1):
+        losses = sum(_beats(complete[other["policy"]], complete[row["policy"]]) for other in tied)
+        tied = [row] if 2 * losses > len(tied) else [*tied, row]
+        row["rank"] = place + 1 - len(tied)
     return rows
 
 
@@ -44,10 +51,7 @@ def improvements(scores: Sequence[Row]) -> list[Row]:
     for first, second in permutations(complete, 2):
         row: Row = {"policy": first, "over": second}
         for key in SCORES:
-            leads = np.array(
-                [a[key] - b[key] for a, b in zip(complete[first], complete[second], strict=True)]
-            )
-            row |= _estimate(key, complete[first], (np.sign(leads.round(9)) + 1) / 2, np.mean)
+            row |= _estimate(key, complete[first], _wins(complete[first], complete[second], key), np.mean)
         rows.append(row)
     return rows
 
@@ -59,9 +63,26 @@ def _complete(scores: Sequence[Row]) -> dict[str, list[Row]]:
     return {agent: sorted(own, key=trial) for agent, own in entrants.items() if len(own) == count}
 
 
-def _estimate(key: str, rows: Sequence[Row], values: Floats, statistic: Callable[..., Any]) -> Row:
+def _wins(first: Sequence[Row], second: Sequence[Row], key: str) -> Floats:
+    """For each trial, 1 if the first entrant scores higher, 0 if the second does, and a half for a tie."""
+    leads = np.array([ours[key] - theirs[key] for ours, theirs in zip(first, second, strict=True)])
+    return np.asarray((np.sign(leads.round(9)) + 1) / 2)
+
+
+def _beats(first: Sequence[Row], second: Sequence[Row]) -> bool:
+    """Whether the 95% interval of the probability of improvement lies above one half."""
+    wins = _wins(first, second, SCORES[0])
+    return summary.interval(_by_family(first, wins) or [wins], np.mean)[0] > 0.5
+
+
+def _by_family(rows: Sequence[Row], values: Floats) -> list[Floats]:
+    """The values of each family; none if a family has too few to be resampled by itself."""
     families = np.array([row["task"] for row in rows])
     strata = [values[families == family] for family in np.unique(families)]
-    enough = min(map(len, strata)) >= summary.FEWEST_SEEDS
-    low, high = summary.interval(strata, statistic) if enough else (None, None)
+    return strata if min(map(len, strata)) >= summary.FEWEST_SEEDS else []
+
+
+def _estimate(key: str, rows: Sequence[Row], values: Floats, statistic: Callable[..., Any]) -> Row:
+    strata = _by_family(rows, values)
+    low, high = summary.interval(strata, statistic) if strata else (None, None)
     return {key: float(statistic(values)), f"{key}_low": low, f"{key}_high": high}

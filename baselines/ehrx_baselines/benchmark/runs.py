@@ -8,19 +8,20 @@ import sys
 import threading
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from importlib import metadata
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ehrx_agents import FloorWarning, Task
+from ehrx_agents.registry import check_seed
 from ehrx_baselines import outputs
 from ehrx_baselines.benchmark.entrants import Entrant
 from ehrx_baselines.benchmark.trial import RegretCurve
 from ehrx_baselines.benchmark.user_code import Code
 from ehrx_baselines.scoring import Row, scorer_of
-from ehrx_gym import Policy, files
+from ehrx_gym import Policy, checks, files
 from ehrx_gym import link as links
 from ehrx_gym import policy as policies
 
@@ -30,7 +31,7 @@ if TYPE_CHECKING:
 _FORMAT, _VERSION = "ehrx-run", 2
 _PACKAGES = ("ehrx-gym", "gymnasium", "numpy", "scipy", "torch", "stable-baselines3", "sb3-contrib")
 _TRIAL_KEYS = ("slots", "marks", "regret")  # the fields of a `RegretCurve`, as a file names them
-_ONE_AT_A_TIME = threading.Lock()  # torch's generator is global, and a Dask worker has threads
+_ONE_AT_A_TIME = threading.RLock()  # torch's generator is global, and a Dask worker has threads
 
 
 class Point(NamedTuple):
@@ -65,6 +66,11 @@ class Job:
     def label(self) -> str:
         """The entrant and the seed, in words."""
         return f"{self.entrant.name}, seed {self.seed}"
+
+    @property
+    def key(self) -> Row:
+        """The columns that say which run a row belongs to."""
+        return {"task": self.task_name, "policy": self.entrant.name, "seed": self.seed}
 
 
 @dataclass(frozen=True)
@@ -157,10 +163,10 @@ class Run:
 def perform(job: Job, on_point: Callable[[Point], None] = lambda _: None) -> Run:
     """Do the job. The learner never sees a score."""
     entrant = job.entrant
-    with _ONE_AT_A_TIME, warnings.catch_warnings(record=True) as caught, entrant.loaded() as program:
+    with _ONE_AT_A_TIME, warnings.catch_warnings(record=True) as caught, entrant.loaded() as (function, code):
         warnings.simplefilter("always", FloorWarning)
         _warm_up(entrant)
-        policy, curve, metered = job.suite.learn(job, entrant.bound(program) if program else None, on_point)
+        policy, curve, metered = job.suite.learn(job, function, on_point)
     gc.collect()  # a model and its callbacks form a cycle that holds the whole replay buffer
     notes = list(dict.fromkeys(str(warning.message) for warning in caught))
     return Run(
@@ -168,16 +174,27 @@ def perform(job: Job, on_point: Callable[[Point], None] = lambda _: None) -> Run
         job.task,
         entrant.name,
         job.seed,
-        entrant.settings,
+        outputs.plain(entrant.settings),
         entrant.fingerprint,
         _versions(),
         curve,
         notes,
         policy,
-        code=program.code if program else {},
+        code=code,
         clock="cpu",
         trial=metered,
     )
+
+
+def seeds_from(seeds: int | Iterable[int], first: int) -> list[int]:
+    """The seeds that are listed, or so many from the `first`."""
+    if not isinstance(seeds, Iterable):
+        seeds = range(first := check_seed(first), first + checks.whole("seeds", seeds, 1))
+    elif first:
+        raise ValueError("`seed` is the first of a number of seeds; leave it out where `seeds` lists them")
+    if not (listed := list(dict.fromkeys(map(check_seed, seeds)))):
+        raise ValueError("seeds is empty; give at least one, as in range(10)")
+    return listed
 
 
 def cpu_seconds() -> float:
@@ -188,7 +205,7 @@ def cpu_seconds() -> float:
 
 def _warm_up(entrant: Entrant) -> None:
     """Load torch, which takes seconds, before the clock starts: a worker's first run must not pay for it."""
-    if entrant.needs_torch or "torch" in sys.modules:
+    if entrant.needs_torch or sys.modules.get("torch"):
         import torch
 
         torch.optim.Adam([torch.zeros(1, requires_grad=True)])  # the first optimiser loads half of it

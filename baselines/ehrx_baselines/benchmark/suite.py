@@ -4,13 +4,17 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from ehrx_agents import Task
 from ehrx_baselines import formatting
 from ehrx_baselines.benchmark.runs import Job, Learnt, Point, Run
 from ehrx_baselines.benchmark.suites import Family
 from ehrx_baselines.scoring import Row, scorer_of
+from ehrx_baselines.tables import Table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True)
@@ -19,14 +23,12 @@ class Results:
 
     Attributes:
         tables: by the name of their CSV file, which is also their key in the command's JSON.
-        headline: the rows and the columns of the table to show first.
-        notes: the sentences that go under that table.
+        parts: the table to show first, and the sentences that go under it.
         scores: the row of each run or trial that the tables sum up.
     """
 
     tables: dict[str, list[Row]]
-    headline: tuple[list[Row], Sequence[str]]
-    notes: list[str]
+    parts: list[Table | str]
     scores: list[Row]
 
 
@@ -40,7 +42,6 @@ class Suite(ABC):
     folder: ClassVar[Path]  # where the command writes by default
     template: ClassVar[str]  # of the report's page
     columns: ClassVar[formatting.Columns]
-    shows_intervals: ClassVar[bool]  # in the headline table
 
     @abstractmethod
     def seed_count(self, task: Task | Family) -> int:
@@ -79,6 +80,14 @@ class Suite(ABC):
     @abstractmethod
     def curves(self, runs: Sequence[Run]) -> list[Row]:
         """The rows of curves.csv."""
+
+    @abstractmethod
+    def figure(self, runs: Sequence[Run], results: Results) -> "Figure":
+        """The figure that sums up the results."""
+
+    @abstractmethod
+    def figure_of_run(self, run: Run) -> "Figure":
+        """The figure of one run by itself."""
 
     @abstractmethod
     def page(self, runs: Sequence[Run], results: Results, cache: Path | None) -> Row:

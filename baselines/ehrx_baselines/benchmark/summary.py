@@ -49,8 +49,9 @@ def interval(strata: Sequence[Floats], statistic: Callable[..., Any]) -> tuple[f
 
 
 def median_seconds(rows: Sequence[Row]) -> float | None:
-    """The median time of a run; None for a policy that nobody trained."""
-    return None if rows[0]["seconds"] is None else float(np.median([row["seconds"] for row in rows]))
+    """The median time of a run; None for a policy that was not trained here."""
+    times = [row["seconds"] for row in rows if row["seconds"] is not None]
+    return float(np.median(times)) if times else None
 
 
 def grouped(items: Iterable[_Item], key: Callable[[_Item], str]) -> dict[str, list[_Item]]:
@@ -106,4 +107,7 @@ def _summary(rows: Sequence[Row], too_few: bool) -> Row:
             row["shortfall"] <= SHORTFALL_ALLOWED and row["pdp_ratio"] <= PDP_RATIO_ALLOWED for row in rows
         )
         summary["seeds_within"] = sum(within)
-    return summary | {"slots": rows[0]["slots"], "seconds": median_seconds(rows)}
+    summary |= {"slots": rows[0]["slots"], "seconds": median_seconds(rows)}
+    return summary | (
+        {"worst_shortfall": max(row["shortfall"] for row in rows)} if "shortfall" in summary else {}
+    )

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from ehrx_agents.extras import install_hint
-from ehrx_baselines import outputs
+from ehrx_baselines import formatting, outputs
 from ehrx_baselines.benchmark.runs import Point
 from ehrx_baselines.scoring import Scorer
 
@@ -23,7 +23,10 @@ def logger(folder: Path, scorer: Scorer) -> Iterator[Callable[[Point], None]]:
     with SummaryWriter(str(outputs.prepare_folder(folder))) as writer:
 
         def log(point: Point) -> None:
-            for name, value in scorer.score_rates(point.throughput, point.drop_rate).items():
+            row = scorer.score_rates(point.throughput, point.drop_rate)
+            if formatting.misses_the_floor(row):
+                row["pdp_ratio"] = None  # under the floor it can be below 1
+            for name, value in row.items():
                 if value is not None:
                     writer.add_scalar(f"exact/{name}", value, point.slots)
             writer.flush()

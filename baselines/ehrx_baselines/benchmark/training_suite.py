@@ -3,20 +3,24 @@
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ehrx_agents import Task, registry
 from ehrx_agents.task import Checkpoint
 from ehrx_baselines import formatting, references
 from ehrx_baselines.benchmark import summary
-from ehrx_baselines.benchmark.entrants import Entrant, enter
+from ehrx_baselines.benchmark.entrants import Entrant, Entrants, enter
 from ehrx_baselines.benchmark.runs import Job, Learnt, Point, Run, cpu_seconds
 from ehrx_baselines.benchmark.suite import Results, Suite
 from ehrx_baselines.benchmark.suites import TASKS, Family
 from ehrx_baselines.link_text import link_line
 from ehrx_baselines.scoring import Row, scorer_of
+from ehrx_baselines.tables import Table
 from ehrx_gym import Link, Policy, evaluate
 from ehrx_gym.scoring import SHORTFALL_ALLOWED
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _HEADLINE = (
     *("task", "policy", "seeds", "gap_closed", "worst_gap_closed"),
@@ -34,13 +38,13 @@ class TrainingSuite(Suite):
     number, tasks, learners = 1, TASKS, registry.LEARNERS
     usage = "function(task, seed) returns a Policy"
     folder, template = Path("results/benchmark"), "suite1.html"
-    columns, shows_intervals = formatting.PLAIN, False
+    columns = formatting.PLAIN
 
     def default_agents(self, task: Task) -> list[str]:
         """The agents that train on one task when none is named."""
         return ["ppo", "dqn"] if task.min_throughput is None else ["ppo-lagrangian"]
 
-    def enter_for(self, task: Task, agents: Sequence[str], settings: Mapping[str, Any]) -> list[Entrant]:
+    def enter_for(self, task: Task, agents: Entrants, settings: Mapping[str, Any]) -> list[Entrant]:
         """Entrants that can start on one task, with the defaults that suit the slots that they are given."""
         entrants = enter(agents, settings, self, follow_slots=True)
         for entrant in entrants:
@@ -92,7 +96,7 @@ class TrainingSuite(Suite):
         scores = [run.key | run.row() for run in runs]
         # Only the page leaves out the intervals of few seeds, since programs read these keys as numbers.
         rows = summary.summarise(scores, fewest_seeds=1)
-        return Results({"summary": rows}, (rows, _HEADLINE), [], scores)
+        return Results({"summary": rows}, [Table(rows, _HEADLINE, intervals=False)], scores)
 
     def curves(self, runs: Sequence[Run]) -> list[Row]:
         return [
@@ -103,10 +107,19 @@ class TrainingSuite(Suite):
             for point in run.curve
         ]
 
+    def figure(self, runs: Sequence[Run], results: Results) -> "Figure":
+        from ehrx_baselines.plots import learning
+
+        return learning.regret_and_frontier([run for run in runs if run.task_name == runs[0].task_name])
+
+    def figure_of_run(self, run: Run) -> "Figure":
+        return self.figure([run], self.results([run], None))
+
     def page(self, runs: Sequence[Run], results: Results, cache: Path | None) -> Row:
         rule = references.rule_name(summary.by_agent(runs))
         tasks = summary.grouped(runs, lambda run: run.task_name).values()
         return {
+            "any_floor": any(run.task.min_throughput is not None for run in runs),
             "run_count": len(runs),
             "overview": [*summary.by_agent(runs), rule],
             "sections": [_section(own, results.tables["summary"], rule, cache) for own in tasks],

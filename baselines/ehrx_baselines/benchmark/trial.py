@@ -109,7 +109,18 @@ class Receiver:
 
 
 class Trial:
-    """All that an entrant is given."""
+    """All that an entrant of suite 2 is given: one receiver, on a link that it is not told.
+
+    `run_trial` and `run_benchmark` make it, and pass it to `entrant(trial, seed)`.
+
+    Example:
+        >>> def entrant(trial: Trial, seed: int):
+        ...     env = trial.env(observation="features")
+        ...     obs, info = env.reset()
+        ...     for _ in range(trial.slots):
+        ...         obs, reward, _, _, info = env.step(env.action_space.sample(info["action_mask"]))
+        ...     return lambda obs, mask: mask / mask.sum()
+    """
 
     def __init__(self, receiver: Receiver) -> None:
         self._receiver = receiver
@@ -125,7 +136,11 @@ class Trial:
         return self._receiver.task.drop_penalty
 
     def env(self, observation: str = "state") -> gym.Env[Any, Any]:
-        """The receiver, as an environment with masks that never ends. It can be asked for once."""
+        """The receiver, as an environment with masks that never ends. It can be asked for once.
+
+        Args:
+            observation: "state", "index" or "features", as for `gym.make`.
+        """
         self._receiver.start(observation)
         return _TrialEnv(self._receiver)
 

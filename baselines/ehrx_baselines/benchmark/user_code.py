@@ -12,23 +12,32 @@ import inspect
 import os
 import sys
 import sysconfig
+import traceback
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout, suppress
+from contextvars import ContextVar
 from functools import cache
 from importlib.machinery import ModuleSpec, SourceFileLoader
 from pathlib import Path
 from types import CodeType, ModuleType
 from typing import Any, TypeAlias
 
+import cloudpickle
+
+from ehrx_baselines.benchmark import isolation
+
 # By module name: its "file", relative to the folder of the user's entry point, and its "sha256".
 Code: TypeAlias = dict[str, dict[str, str]]
+OBJECT = "object "  # begins the key of a function or a variable, whose name then stands for the "file"
 
 # We use these ourselves, so they are never loaded twice, even from a checkout.
 _SHARED = (
     *("__main__", "__mp_main__", "ehrx_gym", "ehrx_agents", "ehrx_baselines", "dask", "distributed"),
     *("gymnasium", "numpy", "scipy", "torch", "stable_baselines3", "sb3_contrib"),
 )
-_FILE_MODULE = "_ehrx_agent_"
+_FILE_MODULE = "_ehrx_agent_"  # begins the key of the file that was named
+_GUARD = '`if __name__ == "__main__":`'
+_IMPORTING = ContextVar("importing", default="")
 _LOADED: dict[str, "Program"] = {}
 
 
@@ -36,11 +45,20 @@ class Program:
     """The function that `source` names, and the user's modules that it has loaded so far."""
 
     function: Callable[..., Any]
+    parameters: list[inspect.Parameter]
 
     def __init__(self, source: str) -> None:
         self._where, _, self._name = source.rpartition(":")
         self._is_file = self._where.endswith(".py")
-        self._entry = _FILE_MODULE + Path(self._where).stem if self._is_file else self._where
+        self._key = _FILE_MODULE + Path(self._where).stem if self._is_file else self._where
+        # A file is the module of its name, so that another process can import its classes too.
+        stem = Path(self._where).stem
+        self._entry = (
+            stem
+            if self._is_file and stem not in _SHARED and "." not in stem and is_users(stem)
+            else self._key
+        )
+        self._cwd: Path | None = None  # where the user's modules went as they loaded
         self._modules: dict[str, ModuleType] = {}
         self._read: dict[str, tuple[str, str]] = {}  # module: (file, digest)
 
@@ -48,7 +66,7 @@ class Program:
     def code(self) -> Code:
         """The record of the modules."""
         return {
-            name: {"file": self._relative(file), "sha256": digest}
+            self._key if name == self._entry else name: {"file": self._relative(file), "sha256": digest}
             for name, (file, digest) in sorted(self._read.items())
         }
 
@@ -59,7 +77,7 @@ class Program:
         if module in self._read:
             return self._read[module][1]
         file = getattr(sys.modules.get(module), "__file__", None)
-        return file and _digest_of(file)
+        return file and digest_of(file)
 
     def changed(self, code: Code) -> list[str]:
         """The files in `code` that differ here. Some may be imported only once the function runs."""
@@ -78,17 +96,19 @@ class Program:
         # As when Python runs a script, the modules beside a file can be imported.
         folder = str(Path(self._where).parent if self._is_file else Path.cwd())
         sys.path.insert(0 if self._is_file else len(sys.path), folder)
-        hidden = self._take_modules()
+        hidden, home = self._take_modules(), Path.cwd()
+        os.chdir(self._cwd or home)
         sys.modules.update(self._modules)
         sys.meta_path.insert(0, self)
         importlib.invalidate_caches()
         try:
             yield
         finally:
+            os.chdir(home)
             sys.meta_path.remove(self)
             self._modules = self._take_modules()
             for name, module in self._modules.items():  # those that the user loaded by their path
-                if name not in self._read and module.__file__ and (digest := _digest_of(module.__file__)):
+                if name not in self._read and module.__file__ and (digest := digest_of(module.__file__)):
                     self._read[name] = module.__file__, digest
             sys.modules.update(hidden)
             with suppress(ValueError):
@@ -101,8 +121,12 @@ class Program:
             assert spec is not None
             sys.modules[self._entry] = importlib.util.module_from_spec(spec)
             loader.exec_module(sys.modules[self._entry])
+            if self._entry == self._key:  # a library has its name, so no other process could import it
+                cloudpickle.register_pickle_by_value(sys.modules[self._entry])
         self.function = getattr(importlib.import_module(self._entry), self._name)
-        inspect.signature(self.function).bind(None, None)
+        self._cwd = None if self._is_file else Path.cwd()
+        inspect.signature(self.function).bind_partial(None, None)
+        self.parameters = list(inspect.signature(self.function).parameters.values())
 
     def _take_modules(self) -> dict[str, ModuleType]:
         """Remove the user's modules from `sys.modules`, with the namespace packages that hold them."""
@@ -131,11 +155,11 @@ class Program:
             return self._read[name][1]
         with suppress(ImportError, ValueError), redirect_stdout(sys.stderr):
             if (spec := importlib.util.find_spec(name)) and spec.origin:
-                return _digest_of(spec.origin)
-        return _digest_of(self._folder / record["file"])
+                return digest_of(spec.origin)
+        return digest_of(self._folder / record["file"])
 
     def _is_current(self) -> bool:
-        return all(_digest_of(file) == digest for file, digest in self._read.values())
+        return all(digest_of(file) == digest for file, digest in self._read.values())
 
     @property
     def _folder(self) -> Path:
@@ -148,26 +172,109 @@ class Program:
             return file
 
 
-@contextmanager
-def loaded(source: str, usage: str, fresh: bool = False) -> Iterator[Program]:
-    """The program of "module:function" or "file.py:function", as it is on disk.
+class NamedSource:
+    """The function of "module:function" or "file.py:function". `usage` words the error if there is none.
 
-    Unchanged modules are imported once per process, unless `fresh`. `usage` words the error.
+    Attributes:
+        fingerprint: the SHA-256 of the function's file.
+        code: the user's modules that loading the function imports.
     """
-    key = f"{Path.cwd()} {source}"
-    if fresh or key not in _LOADED or not _LOADED[key]._is_current():
-        _LOADED[key] = Program(source)
-    program = _LOADED[key]
-    with program._installed():
-        try:
-            with redirect_stdout(sys.stderr):  # what a module prints must not end up in our JSON
-                program._load()
-        except Exception as error:
+
+    def __init__(self, text: str, usage: str) -> None:
+        where, _, self._name = text.rpartition(":")
+        self.text, self._usage = (
+            f"{Path(where).resolve()}:{self._name}" if where.endswith(".py") else text,
+            usage,
+        )
+        with self._program(fresh=True) as program:
+            self.fingerprint, self.parameters = program.fingerprint, program.parameters
+        self.code = program.code
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"parameters": []}  # their defaults may be of the user's own types
+
+    def changed(self, code: Code) -> list[str]:
+        """The files in a run's `code` that differ here and now."""
+        if not code:
+            return []
+        with self._program() as program:
+            return program.changed(code)
+
+    def refuse_stale(self, files: Sequence[str]) -> None:
+        """Raise if there are `files` in which a worker's code differs from the entered one."""
+        if files:
             raise ValueError(
-                f"cannot use the agent {source} ({type(error).__name__}: {error}); "
-                f"give file.py:function or module:function, where {usage}"
-            ) from None
-        yield program
+                f"the worker's code of {self._name} is not the code that was entered "
+                f"(see {', '.join(files)}); leave it unchanged while it runs, and give every worker "
+                "the same copy"
+            )
+
+    @contextmanager
+    def loaded(self) -> Iterator[tuple[Callable[..., Any], Code]]:
+        """The function, and a record that holds the code that ran once the context has ended."""
+        ran = Code()
+        with self._program() as program:
+            self.refuse_stale(program.changed(self.code))
+            yield program.function, ran
+        ran |= program.code
+
+    @contextmanager
+    def _program(self, fresh: bool = False) -> Iterator[Program]:
+        """The program as it is on disk. Unchanged modules are imported once per process, unless `fresh`."""
+        refuse_while_importing()
+        key = f"{Path.cwd()} {self.text}"
+        if fresh or key not in _LOADED or not _LOADED[key]._is_current():
+            _LOADED[key] = Program(self.text)
+        with (program := _LOADED[key])._installed():
+            try:
+                with importing(program._where), isolation.as_a_program(program._where):
+                    program._load()
+            except KeyboardInterrupt:
+                raise
+            except BaseException as error:
+                advice = f"give file.py:function or module:function, where {self._usage}"
+                if isinstance(error, SystemExit):
+                    advice = f"it exits while it is imported, so put what a script does under {_GUARD}"
+                cause = f"{type(error).__name__}: {error}{whereabouts(error)}"
+                raise ValueError(f"cannot use the agent {self.text} ({cause}); {advice}") from error
+            yield program
+
+
+@contextmanager
+def importing(what: str) -> Iterator[None]:
+    """Mark that a user's module is being imported."""
+    token = _IMPORTING.set(what)
+    try:
+        yield
+    finally:
+        _IMPORTING.reset(token)
+
+
+def refuse_while_importing() -> None:
+    """A module that starts a benchmark of itself as it is imported would do so without end."""
+    if what := _IMPORTING.get():
+        raise ValueError(f"{what} starts a benchmark while it is imported; put that under {_GUARD}")
+
+
+def whereabouts(error: BaseException) -> str:
+    """The last line of the user's code on the way to an error, in brackets; empty if there is none."""
+    places = [
+        f" (at {frame.f_code.co_filename}, line {line})"
+        for frame, line in traceback.walk_tb(error.__traceback__)
+        if _is_users(frame.f_globals.get("__name__", ""), frame.f_globals.get("__file__"))
+    ]
+    return places[-1] if places else ""
+
+
+def is_users(module: str) -> bool:
+    """Whether the module of this name holds the user's own code, as a script and a notebook do."""
+    found = sys.modules.get(module)
+    return found is None or _is_users(module, getattr(found, "__file__", None))
+
+
+def _is_users(module: str, file: str | None) -> bool:
+    package = module.partition(".")[0]
+    return package == "__main__" or bool(file and package not in _SHARED and not _is_library(file, package))
 
 
 class _Recorder(SourceFileLoader):
@@ -181,7 +288,8 @@ class _Recorder(SourceFileLoader):
         return compile(data, self.path, "exec", dont_inherit=True)
 
 
-def _digest_of(file: str | Path) -> str | None:
+def digest_of(file: str | Path) -> str | None:
+    """The SHA-256 of a file, if it can be read."""
     try:
         return hashlib.sha256(Path(file).read_bytes()).hexdigest()
     except OSError:

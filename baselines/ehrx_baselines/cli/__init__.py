@@ -5,7 +5,7 @@ from typing import Any, NoReturn
 
 import typer
 
-from ehrx_baselines import outputs
+from ehrx_baselines import outputs, wording
 from ehrx_baselines.cli import console, surroundings, sweep
 from ehrx_baselines.cli.commands import app
 
@@ -18,6 +18,7 @@ _UsageError: Any = next(each for each in typer.BadParameter.__mro__ if each.__na
 def main(arguments: list[str] | None = None) -> NoReturn:
     """Run a command. Bad input ends in one line on standard error, and a status that is not 0."""
     arguments = sweep.with_negative_values(sys.argv[1:] if arguments is None else arguments)
+    token = wording.IN_COMMAND.set(True)
     with surroundings.neutral(), outputs.one_result():
         try:
             with console.watching():
@@ -28,6 +29,8 @@ def main(arguments: list[str] | None = None) -> NoReturn:
             _fail(f"{error.filename}: {error.strerror}; check the path" if error.filename else str(error))
         except (ValueError, ModuleNotFoundError, MemoryError) as error:
             _fail(str(error) or "out of memory; use a smaller link or batch")
+        finally:
+            wording.IN_COMMAND.reset(token)
     if status == 130:
         _fail("interrupted", 130)
     sys.exit(status or 0)

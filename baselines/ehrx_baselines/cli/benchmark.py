@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from ehrx_agents import Task
+from ehrx_baselines.benchmark.isolation import cores
 from ehrx_baselines.benchmark.registry import SUITES
 from ehrx_baselines.benchmark.suites import FAMILIES, SUITE_VERSION, TASKS, TRIAL_SLOTS
 from ehrx_baselines.cli import console, flags
@@ -50,33 +51,37 @@ def benchmark(
     """Run tasks × agents × seeds and write a report. The same command resumes a stopped run.
 
     By default every agent runs on the whole suite. Link flags, a penalty or a floor make the task "custom".
+    In suite 2, ppo, dqn, q-learning and model-based are online learners, and not those of ehrx train.
     """
-    from ehrx_baselines.benchmark import running
-    from ehrx_baselines.benchmark.workers import cores
+    from ehrx_baselines import run_benchmark
+    from ehrx_baselines.benchmark.folder import Folder
 
     chosen: list[str | Task] = [name for name in flags.names(tasks) if name.lower() != "custom"]
     problem = without_none(drop_penalty=drop_penalty, min_throughput=min_throughput)
     if len(chosen) < len(flags.names(tasks)) or link_options.given or problem:
         chosen.append(Task(link_options.build(), **problem))
     out = out or SUITES[suite].folder
-    report = running.run_benchmark(
+    report = run_benchmark(
         flags.names(agents) or None,
         suite=suite,
         tasks=chosen or None,
-        seeds=range(seed, seed + seeds) if seeds else None,
-        first_seed=seed,
+        seeds=seeds,
+        seed=seed,
         slots=slots,
-        settings=flags.overrides(overrides, None),
+        settings=flags.overrides(overrides),
         workers=workers or cores(),
         scheduler=scheduler,
         out=out,
     )
     if as_json:
-        console.print_json({"suite": suite, **report.results.tables, "failures": report.failed})
-    elif report.finished:
-        console.table(*report.results.headline, report.suite.shows_intervals, report.suite.columns)
-        for note in report.results.notes:
-            console.note(note)
+        failures = [
+            {key: each for key, each in row.items() if key != "traceback"}
+            | {"file": str(Folder(out, report.suite).traceback_file(row))}
+            for row in report.failed
+        ]
+        console.print_json({"suite": suite, **report.results.tables, "failures": failures})
+    else:
+        console.show(report.results.parts)
     if report.finished:
         console.remark(f"wrote {out / 'report.html'} and its CSV files")
     if report.failed:

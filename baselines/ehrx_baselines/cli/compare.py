@@ -5,10 +5,8 @@ from typing import Annotated
 
 import typer
 
-from ehrx_baselines import formatting
+from ehrx_baselines.benchmark.isolation import cores
 from ehrx_baselines.cli import console, flags
-from ehrx_baselines.link_text import link_line
-from ehrx_baselines.scoring import scorer_of
 from ehrx_baselines.studies.link_options import LinkOptions
 from ehrx_baselines.studies.trace_options import TraceOptions
 
@@ -34,18 +32,20 @@ def compare(
     """Train agents and set them beside the optimal, myopic, random and thresholds policies.
 
     By default ppo and dqn train, or ppo-lagrangian under a floor; "--agent none" trains none.
+    The agents are those of ehrx train, and not suite 2's online learners of the same names.
     """
-    from ehrx_baselines.benchmark.workers import cores
-    from ehrx_baselines.studies import compare as study
+    from ehrx_baselines import compare
 
     names = flags.names(agents)
-    result = study.compare(
+    result = compare(
         link_options,
         [name for name in names if name.lower() != "none"] if names else None,
         drop_penalty=drop_penalty,
         min_throughput=min_throughput,
-        seeds=range(seed, seed + seeds),
-        settings=flags.overrides(overrides, slots),
+        seeds=seeds,
+        seed=seed,
+        slots=slots,
+        settings=flags.overrides(overrides),
         workers=workers or cores(),
         trace=trace,
         trace_options=trace_options,
@@ -54,15 +54,11 @@ def compare(
     )
     if as_json:
         console.print_json(result.document)
-    elif (replayed := result.replayed) is None:
-        console.note(link_line(result.task.link))
-        console.table(result.rows, formatting.SCORES)
-        console.note(scorer_of(result.task).legend)
     else:
-        console.note(link_line(result.task.link))
-        console.say(f"Replayed {len(replayed):,} slots of mean harvest {replayed.mean():.3f}.")
-        console.table(result.rows, ("policy", "seed", *formatting.REPLAYED, "floor_held"))
-        console.say("Replay figures are simulated, not exact, with 95% intervals.")
+        console.say(repr(result))
     console.remark(f"wrote the results, the policies and compare.png to {out}")
-    if result.failures:
-        raise ValueError("; ".join(result.failures))
+    if result.failed:
+        raise ValueError(
+            "; ".join(f"{row['policy']}, seed {row['seed']} failed: {row['error']}" for row in result.failed)
+            + f"; each traceback is in {out / 'failures'}"
+        )

@@ -2,22 +2,21 @@
 
 import json
 import logging
-import textwrap
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from itertools import takewhile
 from typing import Any
 
 from rich.console import Console
 
-from ehrx_baselines import formatting
-from ehrx_baselines.cli import bars, tables
+from ehrx_baselines import display, formatting
+from ehrx_baselines.benchmark.workers import FailedRunsWarning
+from ehrx_baselines.cli import bars
 from ehrx_baselines.scoring import Row
+from ehrx_baselines.tables import Table
 from ehrx_gym import progress
 
 _BARS = bars.Bars()
-_LABELS = ("task", "policy", "seed")  # with the first column, these say which row is which
 
 
 def say(text: str) -> None:
@@ -38,27 +37,19 @@ def print_json(value: Any) -> None:
 
 def note(text: str) -> None:
     """Sentences that explain the result, wrapped as tables are."""
-    say(textwrap.fill(text, formatting.WIDTH, break_long_words=False, break_on_hyphens=False))
+    say(display.wrapped(text))
 
 
-def table(
-    rows: Sequence[Row],
-    keys: Sequence[str],
-    intervals: bool = True,
-    style: formatting.Columns = formatting.PLAIN,
-) -> None:
+def table(rows: Sequence[Row], keys: Sequence[str], intervals: bool = True) -> None:
     """The columns among `keys` that have values, in 80 columns and with no value cut."""
-    keys = formatting.present(rows, keys)
-    columns = [
-        tables.Column(
-            style.heading(key),
-            [style.cell(row, key, intervals) for row in rows],
-            words=any(isinstance(row.get(key), str) for row in rows),
-        )
-        for key in keys
-    ]
-    if columns:
-        say("\n".join(tables.lines(columns, labels=1 + len(list(takewhile(_LABELS.count, keys[1:]))))))
+    if rows:
+        say(Table(rows, keys, intervals=intervals).text())
+
+
+def show(parts: Iterable[Table | str]) -> None:
+    """The tables and the sentences of a result."""
+    for part in parts:
+        say(display.wrapped(part) if isinstance(part, str) else part.text())
 
 
 def metrics(values: Row, labels: Mapping[str, str] | None = None) -> None:
@@ -79,6 +70,7 @@ def watching() -> Iterator[None]:
     try:
         with progress.watching(_BARS.hear), warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: remark(f"warning: {message}")
+            warnings.simplefilter("ignore", FailedRunsWarning)  # a command ends in an error instead
             yield
     finally:
         _BARS.clear()

@@ -5,8 +5,8 @@ from typing import Annotated
 
 import typer
 
-from ehrx_baselines import outputs
-from ehrx_baselines.cli import console, flags, tables
+from ehrx_baselines import outputs, tables
+from ehrx_baselines.cli import console, flags
 from ehrx_baselines.link_text import link_line
 from ehrx_baselines.studies import device_links
 from ehrx_baselines.studies.link_options import RadioOptions

@@ -4,6 +4,7 @@ from typing import Annotated
 
 import typer
 
+from ehrx_baselines import formatting
 from ehrx_baselines.cli import console, flags
 from ehrx_baselines.link_text import link_line
 from ehrx_baselines.studies.link_options import LinkOptions
@@ -39,4 +40,7 @@ def evaluate(
     if floor is not None:
         labels = {key: f"{text}, the price of the floor" for key, text in labels.items()}
         labels |= dict.fromkeys(("shortfall", "pdp_ratio"), f"under the floor {floor:g}")
+    if formatting.misses_the_floor(metrics):
+        labels |= dict.fromkeys(("pdp", "regret", "gap_closed", "pdp_ratio"), f"misses the floor {floor:g}")
+        metrics["pdp_ratio"] = None
     console.metrics(metrics, labels | {"reward": f"at penalty {scorer.drop_penalty:g}"})

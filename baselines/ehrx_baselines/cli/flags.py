@@ -12,7 +12,8 @@ from typing import Annotated, Any, get_args
 
 import typer
 
-from ehrx_baselines.studies.options import Help, flag, without_none
+from ehrx_baselines.studies.options import Help, without_none
+from ehrx_baselines.wording import flag
 
 SOURCES = "A policy file, or myopic, random, thresholds or optimal."
 PolicySource = Annotated[str, typer.Argument(help=SOURCES)]
@@ -85,7 +86,7 @@ def names(given: Sequence[str] | None) -> list[str]:
     return [name.strip() for item in given or () for name in item.split(",") if name.strip()]
 
 
-def overrides(assignments: Sequence[str] | None, slots: int | None) -> dict[str, Any]:
+def overrides(assignments: Sequence[str] | None, slots: int | None = None) -> dict[str, Any]:
     """The settings that --set and --slots give."""
     result: dict[str, Any] = without_none(slots=slots)
     for assignment in assignments or ():

@@ -8,7 +8,7 @@ import unicodedata
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from ehrx_baselines.benchmark.workers import environment
+from ehrx_baselines.benchmark.isolation import environment
 
 _LOOKALIKES = {"−": "-", "–": "-", "—": "-", "×": "x", "·": "*", "≥": ">=", "≤": "<=", "…": "...", "µ": "u"}
 

@@ -30,7 +30,10 @@ def train(
     out: Annotated[Path, typer.Option(help="A folder, or the policy's .json file.")] = Path("results/train"),
     as_json: flags.Json = False,
 ) -> None:
-    """Train one agent, score it exactly, and save its policy and its run."""
+    """Train one agent, score it exactly, and save its policy and its run.
+
+    These agents train at length on a known link. Suite 2 ranks other, online learners under the same names.
+    """
     from ehrx_baselines.studies import train as study
 
     if agent and agent_flag and agent.lower() != agent_flag.lower():

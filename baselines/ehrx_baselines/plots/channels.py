@@ -13,7 +13,7 @@ from ehrx_gym.traces import ChannelFit
 @style.styled()
 def run_lengths(fit: ChannelFit, title: str) -> Figure:
     """The share of runs that last at least so long: measured, in the fit, and on an independent channel."""
-    figure = Figure(figsize=(9, 4))
+    figure = style.new_figure(9, 4)
     starts = np.flatnonzero(np.diff(fit.decodes, prepend=not fit.decodes[0]))
     lengths, kinds = np.diff(starts, append=len(fit.decodes)), fit.decodes[starts]
     for axes, good in zip(figure.subplots(1, 2, sharey=True), (False, True), strict=True):

@@ -20,7 +20,7 @@ _MOST_LAGS = 2000
 @style.styled()
 def trace_and_fit(readings: Floats, fit: Fit, title: str) -> Figure:
     """The trace with its regimes, and how the fit matches its distribution and its memory."""
-    figure = Figure(figsize=(10, 6))
+    figure = style.new_figure(10, 6)
     panels = figure.subplot_mosaic("tt;lm")
     levels = fit.levels(readings)
     starts = np.arange(0, len(levels), -(-len(levels) // _POINTS))
@@ -65,7 +65,7 @@ def trace_and_fit(readings: Floats, fit: Fit, title: str) -> Figure:
 @style.styled()
 def replayed(rows: Sequence[Row], floor: float | None) -> Figure:
     """Each policy's replayed metrics with their intervals, beside its model's prediction."""
-    figure = Figure(figsize=(9, 1.5 + 0.36 * len(rows)))
+    figure = style.new_figure(9, 1.5 + 0.36 * len(rows))
     places = range(len(rows))
     for axes, metric in zip(figure.subplots(1, 2, sharey=True), ("pdp", "throughput"), strict=True):
         mean, low, high, predicted = (
@@ -89,7 +89,7 @@ def replayed(rows: Sequence[Row], floor: float | None) -> Figure:
         axes.set_xlabel(formatting.heading(metric))
     if floor is not None:
         axes.axvline(floor, color=style.INK, linestyle=":", label="floor")
-    axes.set_yticks(places, [row["policy"] for row in rows])
+    axes.set_yticks(places, [formatting.name_in_figure(row["policy"], [row]) for row in rows])
     axes.set_ylim(len(rows) - 0.5, -0.5)
     figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=3)
     return figure

@@ -21,7 +21,7 @@ _DASHES: tuple[Any, ...] = ("-", "--", ":")
 @style.styled()
 def pdp_against_rate(rows: Sequence[Row]) -> Figure:
     """The paper's first figure: a panel for each K and floor."""
-    figure = Figure(figsize=(7.2, 5.0))
+    figure = style.new_figure(7.2, 5.0)
     floors, deadlines = _values(rows, "min_throughput"), _values(rows, "max_attempts")
     grid = figure.subplots(len(floors), len(deadlines), sharex=True, sharey=True)
     for (line, column), axes in np.ndenumerate(grid):
@@ -43,7 +43,7 @@ def pdp_against_rate(rows: Sequence[Row]) -> Figure:
 @style.styled()
 def regions(rows: Sequence[Row]) -> Figure:
     """The paper's second figure. Each region lies below and to the left of its line."""
-    figure = Figure(figsize=(5.4, 3.8))
+    figure = style.new_figure(5.4, 3.8)
     axes = figure.subplots()
     costs = _values(rows, "feedback_cost")
     lowest = min(row["success_probability"] for row in rows)

@@ -47,6 +47,7 @@ def sweep(
     """PDP and throughput against the parameter: replayed and predicted, or else optimal and myopic."""
     figure = _figure(title, len(settings), 9)
     replayed = "replayed_pdp" in curves[0][0]
+    missed: list[Line2D] = []
     first, second = ("replayed_", "") if replayed else ("", "myopic_")
     for axes, metric in zip(figure.subplots(1, 2, sharex=True), ("pdp", "throughput"), strict=True):
         for index, rows in enumerate(curves):
@@ -55,6 +56,10 @@ def sweep(
             values, look = [row[parameter] for row in rows], _look(index, len(settings))
             axes.plot(values, _column(rows, first + metric), **look)
             axes.plot(values, _column(rows, second + metric), "--", color=look["color"], linewidth=1)
+            for prefix, key in ((first, "floor_held"), ("myopic_", "" if replayed else "myopic_feasible")):
+                if under := [row for row in rows if row.get(key) is False]:
+                    places = [row[parameter] for row in under]
+                    missed = axes.plot(places, _column(under, prefix + metric), **style.MISSED)
         axes.set(xlabel=words(parameter), ylabel=metric.replace("pdp", "PDP"))
     names = ("replayed", "predicted") if replayed else ("optimal", "myopic")
     keys = [Line2D([], [], color=style.INK, linewidth=1, label=name) for name in names]
@@ -66,12 +71,12 @@ def sweep(
     if max_pdp is not None:
         keys.append(figure.axes[0].axhline(max_pdp, linestyle=":", color=style.INK, label=f"PDP {max_pdp:g}"))
     _log_if_wide(figure.axes[0])
-    _legend(figure, settings, keys)
+    _legend(figure, settings, keys + missed)
     return figure
 
 
 def _figure(title: str, count: int, width: float) -> Figure:
-    figure = Figure(figsize=(width, 4 + 0.2 * (count // 3)))
+    figure = style.new_figure(width, 4 + 0.2 * (count // 3))
     figure.suptitle(title, fontsize=10, wrap=True)
     return figure
 

@@ -30,6 +30,7 @@ _POLICIES = {
     "sb3-ppo": SKY,
     "sb3-dqn": ORANGE,
 }
+MISSED: Any = {"marker": "x", "linestyle": "", "color": "#c00000", "zorder": 5, "label": "misses the floor"}
 _SPARE = ("#6f42c1", "#00838f", "#7a8b00", "#b3005e", "#8c564b", "#1b2a80", "#e8590c", "#2b6a2b")
 _SETTINGS: Any = {
     "font.size": 9,
@@ -51,6 +52,16 @@ def styled() -> Iterator[None]:
     defaults = {key: mpl.rcParamsDefault[key] for key in mpl.rcParamsDefault if key != "backend"}
     with mpl.rc_context(defaults | _SETTINGS):
         yield
+
+
+def new_figure(width: float, height: float) -> Figure:
+    """A figure of this size in inches. A notebook shows it even if pyplot was never imported."""
+    return _Figure(figsize=(width, height))
+
+
+class _Figure(Figure):
+    def _repr_png_(self) -> bytes:
+        return encoded(self, "png", dpi=110)
 
 
 def colour(policy: str, among: Iterable[str] = ()) -> str:

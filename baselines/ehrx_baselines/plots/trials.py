@@ -19,7 +19,7 @@ _HIGHEST = 1.5  # a worse curve leaves the frame, so that it does not flatten th
 @style.styled()
 def overview(rows: Sequence[Row], scores: Sequence[Row], length: int) -> Figure:
     """Both scores of the ranking with their intervals, beside the cumulative regret over all trials."""
-    figure = Figure(figsize=(10.5, max(3.4, 1.2 + 0.28 * len(rows))))
+    figure = style.new_figure(10.5, max(3.4, 1.2 + 0.28 * len(rows)))
     *panels, curves = figure.subplots(1, 3, width_ratios=[1, 1, 1.6])
     for axes, key in zip(panels, ranking.SCORES, strict=True):
         for place, row in enumerate(rows):
@@ -53,7 +53,7 @@ def regret_by_family(rows: Sequence[Row], scores: Sequence[Row], length: int) ->
     families = summary.by("task", scores)
     columns = min(len(families), 4)
     lines = -(-len(families) // columns)
-    figure = Figure(figsize=(min(2.5 + 3 * columns, 10.5), 0.6 + 2.4 * lines))
+    figure = style.new_figure(min(2.5 + 3 * columns, 10.5), 0.6 + 2.4 * lines)
     grid = figure.subplots(lines, columns, squeeze=False).ravel()
     for axes, (name, own) in zip(grid, families.items(), strict=False):
         _draw_regret(axes, rows, own, length)

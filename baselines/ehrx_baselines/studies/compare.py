@@ -2,41 +2,65 @@
 
 import logging
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 from matplotlib.figure import Figure
 
 from ehrx_agents import Task
-from ehrx_baselines import outputs, references
+from ehrx_baselines import display, formatting, outputs, references
+from ehrx_baselines.benchmark import isolation
 from ehrx_baselines.benchmark import workers as pools
-from ehrx_baselines.benchmark.runs import Job, Run
+from ehrx_baselines.benchmark.entrants import Entrants
+from ehrx_baselines.benchmark.runs import Job, Run, seeds_from
 from ehrx_baselines.benchmark.training_suite import TrainingSuite
+from ehrx_baselines.link_text import link_line
 from ehrx_baselines.plots import harvests, learning, style
 from ehrx_baselines.scoring import Row, scorer_of
 from ehrx_baselines.studies import replays
 from ehrx_baselines.studies.link_options import LinkOptions
 from ehrx_baselines.studies.trace_options import TraceOptions, read_for_link
-from ehrx_gym import Policy, progress
+from ehrx_baselines.tables import Table
+from ehrx_baselines.wording import option
+from ehrx_gym import Policy, checks, files, progress
 from ehrx_gym.link import as_toml
 
 _log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True)
-class Comparison:
-    """A row for each reference policy and each run. `replayed` is the harvest of a trace, if one was used."""
+@dataclass(frozen=True, repr=False, eq=False)
+class Comparison(display.Displayed):
+    """What `compare` returns.
+
+    Attributes:
+        table: a DataFrame with the columns of results.csv, and a row for each reference policy and each run.
+        policies: each row's `Policy`, by its name or, for a run, as "ppo-seed0".
+        failures: a DataFrame of the policy, seed, error and traceback of each run that failed.
+    """
 
     task: Task
     rows: list[Row]
     references: dict[str, Policy]
     runs: list[Run]
-    failures: list[str]
-    replayed: replays.Slots | None
+    failed: list[Row]
+    replayed: tuple[int, float] | None  # the slots of a trace, and their mean harvest
     record: Row
+
+    @property
+    def table(self) -> pd.DataFrame:
+        return pd.DataFrame(self.rows)
+
+    @property
+    def policies(self) -> dict[str, Policy]:
+        return self.references | {f"{run.agent}-seed{run.seed}": run.policy for run in self.runs}
+
+    @property
+    def failures(self) -> pd.DataFrame:
+        return pd.DataFrame(self.failed, columns=["policy", "seed", "error", "traceback"])
 
     @property
     def document(self) -> Row:
@@ -53,8 +77,30 @@ class Comparison:
         others = {name: policy for name, policy in self.references.items() if name not in basic}
         return learning.comparison(self.task, self.runs, others)
 
-    def save(self, folder: Path) -> None:
-        """Write the results as JSON and CSV, every policy, and compare.png in `folder`."""
+    def save(self, folder: files.PathLike) -> None:
+        """Write the results as JSON and CSV, every policy, compare.png and any traceback in `folder`."""
+        with outputs.one_result():
+            self._write(outputs.prepare_folder(Path(folder)))
+
+    def _parts(self) -> Sequence[Table | str]:
+        if self.replayed is None:
+            return [
+                link_line(self.task.link),
+                Table(self.rows, formatting.SCORES),
+                scorer_of(self.task).legend,
+            ]
+        return [
+            link_line(self.task.link),
+            f"Replayed {self.replayed[0]:,} slots of mean harvest {self.replayed[1]:.3f}.",
+            Table(self.rows, ("policy", "seed", *formatting.REPLAYED, "floor_held")),
+            "Replay figures are simulated, not exact, with 95% intervals.",
+        ]
+
+    def _write(self, folder: Path) -> None:
+        for row in self.failed:
+            path = outputs.prepare_folder(folder / "failures") / f"{row['policy']}-seed{row['seed']}.txt"
+            outputs.write(path, row["traceback"].encode(errors="backslashreplace"))
+        outputs.prepare_folder(folder / "policies")
         problem = {"drop_penalty": self.task.drop_penalty, "min_throughput": self.task.min_throughput}
         for name, policy in self.references.items():
             outputs.write_policy(folder / "policies" / f"{name}.json", policy, named=False, **problem)
@@ -71,49 +117,90 @@ class Comparison:
 
 
 def compare(
-    link_options: LinkOptions,
-    agents: Sequence[str] | None,
+    link: Any = None,
+    agents: Entrants | None = None,
     *,
-    drop_penalty: float,
-    min_throughput: float | None,
-    seeds: range,
-    settings: Mapping[str, Any],
-    workers: int,
-    trace: Path | None,
-    trace_options: TraceOptions,
-    fit_share: float | None,
-    out: Path,
+    drop_penalty: float = 5.0,
+    min_throughput: float | None = None,
+    seeds: int | Iterable[int] = 1,
+    seed: int = 0,
+    slots: int | None = None,
+    settings: Mapping[str, Any] | None = None,
+    workers: int = 1,
+    trace: files.PathLike | None = None,
+    trace_options: Mapping[str, Any] | TraceOptions | None = None,
+    fit_share: float | None = None,
+    out: files.PathLike | None = None,
 ) -> Comparison:
-    """Train the agents, and set them beside the reference policies."""
-    study, how = None, Row()
+    """Train agents on one link, and set them beside the optimal and the simple policies, scored exactly.
+
+    This is `ehrx compare`. A run that fails loses no other: you get a warning, and its traceback.
+
+    Args:
+        link: a `Link`, a link file or a dict of its fields; the default link if left out.
+        agents: a list, or a dict by name, of names in `ehrx_agents.AGENTS` and of functions
+            `agent(task, seed)` that return a `Policy`. By default "ppo" and "dqn" train, or "ppo-lagrangian"
+            under a floor. These are the algorithms of `ehrx_agents.train`, and not suite 2's online learners
+            of the same names.
+        drop_penalty: the price of a drop in the reward, in decoded packets.
+        min_throughput: seek the least packet drop probability at this throughput or more.
+        seeds: the seeds, or how many, counted from `seed`.
+        seed: the first seed.
+        slots: the slots of experience, in place of each agent's own number.
+        settings: each key is "setting", for every agent that has it, or "agent.setting".
+        workers: how many processes train side by side. With 1, your functions run in this process.
+        trace: a file of measured readings. The harvest is fitted to its first part, and the policies are
+            replayed on the rest, so their metrics are simulated.
+        trace_options: how the trace is read and fitted: keywords of `traces.read_trace` and `fit_harvest`.
+        fit_share: the share of the trace that is fitted; 0.5 by default.
+        out: a folder to `save` in, which is checked before the training starts.
+
+    Returns:
+        A result with the DataFrame `table`, the `policies`, `failures`, `figure()` and `save(folder)`.
+
+    Example:
+        >>> table = compare(agents=["model-based"], slots=20_000).table.set_index("policy")
+        >>> print(f"{table.gap_closed['model-based']:.0%}")
+        100%
+    """
+    link_options, options, listed = (
+        LinkOptions.of(link),
+        TraceOptions.of(trace_options),
+        seeds_from(seeds, seed),
+    )
+    study, how, workers = None, Row(), checks.whole("workers", workers, 1)
     if trace is None:
-        if trace_options.given or fit_share is not None:
-            raise ValueError("the flags for reading and fitting a trace need --trace")
+        if options.given or fit_share is not None:
+            raise ValueError(f"the flags for reading and fitting a trace need {option('trace')}")
         task = Task(link_options.build(), drop_penalty, min_throughput)
     else:
         share = 0.5 if fit_share is None else fit_share
-        study, how = _fit_first_part(link_options, drop_penalty, min_throughput, trace, trace_options, share)
+        study, how = _fit_first_part(link_options, drop_penalty, min_throughput, Path(trace), options, share)
         task = study.task
     suite = TrainingSuite()
-    entrants = suite.enter_for(task, suite.default_agents(task) if agents is None else agents, settings)
+    chosen = suite.default_agents(task) if agents is None else agents
+    entrants = suite.enter_for(task, chosen, {**suite.budget(slots)[1], **(settings or {})})
     if study is None:
         scorer_of(task)  # an infeasible floor stops here
-    outputs.prepare_folder(outputs.prepare_folder(out) / "policies")
-    runs, failures = _train(
-        [Job(suite, "custom", task, each, seed) for each in entrants for seed in seeds], workers
-    )
-    policies, rows = _on_trace(study, runs, seeds[0]) if study else _exactly(task, runs)
+    if out is not None:
+        outputs.prepare_folder(outputs.prepare_folder(Path(out)) / "policies")
+    jobs = [Job(suite, "custom", task, entrant, each) for entrant in entrants for each in listed]
+    runs, failed = _train(jobs, workers)
+    policies, rows = _on_trace(study, runs, listed[0]) if study else _exactly(task, runs)
     record = outputs.made_by(
         task.link,
-        drop_penalty=drop_penalty,
-        min_throughput=min_throughput,
-        seed=seeds[0],
-        seeds=len(seeds),
+        drop_penalty=task.drop_penalty,
+        min_throughput=task.min_throughput,
+        seed=listed[0],
+        seeds=len(listed) if listed == seeds_from(len(listed), listed[0]) else listed,
         agent_settings={entrant.name: entrant.settings for entrant in entrants},
         **how,
     )
-    result = Comparison(task, rows, policies, runs, failures, study.amounts if study else None, record)
-    result.save(out)
+    replayed = (len(study.amounts), study.amounts.mean()) if study else None
+    result = Comparison(task, rows, policies, runs, failed, replayed, record)
+    if out is not None:
+        result.save(out)
+    pools.warn_of_failures(failed, len(jobs))
     return result
 
 
@@ -136,19 +223,22 @@ def _fit_first_part(
     return study, {"trace": trace, "fit_share": share} | reading.settings | reading.fitting(seen)
 
 
-def _train(jobs: Sequence[Job], workers: int) -> tuple[list[Run], list[str]]:
-    """The runs, in the order of the jobs, and why any failed."""
-    if len(jobs) == 1:
-        outcomes: dict[str, Run | str] = {jobs[0].label: pools.run_here(jobs[0])}
+def _train(jobs: Sequence[Job], workers: int) -> tuple[list[Run], list[Row]]:
+    """The runs, in the order of the jobs, and the failures."""
+    if len(jobs) == 1:  # a worker would only cost the time to start it
+        with isolation.one_thread():
+            outcomes = {jobs[0].label: pools.run_here(jobs[0])}
     else:
-        with closing(pools.run_locally(jobs, workers)) as finished:
-            outcomes = dict.fromkeys((job.label for job in jobs), "") | {
-                job.label: run for job, run in finished
-            }
-    runs = [run for run in outcomes.values() if isinstance(run, Run)]
-    for run in runs:
-        run.warn()
-    return runs, [f"{label} failed: {why}" for label, why in outcomes.items() if isinstance(why, str)]
+        with closing(pools.execute(jobs, workers)) as finished:
+            outcomes = {job.label: outcome for job, outcome in finished}
+    runs, failed = [], []
+    for job in jobs:
+        if isinstance(outcome := outcomes[job.label], Run):
+            outcome.warn()
+            runs.append(outcome)
+        else:
+            failed.append(job.key | outcome._asdict())
+    return runs, failed
 
 
 def _exactly(task: Task, runs: Sequence[Run]) -> tuple[dict[str, Policy], list[Row]]:

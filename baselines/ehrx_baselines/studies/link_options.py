@@ -11,7 +11,8 @@ from typing import Annotated, Any
 
 from ehrx_baselines.studies import device_files
 from ehrx_baselines.studies.device import Device
-from ehrx_baselines.studies.options import Help, Options, flag, without_none
+from ehrx_baselines.studies.options import Help, Options, without_none
+from ehrx_baselines.wording import flag
 from ehrx_gym import Bernoulli, Link, MarkovChannel, Rayleigh, checks
 from ehrx_gym.channel import FADING_MODELS, FadingModel, as_channel
 from ehrx_gym.harvest import Harvest, as_harvest

@@ -35,8 +35,3 @@ def in_lower_case(name: str, value: Any) -> Any:
 def without_none(**values: Any) -> dict[str, Any]:
     """The values that were given."""
     return {name: value for name, value in values.items() if value is not None}
-
-
-def flag(name: str) -> str:
-    """An option as the command line spells it."""
-    return f"--{name.replace('_', '-')}"

@@ -6,6 +6,7 @@ import numpy as np
 
 from ehrx_agents import Task
 from ehrx_baselines.scoring import Row, scorer_of
+from ehrx_baselines.wording import option
 from ehrx_gym import Link, Policy, evaluate, myopic, optimal, traces
 from ehrx_gym.arrays import Floats
 from ehrx_gym.traces.replaying import MOST_SLOTS, replay_readings
@@ -91,7 +92,8 @@ def split(readings: Floats, share: float) -> tuple[Floats, Floats]:
     count = round(len(readings) * share) if 0 < share < 1 else 0
     if not 0 < count < len(readings):
         raise ValueError(
-            f"--fit-share must leave readings both to fit and to replay, got {share:g} of {len(readings)}"
+            f"{option('fit_share')} must leave readings both to fit and to replay, "
+            f"got {share:g} of {len(readings)}"
         )
     return readings[:count], readings[count:]
 

@@ -5,8 +5,10 @@ import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import fields, replace
 from itertools import product
+from numbers import Real
 from typing import Any
 
+from ehrx_baselines import outputs
 from ehrx_baselines.link_text import link_line
 from ehrx_baselines.scoring import Row
 from ehrx_baselines.studies.link_options import LinkOptions
@@ -20,7 +22,7 @@ _LABELS = {"protocol": "{}", "snr_db": "SNR {} dB"}
 
 
 def settings(
-    given: Iterable[tuple[str, str]], link_options: LinkOptions, parameters: Sequence[str]
+    given: Iterable[tuple[str, Any]], link_options: LinkOptions, parameters: Sequence[str]
 ) -> list[Row]:
     """What sets each series apart: every combination of the `given` values, or one empty row without any."""
     listed = [("protocol", str(link_options.protocol))] if "," in (link_options.protocol or "") else []
@@ -60,9 +62,18 @@ def recorded(series: Sequence[Row]) -> Row:
     return {"series": list(series)} if series[0] else {}
 
 
-def values(parameter: str, text: str) -> list[Any]:
-    """The values of start:stop:step, or of a list."""
-    text = in_lower_case(parameter, text.strip())
+def values(parameter: str, given: Iterable[Any] | str) -> list[Any]:
+    """The values of a sequence, of the text start:stop:step, or of text that lists them with commas."""
+    if not isinstance(given, str):
+        listed = [in_lower_case(parameter, each) for each in given] if isinstance(given, Iterable) else []
+        if not listed:
+            raise ValueError(f"the values of {parameter} must be a list of one or more, got {given!r}")
+        if parameter == "harq":  # to an option, None means that it was not given
+            listed = [each if isinstance(each, str) else str(outputs.plain(each)).lower() for each in listed]
+        if not all(isinstance(each, str | Real) for each in listed):
+            raise ValueError(f"each value of {parameter} must be a number or a word, got {given!r}")
+        return list(outputs.plain(listed))
+    text = in_lower_case(parameter, given.strip())
     if ":" not in text:
         return [_plain(item.strip()) for item in text.split(",") if item.strip()] or [text]
     try:

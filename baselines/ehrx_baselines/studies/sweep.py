@@ -3,15 +3,16 @@
 import logging
 import math
 import textwrap
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from decimal import ROUND_CEILING
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 from matplotlib.figure import Figure
 
-from ehrx_baselines import formatting, outputs
+from ehrx_baselines import display, formatting, outputs
 from ehrx_baselines.plots import series as plots
 from ehrx_baselines.plots import style
 from ehrx_baselines.scoring import Row
@@ -21,25 +22,42 @@ from ehrx_baselines.studies.device import Device
 from ehrx_baselines.studies.link_options import LinkOptions
 from ehrx_baselines.studies.options import without_none
 from ehrx_baselines.studies.trace_options import TraceOptions, read_for_link
-from ehrx_gym import Link, Policy, checks, evaluate, myopic, optimal, progress, traces
+from ehrx_baselines.tables import Table
+from ehrx_baselines.wording import option
+from ehrx_gym import Link, Policy, checks, evaluate, files, myopic, optimal, progress, traces
 from ehrx_gym.arrays import Floats
 from ehrx_gym.optimal.results import FEASIBILITY
+from ehrx_gym.scoring import misses_floor
 from ehrx_gym.traces.replaying import replay_readings
 
 _PARAMETERS = ["min_throughput", *ranges.LINK_PARAMETERS]
+_EXACT = ("pdp", "throughput", "certified", "max_throughput", "myopic_pdp", "myopic_throughput")
 _log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True)
-class Sweep:
-    """`curves` has a row for each value of `parameter`, in each of the series that `settings` set apart."""
+@dataclass(frozen=True, repr=False, eq=False)
+class Sweep(display.Displayed):
+    """What `sweep` returns.
+
+    Attributes:
+        table: a DataFrame with the columns of sweep.csv, and a row for each value in each series.
+        least: with `max_pdp`, a DataFrame of each series' row with the least value that meets it.
+    """
 
     parameter: str
     title: str
-    settings: list[Row]
-    curves: list[list[Row]]
+    settings: list[Row]  # what sets each series apart
+    curves: list[list[Row]]  # the rows of each series
     max_pdp: float | None
     record: Row
+
+    @property
+    def table(self) -> pd.DataFrame:
+        return pd.DataFrame(self.rows)
+
+    @property
+    def least(self) -> pd.DataFrame:
+        return pd.DataFrame(self.record.get("least"))
 
     @property
     def rows(self) -> list[Row]:
@@ -48,51 +66,124 @@ class Sweep:
 
     def figure(self) -> Figure:
         """Draw the packet drop probability (PDP) and the throughput against the parameter."""
-        return plots.sweep(self.parameter, self.settings, self.curves, self.title, self.max_pdp)
+        curves = [list(map(self._judged, own)) for own in self.curves]
+        return plots.sweep(self.parameter, self.settings, curves, self.title, self.max_pdp)
 
-    def save(self, folder: Path) -> None:
+    def save(self, folder: files.PathLike) -> None:
         """Write sweep.csv, sweep.json and sweep.png in `folder`."""
-        outputs.write_csv(folder / "sweep.csv", self.rows)
-        outputs.write_json(folder / "sweep.json", self.record)
-        style.save(self.figure(), folder / "sweep.png", made_by=self.record)
+        folder = outputs.prepare_folder(Path(folder))
+        with outputs.one_result():
+            outputs.write_csv(folder / "sweep.csv", self.rows)
+            outputs.write_json(folder / "sweep.json", self.record)
+            style.save(self.figure(), folder / "sweep.png", made_by=self.record)
+
+    def _judged(self, row: Row) -> Row:
+        """The row, with whether its replay kept to the floor, which binds only the prediction."""
+        if row.get("replayed_throughput") is None:
+            return row
+        floor = row.get("min_throughput", self.record["settings"]["min_throughput"])
+        return row | {"floor_held": not misses_floor(row["replayed_throughput"], floor)}
+
+    def _parts(self) -> Sequence[Table | str]:
+        replayed, parts = "replayed_pdp" in self.rows[0], list[Table | str]()
+        for setting, rows in zip(self.settings, self.curves, strict=True):
+            shown = [dict(self._judged(row)) for row in rows]
+            for row in shown:
+                if "capacitor_farads" in row:
+                    row["capacitor_uF"] = row["capacitor_farads"] * 1e6
+                for key in ("pdp", "throughput") if replayed else ():
+                    row[key], row[f"predicted_{key}"] = row[f"replayed_{key}"], row[key]
+            exact = _EXACT[:-1] if "capacitor_uF" in shown[0] else _EXACT  # as many as fit in one table
+            parts += [f"{ranges.label(setting)}:"] if setting else []
+            parts += [
+                Table(shown, (self.parameter, "capacitor_uF", *(formatting.REPLAYED if replayed else exact)))
+            ]
+        if replayed:
+            parts.append("PDP and throughput are replayed (simulated); sweep.csv has their intervals.")
+        if not all(row["feasible"] for row in self.rows):
+            parts.append("A dash marks a floor that no policy reaches.")
+        answers = zip(self.settings, self.record.get("least", ()), strict=False)
+        return parts + [self._verdict(setting, self._judged(answer), replayed) for setting, answer in answers]
+
+    def _verdict(self, setting: Row, answer: Row, replayed: bool) -> str:
+        """The least value that meets `max_pdp`, in words."""
+        start, name = f"{ranges.label(setting)}: " if setting else "", ranges.words(self.parameter)
+        goal = f"{'replayed ' if replayed else ''}PDP of at most {self.max_pdp:g}"
+        if answer[self.parameter] is None:
+            return f"{start}No {name} among these has a {goal}."
+        text = f"{start}The least {name} with a {goal} is {answer[self.parameter]}"
+        if "capacitor_farads" in answer:
+            text += f": a capacitor of {units.written(answer['capacitor_farads'], 'F')}"
+        if answer.get("replayed_pdp_high", 0) > self.max_pdp:
+            text += f", though the 95% interval reaches {answer['replayed_pdp_high']:.4g}"
+        if answer.get("floor_held") is False:
+            text += f". Its replayed throughput of {answer['replayed_throughput']:.4g} misses the floor"
+        return f"{text}."
 
 
 def sweep(
-    link_options: LinkOptions,
+    link: Any,
     parameter: str,
-    values: str,
+    values: Iterable[Any] | str,
     *,
-    min_throughput: float | None,
-    series: Iterable[tuple[str, str]],
-    max_pdp: float | None,
-    trace: Path | None,
-    trace_options: TraceOptions,
-    seed: int,
-    out: Path,
+    min_throughput: float | None = None,
+    series: Mapping[str, Iterable[Any] | str] | Iterable[tuple[str, str]] = (),
+    max_pdp: float | None = None,
+    trace: files.PathLike | None = None,
+    trace_options: Mapping[str, Any] | TraceOptions | None = None,
+    seed: int = 0,
+    out: files.PathLike | None = None,
 ) -> Sweep:
-    """Solve over a range of one parameter."""
+    """Find the least packet drop probability (PDP) at each value of one parameter. This is `ehrx sweep`.
+
+    Args:
+        link: a `Link`, a link file or a dict of its fields; None is the default link.
+        parameter: "min-throughput" or a link flag of the commands, such as "harvest-rate", "snr-db" or
+            "battery-capacity". Underscores serve as well.
+        values: the parameter's values, or "start:stop:step" with the stop included.
+        min_throughput: the throughput floor; 0 by default.
+        series: further parameters' values, as in {"max-attempts": [2, 4]}. Each combination is swept.
+        max_pdp: also find the least value whose PDP is at most this.
+        trace: a file of measured readings, which gives the harvest and on which each optimum is replayed.
+        trace_options: how the trace is read and fitted: keywords of `traces.read_trace` and `fit_harvest`.
+        seed: of the replays.
+        out: a folder to `save` in, which is checked before the solving starts.
+
+    Returns:
+        A result with the DataFrames `table` and `least`, `figure()` and `save(folder)`. Where no policy
+        reaches the floor, `feasible` is false and the optimum's metrics are missing.
+
+    Example:
+        >>> sweep(None, "harvest-rate", [0.4, 0.5], min_throughput=0.3).table.feasible.tolist()
+        [False, True]
+    """
+    link_options, options = LinkOptions.of(link), TraceOptions.of(trace_options)
     name, device = ranges.named("parameter", parameter, _PARAMETERS), link_options.device
     points = ranges.values(name, values)
     if name == "battery_capacity":
         points = [_in_quanta(device, value) for value in points]
-    settings = ranges.settings(series, link_options, _PARAMETERS)
+    settings = ranges.settings(
+        series.items() if isinstance(series, Mapping) else series, link_options, _PARAMETERS
+    )
     if name in settings[0]:
         raise ValueError(f"{parameter} is both the parameter and a series; leave out the series")
     if max_pdp is not None:
-        checks.probability("--max-pdp", max_pdp)
+        checks.probability(option("max_pdp"), max_pdp)
         if any(isinstance(value, str) for value in points):
             raise ValueError(
-                f"--max-pdp names the least of some numbers, and {values.strip()} are not all numbers"
+                f"{option('max_pdp')} names the least of some numbers, and {','.join(map(str, points))} "
+                "are not all numbers"
             )
     cases = [setting | {name: value} for setting in settings for value in points]
-    trace_options.require_trace(trace)
-    replay, how = _replay(trace, trace_options, link_options, cases[0], seed) if trace else (None, {})
+    options.require_trace(trace)
+    replay, how = _replay(Path(trace), options, link_options, cases[0], seed) if trace else (None, {})
     measured = {"harvest": replay.fit.harvest} if replay else {}
     links = [ranges.options_at(link_options, case).build(**measured) for case in cases]
     ranges.warn_if_overridden(link_options.given | without_none(min_throughput=min_throughput), cases[0])
     min_throughput = min_throughput or 0.0
     floors = [checks.number("min_throughput", case.get("min_throughput", min_throughput)) for case in cases]
-    outputs.prepare_folder(out)
+    if out is not None:
+        outputs.prepare_folder(Path(out))
     # The largest comes first, so that one past the solver's limit wastes no other work.
     order = sorted(range(len(cases)), key=lambda index: -math.prod(links[index].state_shape))
     solved = {each: sweep_point(links[each], floors[each], replay) for each in progress.track("links", order)}
@@ -108,7 +199,8 @@ def sweep(
         ]
     title = ranges.title(cases[0], links[0]) + ("" if floor is None else f", floor {floor:g}")
     result = Sweep(name, title, settings, curves, max_pdp, record)
-    result.save(out)
+    if out is not None:
+        result.save(out)
     return result
 
 

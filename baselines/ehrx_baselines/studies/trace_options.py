@@ -3,15 +3,17 @@
 import functools
 import math
 import warnings
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Self
 
 import ehrx_gym
 from ehrx_baselines.studies.device import TOLERANCE, Device, digest
 from ehrx_baselines.studies.link_options import LinkOptions
-from ehrx_baselines.studies.options import Help, Options, flag
+from ehrx_baselines.studies.options import Help, Options
+from ehrx_baselines.wording import option
 from ehrx_gym import checks
 from ehrx_gym.arrays import Floats
 from ehrx_gym.harvest import Harvest
@@ -43,15 +45,23 @@ class ReadingOptions(Options):
     decimal: Annotated[str | None, _trace("The decimal mark, . or , where the file leaves it open.")] = None
     encoding: Annotated[str | None, _trace("The file's encoding, where the detected one is wrong.")] = None
 
+    @classmethod
+    def of(cls, given: "Self | Mapping[str, Any] | None") -> Self:
+        """The options in a dict."""
+        if given is None or isinstance(given, Mapping):
+            checks.known_names("trace option", given or {}, (each.name for each in fields(cls)))
+            return cls(**given or {})
+        return given
+
     @property
     def defaults(self) -> dict[str, Any]:
         """What each option of the group is when nothing sets it."""
         return {name: value for name, value in (_READING | _FITTING).items() if name in vars(self)}
 
-    def require_trace(self, path: Path | None) -> None:
+    def require_trace(self, path: object) -> None:
         """Refuse options that have no trace to act on."""
         if path is None and self.given:
-            raise ValueError(f"{flag(next(iter(self.given)))} needs --trace")
+            raise ValueError(f"{option(next(iter(self.given)))} needs {option('trace')}")
 
 
 @dataclass(frozen=True)
@@ -165,7 +175,7 @@ def read_for_link(path: Path, options: TraceOptions, link_options: LinkOptions, 
     for name, value in fixed.items():
         if options.given.get(name, value) != value:
             raise ValueError(
-                f"{link_options.link} has a device's own harvest; leave out {flag(name)}, "
+                f"{link_options.link} has a device's own harvest; leave out {option(name)}, "
                 "or make another link with ehrx device"
             )
     return read(path, replace(options, quantity=None), device)
@@ -177,7 +187,7 @@ def _warn_if_rescaled(link_options: LinkOptions, fitted: Harvest) -> None:
         if digest(link_options.stored_harvest) != digest(fitted):
             warnings.warn(
                 f"the harvest of {link_options.file or 'the link'} gives way to the trace, scaled to a "
-                f"mean of {_FITTING['mean_harvest']:g} quanta; give {flag('mean_harvest')}, "
+                f"mean of {_FITTING['mean_harvest']:g} quanta; give {option('mean_harvest')}, "
                 "or use ehrx device --trace",
                 stacklevel=1,
             )
@@ -187,10 +197,9 @@ def _inspect(path: Path, settings: dict[str, Any]) -> "Trace":
     keywords = {name: settings[name] for name in _READING}
     if isinstance(keywords["column"], str) and keywords["column"].isdecimal():
         keywords["column"] = int(keywords["column"])
-    pairs = [item.partition("=") for item in settings["where"] or ()]
-    keywords["where"] = {key.strip(): value for key, equals, value in pairs if equals}
-    if len(keywords["where"]) < len(pairs):
-        raise ValueError(
-            f"--where takes column=value once for each column, as in node=3, got {settings['where']}"
-        )
+    if isinstance(items := settings["where"], list):
+        pairs = [item.partition("=") for item in items]
+        keywords["where"] = {key.strip(): value for key, equals, value in pairs if equals}
+        if len(keywords["where"]) < len(pairs):
+            raise ValueError(f"--where takes column=value once for each column, as in node=3, got {items}")
     return ehrx_gym.traces.inspect_trace(path, **keywords)

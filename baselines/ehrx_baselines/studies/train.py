@@ -1,7 +1,7 @@
 """Training one agent on a known link."""
 
 from collections.abc import Mapping
-from contextlib import ExitStack
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -21,11 +21,16 @@ def train(
     [entrant] = suite.enter_for(task, [agent or suite.default_agents(task)[0]], settings)
     scorer = scorer_of(task)
     target = outputs.prepare_file(out, f"{entrant.name}-seed{seed}.json")
-    with ExitStack() as stack:
-        log = (
-            stack.enter_context(tensorboard.logger(log_folder / target.stem, scorer)) if log_folder else None
-        )
-        run = workers.run_here(Job(suite, "custom", task, entrant, seed), log)
+    with (
+        tensorboard.logger(log_folder / target.stem, scorer)
+        if log_folder
+        else nullcontext(lambda _: None) as log
+    ):
+        run = workers.run_here(job := Job(suite, "custom", task, entrant, seed), log)
+    failure = target.with_suffix(".traceback.txt")
+    if isinstance(run, workers.Failure):
+        outputs.write(failure, run.traceback.encode(errors="backslashreplace"))
+        raise ValueError(f"{job.label} failed: {run.error}; the traceback is in {failure}")
     run.warn()
     outputs.write_policy(target, run.policy, target == out, **run.made_with)
     run.save(target.with_suffix(".run.json"))

@@ -1,15 +1,19 @@
-"""Laying out a table in 80 columns, without cutting any value."""
+"""Laying out a table: as HTML, or in 80 columns without cutting any value."""
 
+import html
 import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import zip_longest
+from itertools import takewhile, zip_longest
 
 from rich.cells import cell_len, chop_cells
 
+from ehrx_baselines import formatting
 from ehrx_baselines.formatting import WIDTH
+from ehrx_baselines.scoring import Row
 
 _GAP = 2
+_LABELS = ("task", "policy", "seed")  # with the first column, these say which row is which
 _WIDEST_LABELS, _WIDEST_VALUE = 38, 38  # a longer cell continues on the next line
 
 
@@ -20,6 +24,46 @@ class Column:
     heading: str
     cells: Sequence[str]
     words: bool
+
+
+@dataclass(frozen=True)
+class Table:
+    """The columns of `rows` among `keys` that have values."""
+
+    rows: Sequence[Row]
+    keys: Sequence[str]
+    style: formatting.Columns = formatting.PLAIN
+    intervals: bool = True
+
+    def text(self) -> str:
+        """The table for a terminal."""
+        keys, columns, note = self._contents()
+        labels = 1 + len(list(takewhile(_LABELS.count, keys[1:])))
+        return "\n".join([*lines(columns, labels), *textwrap.wrap(note, WIDTH)])
+
+    def html(self) -> str:
+        """The table for a notebook."""
+        _, columns, note = self._contents()
+
+        def line(tag: str, cells: Sequence[str]) -> str:
+            return f"<tr>{''.join(f'<{tag}>{html.escape(cell)}</{tag}>' for cell in cells)}</tr>"
+
+        body = "".join(line("td", cells) for cells in zip(*(each.cells for each in columns), strict=True))
+        head = line("th", [each.heading for each in columns])
+        return f"<table><thead>{head}</thead><tbody>{body}</tbody></table>{note and f'<p>{note}</p>'}"
+
+    def _contents(self) -> tuple[list[str], list[Column], str]:
+        keys = formatting.present(self.rows, self.keys)
+        columns = [
+            Column(
+                self.style.heading(key),
+                [self.style.cell(row, key, self.intervals) for row in self.rows],
+                words=any(isinstance(row.get(key), str) for row in self.rows),
+            )
+            for key in keys
+        ]
+        marked = any(formatting.is_flattered(row, key) for row in self.rows for key in keys)
+        return keys, columns, formatting.UNDER_THE_FLOOR if marked else ""
 
 
 def lines(columns: Sequence[Column], labels: int) -> list[str]:

@@ -1,0 +1,103 @@
+"""The scores that ship are true, and stand beside a user's."""
+
+import re
+from pathlib import Path
+
+import pytest
+from scipy import stats
+
+import ehrx_baselines as bench
+from ehrx_agents import online
+from ehrx_baselines.benchmark import published, ranking
+from ehrx_baselines.plots import style
+from ehrx_gym import score, thresholds
+from support import ROOT
+
+SHIPPED = bench.published_scores().set_index(["policy", "task", "seed"]).sort_index()
+
+
+def mine(trial, seed):
+    return lambda obs, mask: int(mask.nonzero()[0][-1])
+
+
+@pytest.fixture(autouse=True)
+def undrawn(monkeypatch):
+    monkeypatch.setattr(style, "encoded", lambda *_, **__: b"")
+
+
+def test_there_is_one_row_for_each_entrant_and_standard_trial():
+    entrants = [*online.LEARNERS, "thresholds"]
+    assert list(SHIPPED.index) == sorted(
+        (a, f, seed) for a in entrants for f in bench.FAMILIES for seed in range(10)
+    )
+
+
+@pytest.mark.parametrize(
+    ("entrant", "family", "seed"),
+    [
+        ("q-learning", "markov-harvest", 7),
+        ("q-learning", "bursts-sampled", 2),
+        ("model-based", "harq", 9),
+        ("dqn", "paper", 4),
+        ("ppo", "non-adaptive", 1),
+    ],
+)
+def test_a_fresh_run_gives_the_shipped_scores(entrant, family, seed):
+    if online.LEARNERS[entrant].needs_torch:
+        from torch.backends.cpu import get_cpu_capability
+
+        if get_cpu_capability() != "AVX2":
+            pytest.skip(
+                "torch rounds differently with other vector instructions, and learning amplifies that"
+            )
+    shipped, fresh = (
+        SHIPPED.loc[entrant, family, seed].to_dict(),
+        bench.run_trial(entrant, family, seed).scores,
+    )
+    assert {key: fresh[key] for key in shipped} == pytest.approx(shipped, rel=1e-9)
+
+
+def test_the_shipped_threshold_rule_is_the_one_that_a_search_finds():
+    exact = score(thresholds(bench.FAMILIES["harq"].draw(5).link))
+    shipped = SHIPPED.loc["thresholds", "harq", 5]
+    assert (shipped.gap_closed, shipped.online_gap_closed) == pytest.approx((exact.gap_closed,) * 2)
+
+
+def test_a_users_entrant_is_ranked_among_ours_on_the_trials_that_it_ran():
+    report = bench.run_benchmark(mine, tasks=["paper", "large"], seeds=range(5))
+    table = report.ranking.set_index("policy")
+    assert table.published.to_dict() == dict.fromkeys(SHIPPED.index.levels[0], True) | {"mine": False}
+    assert table["rank"]["mine"] == 6 and set(table.trials) == {10} and set(report.runs.policy) == {"mine"}
+    same_trials = SHIPPED.online_gap_closed["dqn"].loc[["paper", "large"], :4]
+    assert table.online_gap_closed["dqn"] == pytest.approx(stats.trim_mean(same_trials, 0.25))
+    assert "dqn †" in repr(report) and "10 of the suite's 70 standard trials" in " ".join(
+        repr(report).split()
+    )
+
+
+def test_the_published_ranking_is_that_of_the_docs():
+    scores = [row | {"seconds": None, "published": True} for row in published.scores(2)]
+    rows = ranking.rank(scores, {"model-based": "rules", "thresholds": "link"})
+    assert [row["rank"] for row in rows] == [1, 1, 1, 4, 5, None, None]
+    page = (ROOT / "docs" / "results.md").read_text()
+    for row in rows:
+        rank, percent = row["rank"] or f"told the {row['told']}", f"{row['online_gap_closed']:.1%}"
+        assert f"| {rank} | {row['policy']} | {percent} [" in page
+
+
+@pytest.mark.parametrize("keywords", [{"seeds": [9, 10]}, {"seeds": 1, "slots": 500}])
+def test_no_published_score_stands_beside_other_trials(keywords):
+    report = bench.run_benchmark(mine, tasks=["paper"], **keywords)
+    assert report.ranking.policy.tolist() == ["mine", "thresholds"] and not report.ranking.published.any()
+
+
+def test_our_own_learners_runs_replace_their_published_ones_unless_their_settings_differ(ehrx):
+    Path("agent.py").write_text("def mine(trial, seed):\n    return lambda obs, mask: 2\n")
+    words = "benchmark --suite 2 --task paper --workers 1 --json --agent"
+    first = ehrx(f"{words} q-learning,model-based --set growth=2 --seeds 1").json["ranking"]
+    rows = {row["policy"]: (row["published"], row["told"]) for row in first}
+    assert rows["q-learning"] == (False, None) and "q-learning-published" not in rows
+    assert (rows["model-based"], rows["model-based-published"]) == ((False, "rules"), (True, "rules"))
+    rows = {row["policy"]: row for row in ehrx(f"{words} agent.py:mine --seeds 2").json["ranking"]}
+    assert rows["q-learning"]["complete"] and rows["q-learning"]["published"] and rows["mine"]["rank"] > 1
+    assert re.search("dqn †.*† Published scores", Path("results/suite2/report.html").read_text(), re.S)

@@ -16,6 +16,7 @@ from ehrx_baselines import TASKS
 from ehrx_baselines.cli import app, bars, console
 from ehrx_baselines.plots import style
 from ehrx_gym import progress
+from support import python
 
 COMMANDS = typer.main.get_command(app).commands
 
@@ -113,3 +114,33 @@ def test_a_long_solve_or_replay_shows_a_bar_that_stays_out_of_the_result(ehrx, m
     monkeypatch.setattr(bars, "PATIENCE", 0)
     finished = ehrx("evaluate --json")
     assert "grinding" in finished.err and "25%" in finished.err and finished.json["policy"] == "myopic"
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_every_command_takes_json(name):
+    assert any("--json" in each.opts for each in COMMANDS[name].params)
+
+
+def test_show_and_export_print_one_json_value(ehrx):
+    shown = ehrx("show optimal --min-throughput 0.38 --out map.png --json").json
+    best = ehrx_gym.optimal.solve(ehrx_gym.Link(), 0.38)
+    assert shown["probabilities"] == best.policy.probabilities.tolist() and Path(shown["file"]).exists()
+    assert shown["rules"] == ehrx_gym.export.rules(best.policy) and shown["components"][0] == "battery"
+    assert shown["map"] in ehrx("show optimal --min-throughput 0.38").out
+    header = ehrx("export optimal --min-throughput 0.38 --out policy.h --json").json
+    assert header.pop("file") == "policy.h"
+    assert header == pytest.approx({"pdp": best.pdp, "throughput": 0.38}, rel=1e-4)
+    assert ehrx("export --out link.prism --json").json == {"file": "link.prism"}
+
+
+def test_the_help_loads_nothing_heavy():
+    code = """
+import contextlib, sys
+from ehrx_baselines.cli import main
+for words in (["--help"], ["benchmark", "--help"], ["--version"]):
+    with contextlib.suppress(SystemExit):
+        main(words)
+print(*sys.modules)"""
+    loaded = set(python("-c", code).stdout.splitlines()[-1].split())
+    heavy = {"scipy", "pandas", "matplotlib", "torch", "numba", "pint", "jinja2", "PIL", "filelock"}
+    assert "typer" in loaded and not loaded & heavy

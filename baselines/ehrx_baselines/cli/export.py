@@ -21,12 +21,16 @@ def export(
     ] = None,
     drop_penalty: flags.PolicyPenalty = None,
     min_throughput: flags.Floor = None,
+    as_json: flags.Json = False,
 ) -> None:
     """Write a policy as a C99 header or CSV, or a link as PRISM."""
     from ehrx_baselines.studies import policies
 
     problem = without_none(drop_penalty=drop_penalty, min_throughput=min_throughput)
-    if rounded := policies.export(policy, link_options, problem, device, out):
-        metrics = {"pdp": rounded.pdp, "throughput": rounded.throughput}
+    rounded = policies.export(policy, link_options, problem, device, out)
+    metrics = {"pdp": rounded.pdp, "throughput": rounded.throughput} if rounded else {}
+    if as_json:
+        console.print_json({"file": str(out), **metrics})
+    else:
         console.metrics(metrics, dict.fromkeys(metrics, "with the chances rounded to 1/65536"))
     console.remark(f"wrote {out}")

@@ -10,6 +10,7 @@ from ehrx_baselines.cli import console, flags
 from ehrx_baselines.link_text import link_line
 from ehrx_baselines.studies.link_options import LinkOptions
 from ehrx_baselines.studies.options import without_none
+from ehrx_gym.link import components, describe
 
 _MOST_LINES = 40
 
@@ -21,6 +22,7 @@ def show(
     in_full: Annotated[bool, typer.Option("--all", help="Print every row and rule, however many.")] = False,
     drop_penalty: flags.PolicyPenalty = None,
     min_throughput: flags.Floor = None,
+    as_json: flags.Json = False,
 ) -> None:
     """Show a policy as a map of its states, and as rules in words."""
     from ehrx_baselines.studies import policies
@@ -30,12 +32,19 @@ def show(
         outputs.prepare_kind(out, (".png", ".pdf"), "a .png or .pdf file")
     problem = without_none(drop_penalty=drop_penalty, min_throughput=min_throughput)
     shown, name = policies.find(policy, link_options, problem)
-    title, most = f"{name} on {link_line(shown.link)}", None if in_full else _MOST_LINES
-    console.note(title)
-    console.say(f"\n{chart.text(shown, most)}\n\n{words.rules(shown, most)}")
+    title, most = f"{name} on {link_line(shown.link)}", None if in_full or as_json else _MOST_LINES
     if out:
         from ehrx_baselines.plots import maps, style
 
         made_by = outputs.made_by(shown.link, policy=name)
         style.save(maps.of_policy(shown, title), out, named=True, made_by=made_by)
         console.remark(f"wrote {out}")
+    texts = {"map": chart.text(shown, most), "rules": words.rules(shown, most)}
+    if as_json:
+        table = {"components": list(components(shown.link)), "probabilities": shown.probabilities.tolist()}
+        console.print_json(
+            {"policy": name, **texts, **table, "file": out and str(out), "link": describe(shown.link)}
+        )
+    else:
+        console.note(title)
+        console.say(f"\n{texts['map']}\n\n{texts['rules']}")

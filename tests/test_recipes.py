@@ -1,11 +1,13 @@
-"""The recipes compute what they say. test_docs.py only runs them."""
+"""The recipes compute what they say. test_docs.py runs those that have no test here."""
 
 import numpy as np
 import pytest
+import torch
 from mdptoolbox.mdp import RelativeValueIteration
 from stable_baselines3.common.env_util import make_vec_env
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
+from ehrx_baselines import run_trial
 from ehrx_gym import ENV_ID, Action, Link, Policy, evaluate, export, myopic, optimal
 from pages import block, run
 from support import BEYOND, MARKOV
@@ -19,6 +21,33 @@ def recipe(heading):
 
 def exact_regret(policy):
     return optimal.best_reward(policy.link).reward - evaluate(policy).reward(5.0)
+
+
+def test_the_networks_score_is_that_of_its_masked_softmax():
+    names = recipe("Score a torch network")
+
+    def chances(obs, mask):
+        return names["net"](torch.from_numpy(obs)).masked_fill(~torch.from_numpy(mask), -torch.inf).softmax(0)
+
+    policy = Policy.from_callable(names["link"], chances, observation="features", with_mask=True)
+    assert names["exact"].regret == pytest.approx(exact_regret(policy), rel=1e-5)
+
+
+def test_the_single_file_ppo_closes_most_of_the_gap_and_draws_its_curve(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    curve, gap = recipe("A masked PPO in one file")["curve"], exact_regret(myopic(Link()))
+    assert curve[0] > gap > 10 * curve[-1] > 0 and (tmp_path / "regret.png").exists()
+
+
+def test_optuna_tunes_on_unseen_seeds_and_its_best_value_repeats(capsys):
+    study = recipe("Tune an entrant with Optuna")["study"]
+    again = [
+        run_trial("q-learning", seed=seed, settings=study.best_params, slots=2000) for seed in (1000, 1001)
+    ]
+    assert study.best_value == np.mean([result.online_gap_closed for result in again])
+    assert (
+        len({each.value for each in study.trials}) == 6 and "q-learning-published" in capsys.readouterr().out
+    )
 
 
 def test_the_tensorboard_curve_falls_from_the_regret_of_an_untrained_agent(tmp_path, monkeypatch):

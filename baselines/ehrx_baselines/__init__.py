@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 from ehrx_baselines.benchmark.suites import FAMILIES, SUITE_VERSION, TASKS
 
 if TYPE_CHECKING:
-    from ehrx_baselines.benchmark.running import published_scores, run_benchmark, run_trial
+    from ehrx_baselines.benchmark.one_trial import run_trial
+    from ehrx_baselines.benchmark.running import published_scores, run_benchmark
     from ehrx_baselines.benchmark.trial import Trial
     from ehrx_baselines.studies.compare import compare
     from ehrx_baselines.studies.sweep import sweep
@@ -26,13 +27,20 @@ __all__ = [
     "sweep",
 ]
 
-_MODULES = {"Trial": "benchmark.trial", "compare": "studies.compare", "sweep": "studies.sweep"}
+_MODULES = {
+    "Trial": "benchmark.trial",
+    "run_trial": "benchmark.one_trial",
+    "run_benchmark": "benchmark.running",
+    "published_scores": "benchmark.running",
+    "compare": "studies.compare",
+    "sweep": "studies.sweep",
+}
 
 
 def __getattr__(name: str) -> Any:
-    if name not in __all__:
+    if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f"{__name__}.{_MODULES.get(name, 'benchmark.running')}"), name)
+    return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
 
 
 def __dir__() -> list[str]:

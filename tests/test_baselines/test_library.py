@@ -15,7 +15,7 @@ from scipy import stats
 
 import ehrx_baselines as bench
 from ehrx_agents import Task, online
-from ehrx_baselines.benchmark import running, trial
+from ehrx_baselines.benchmark import one_trial, running, trial
 from ehrx_baselines.plots import style
 from ehrx_baselines.studies import compare, sweep
 from ehrx_gym import Bernoulli, Fading, Link, myopic, optimal, score
@@ -300,7 +300,7 @@ def test_bad_input_gets_one_line_in_the_words_of_a_call(call, message, tmp_path)
     assert "\n" not in str(caught.value) and "--" not in str(caught.value) and not list(tmp_path.iterdir())
 
 
-@pytest.mark.parametrize("module", [running, trial, compare, sweep])
+@pytest.mark.parametrize("module", [one_trial, running, trial, compare, sweep])
 def test_the_docstrings_examples_hold(module):
     failed, attempted = doctest.testmod(module)
     assert attempted and not failed

@@ -11,8 +11,9 @@ from dataclasses import asdict, dataclass, field, replace
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from ehrx_agents import registry
-from ehrx_baselines.benchmark.callables import CallableSource
-from ehrx_baselines.benchmark.user_code import Code, NamedSource
+from ehrx_baselines.benchmark.callable_source import CallableSource
+from ehrx_baselines.benchmark.named_source import NamedSource
+from ehrx_baselines.benchmark.user_code import Code
 from ehrx_gym import checks
 
 if TYPE_CHECKING:

@@ -15,7 +15,6 @@ import sysconfig
 import traceback
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout, suppress
-from contextvars import ContextVar
 from functools import cache
 from importlib.machinery import ModuleSpec, SourceFileLoader
 from pathlib import Path
@@ -23,8 +22,6 @@ from types import CodeType, ModuleType
 from typing import Any, TypeAlias
 
 import cloudpickle
-
-from ehrx_baselines.benchmark import isolation
 
 # By module name: its "file", relative to the folder of the user's entry point, and its "sha256".
 Code: TypeAlias = dict[str, dict[str, str]]
@@ -36,9 +33,6 @@ _SHARED = (
     *("gymnasium", "numpy", "scipy", "torch", "stable_baselines3", "sb3_contrib"),
 )
 _FILE_MODULE = "_ehrx_agent_"  # begins the key of the file that was named
-_GUARD = '`if __name__ == "__main__":`'
-_IMPORTING = ContextVar("importing", default="")
-_LOADED: dict[str, "Program"] = {}
 
 
 class Program:
@@ -48,11 +42,11 @@ class Program:
     parameters: list[inspect.Parameter]
 
     def __init__(self, source: str) -> None:
-        self._where, _, self._name = source.rpartition(":")
-        self._is_file = self._where.endswith(".py")
-        self._key = _FILE_MODULE + Path(self._where).stem if self._is_file else self._where
+        self.where, _, self._name = source.rpartition(":")
+        self._is_file = self.where.endswith(".py")
+        self._key = _FILE_MODULE + Path(self.where).stem if self._is_file else self.where
         # A file is the module of its name, so that another process can import its classes too.
-        stem = Path(self._where).stem
+        stem = Path(self.where).stem
         self._entry = (
             stem
             if self._is_file and stem not in _SHARED and "." not in stem and is_users(stem)
@@ -92,9 +86,10 @@ class Program:
         return spec
 
     @contextmanager
-    def _installed(self) -> Iterator[None]:
+    def installed(self) -> Iterator[None]:
+        """In the context, the user's modules can be imported, and each that is loaded is recorded."""
         # As when Python runs a script, the modules beside a file can be imported.
-        folder = str(Path(self._where).parent if self._is_file else Path.cwd())
+        folder = str(Path(self.where).parent if self._is_file else Path.cwd())
         sys.path.insert(0 if self._is_file else len(sys.path), folder)
         hidden, home = self._take_modules(), Path.cwd()
         os.chdir(self._cwd or home)
@@ -114,10 +109,11 @@ class Program:
             with suppress(ValueError):
                 sys.path.remove(folder)
 
-    def _load(self) -> None:
+    def load(self) -> None:
+        """Import the function, once the program is `installed`."""
         if self._is_file:  # run afresh each time, so that no run inherits the globals of another
-            loader = _Recorder(self._entry, self._where, self._read)
-            spec = importlib.util.spec_from_file_location(self._entry, self._where, loader=loader)
+            loader = _Recorder(self._entry, self.where, self._read)
+            spec = importlib.util.spec_from_file_location(self._entry, self.where, loader=loader)
             assert spec is not None
             sys.modules[self._entry] = importlib.util.module_from_spec(spec)
             loader.exec_module(sys.modules[self._entry])
@@ -158,7 +154,8 @@ class Program:
                 return digest_of(spec.origin)
         return digest_of(self._folder / record["file"])
 
-    def _is_current(self) -> bool:
+    def is_current(self) -> bool:
+        """Whether every file that was loaded is still the same."""
         return all(digest_of(file) == digest for file, digest in self._read.values())
 
     @property
@@ -170,90 +167,6 @@ class Program:
             return Path(os.path.relpath(file, self._folder)).as_posix()
         except ValueError:  # on another drive
             return file
-
-
-class NamedSource:
-    """The function of "module:function" or "file.py:function". `usage` words the error if there is none.
-
-    Attributes:
-        fingerprint: the SHA-256 of the function's file.
-        code: the user's modules that loading the function imports.
-    """
-
-    def __init__(self, text: str, usage: str) -> None:
-        where, _, self._name = text.rpartition(":")
-        self.text, self._usage = (
-            f"{Path(where).resolve()}:{self._name}" if where.endswith(".py") else text,
-            usage,
-        )
-        with self._program(fresh=True) as program:
-            self.fingerprint, self.parameters = program.fingerprint, program.parameters
-        self.code = program.code
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"parameters": []}  # their defaults may be of the user's own types
-
-    def changed(self, code: Code) -> list[str]:
-        """The files in a run's `code` that differ here and now."""
-        if not code:
-            return []
-        with self._program() as program:
-            return program.changed(code)
-
-    def refuse_stale(self, files: Sequence[str]) -> None:
-        """Raise if there are `files` in which a worker's code differs from the entered one."""
-        if files:
-            raise ValueError(
-                f"the worker's code of {self._name} is not the code that was entered "
-                f"(see {', '.join(files)}); leave it unchanged while it runs, and give every worker "
-                "the same copy"
-            )
-
-    @contextmanager
-    def loaded(self) -> Iterator[tuple[Callable[..., Any], Code]]:
-        """The function, and a record that holds the code that ran once the context has ended."""
-        ran = Code()
-        with self._program() as program:
-            self.refuse_stale(program.changed(self.code))
-            yield program.function, ran
-        ran |= program.code
-
-    @contextmanager
-    def _program(self, fresh: bool = False) -> Iterator[Program]:
-        """The program as it is on disk. Unchanged modules are imported once per process, unless `fresh`."""
-        refuse_while_importing()
-        key = f"{Path.cwd()} {self.text}"
-        if fresh or key not in _LOADED or not _LOADED[key]._is_current():
-            _LOADED[key] = Program(self.text)
-        with (program := _LOADED[key])._installed():
-            try:
-                with importing(program._where), isolation.as_a_program(program._where):
-                    program._load()
-            except KeyboardInterrupt:
-                raise
-            except BaseException as error:
-                advice = f"give file.py:function or module:function, where {self._usage}"
-                if isinstance(error, SystemExit):
-                    advice = f"it exits while it is imported, so put what a script does under {_GUARD}"
-                cause = f"{type(error).__name__}: {error}{whereabouts(error)}"
-                raise ValueError(f"cannot use the agent {self.text} ({cause}); {advice}") from error
-            yield program
-
-
-@contextmanager
-def importing(what: str) -> Iterator[None]:
-    """Mark that a user's module is being imported."""
-    token = _IMPORTING.set(what)
-    try:
-        yield
-    finally:
-        _IMPORTING.reset(token)
-
-
-def refuse_while_importing() -> None:
-    """A module that starts a benchmark of itself as it is imported would do so without end."""
-    if what := _IMPORTING.get():
-        raise ValueError(f"{what} starts a benchmark while it is imported; put that under {_GUARD}")
 
 
 def whereabouts(error: BaseException) -> str:

@@ -11,17 +11,15 @@ import traceback
 import warnings
 from collections.abc import Callable, Generator, Sequence
 from contextlib import nullcontext, suppress
-from importlib.machinery import PathFinder
 from multiprocessing.connection import wait
 from types import ModuleType
 from typing import Any, NamedTuple, TypeAlias
 
-import cloudpickle
-
 from ehrx_agents.extras import install_hint
 from ehrx_baselines.benchmark import isolation, user_code
+from ehrx_baselines.benchmark.named_source import NamedSource, importing, refuse_while_importing
 from ehrx_baselines.benchmark.runs import Job, Point, Run, perform
-from ehrx_baselines.benchmark.user_code import NamedSource
+from ehrx_baselines.benchmark.sending import pickled
 from ehrx_baselines.scoring import Row
 from ehrx_baselines.wording import option
 from ehrx_gym import progress
@@ -43,7 +41,7 @@ Outcomes: TypeAlias = Generator[tuple[Job, Run | Failure], None, None]
 
 def execute(jobs: Sequence[Job], workers: int, scheduler: str | None = None) -> Outcomes:
     """Each job's outcome, as it finishes. With one worker, the caller's own functions run in this process."""
-    user_code.refuse_while_importing()
+    refuse_while_importing()
     if scheduler:
         yield from _on_dask(jobs, scheduler)
         return
@@ -85,7 +83,7 @@ def _slots(job: Job) -> int | None:
 def _attempt(job: Job | bytes, on_point: Callable[[Point], None] = lambda _: None) -> Run | Failure:
     try:
         if isinstance(job, bytes):
-            with user_code.importing("the entrant's module"):
+            with importing("the entrant's module"):
                 job = pickle.loads(job)
         assert isinstance(job, Job)
         return perform(job, on_point)
@@ -94,30 +92,6 @@ def _attempt(job: Job | bytes, on_point: Callable[[Point], None] = lambda _: Non
     except BaseException as error:
         line = f"{type(error).__name__}: {error}{user_code.whereabouts(error)}"
         return Failure(line, "".join(traceback.format_exception(error)))
-
-
-def _pickled(job: Job) -> bytes:
-    """The job for another process. A module that no path leads to goes with it, as a notebook's code does."""
-    function = getattr(job.entrant.source, "function", None)
-    name = getattr(getattr(function, "func", function), "__module__", None) or "__main__"
-    lost = (
-        name != "__main__" and user_code.is_users(name) and not PathFinder.find_spec(name.partition(".")[0])
-    )
-    module = (
-        sys.modules.get(name) if lost and name not in cloudpickle.list_registry_pickle_by_value() else None
-    )
-    try:
-        if module:
-            cloudpickle.register_pickle_by_value(module)
-        return bytes(cloudpickle.dumps(job))
-    except Exception as error:
-        raise ValueError(
-            f"{job.entrant.name} cannot be sent to a worker process ({error}); make that object inside the "
-            f"function, or give {option('workers', 1)}"
-        ) from error
-    finally:
-        if module:
-            cloudpickle.unregister_pickle_by_value(module)
 
 
 class _Worker:
@@ -139,7 +113,7 @@ class _Worker:
     def send(self, job: Job) -> None:
         """Start a job."""
         with suppress(ConnectionError):  # `news` tells of a worker that died
-            self.pipe.send(_pickled(job))
+            self.pipe.send(pickled(job))
 
     def news(self) -> Point | Run | Failure | None:
         """The job's latest checkpoint or its outcome, if there is any."""
@@ -234,7 +208,7 @@ def _on_dask(jobs: Sequence[Job], address: str) -> Outcomes:
         raise ValueError(f"no Dask scheduler answers at {address} ({error}); check the address") from None
     lost = Failure(error_line := "its Dask worker died or cannot load it", f"{error_line}\n")
     with client:
-        futures = {client.submit(_attempt, _pickled(job), pure=False): job for job in jobs}
+        futures = {client.submit(_attempt, pickled(job), pure=False): job for job in jobs}
         for done, future in enumerate(dask.as_completed(list(futures), loop=client.loop), 1):
             progress.report("training", done, len(jobs))
             outcome = future.result() if future.status == "finished" else lost

@@ -20,7 +20,7 @@ from ehrx_baselines.benchmark.user_code import OBJECT, Code, digest_of, is_users
 
 
 class CallableSource:
-    """It offers what `user_code.NamedSource` does."""
+    """It offers what `NamedSource` does."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self.function, self.code = function, _Walk(function).code

@@ -1,0 +1,96 @@
+"""A user's function that is given by name, in a file or a module."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from pathlib import Path
+from typing import Any
+
+from ehrx_baselines.benchmark import isolation
+from ehrx_baselines.benchmark.user_code import Code, Program, whereabouts
+
+_GUARD = '`if __name__ == "__main__":`'
+_IMPORTING = ContextVar("importing", default="")
+_LOADED: dict[str, Program] = {}
+
+
+class NamedSource:
+    """The function of "module:function" or "file.py:function". `usage` words the error if there is none.
+
+    Attributes:
+        fingerprint: the SHA-256 of the function's file.
+        code: the user's modules that loading the function imports.
+    """
+
+    def __init__(self, text: str, usage: str) -> None:
+        where, _, self._name = text.rpartition(":")
+        self.text = f"{Path(where).resolve()}:{self._name}" if where.endswith(".py") else text
+        self._usage = usage
+        with self._program(fresh=True) as program:
+            self.fingerprint, self.parameters = program.fingerprint, program.parameters
+        self.code = program.code
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"parameters": []}  # their defaults may be of the user's own types
+
+    def changed(self, code: Code) -> list[str]:
+        """The files in a run's `code` that differ here and now."""
+        if not code:
+            return []
+        with self._program() as program:
+            return program.changed(code)
+
+    def refuse_stale(self, files: Sequence[str]) -> None:
+        """Raise if there are `files` in which a worker's code differs from the entered one."""
+        if files:
+            raise ValueError(
+                f"the worker's code of {self._name} is not the code that was entered "
+                f"(see {', '.join(files)}); leave it unchanged while it runs, and give every worker "
+                "the same copy"
+            )
+
+    @contextmanager
+    def loaded(self) -> Iterator[tuple[Callable[..., Any], Code]]:
+        """The function, and a record that holds the code that ran once the context has ended."""
+        ran = Code()
+        with self._program() as program:
+            self.refuse_stale(program.changed(self.code))
+            yield program.function, ran
+        ran |= program.code
+
+    @contextmanager
+    def _program(self, fresh: bool = False) -> Iterator[Program]:
+        """The program as it is on disk. Unchanged modules are imported once per process, unless `fresh`."""
+        refuse_while_importing()
+        key = f"{Path.cwd()} {self.text}"
+        if fresh or key not in _LOADED or not _LOADED[key].is_current():
+            _LOADED[key] = Program(self.text)
+        with (program := _LOADED[key]).installed():
+            try:
+                with importing(program.where), isolation.as_a_program(program.where):
+                    program.load()
+            except KeyboardInterrupt:
+                raise
+            except BaseException as error:
+                advice = f"give file.py:function or module:function, where {self._usage}"
+                if isinstance(error, SystemExit):
+                    advice = f"it exits while it is imported, so put what a script does under {_GUARD}"
+                cause = f"{type(error).__name__}: {error}{whereabouts(error)}"
+                raise ValueError(f"cannot use the agent {self.text} ({cause}); {advice}") from error
+            yield program
+
+
+@contextmanager
+def importing(what: str) -> Iterator[None]:
+    """Mark that a user's module is being imported."""
+    token = _IMPORTING.set(what)
+    try:
+        yield
+    finally:
+        _IMPORTING.reset(token)
+
+
+def refuse_while_importing() -> None:
+    """A module that starts a benchmark of itself as it is imported would do so without end."""
+    if what := _IMPORTING.get():
+        raise ValueError(f"{what} starts a benchmark while it is imported; put that under {_GUARD}")

@@ -1,0 +1,106 @@
+"""The result of a sweep: its table, its figure, its files, and what it says in words."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from ehrx_baselines import display, formatting, outputs
+from ehrx_baselines.plots import series as plots
+from ehrx_baselines.plots import style
+from ehrx_baselines.scoring import Row
+from ehrx_baselines.studies import series as ranges
+from ehrx_baselines.studies import units
+from ehrx_baselines.tables import Table
+from ehrx_gym import files
+from ehrx_gym.scoring import misses_floor
+
+_EXACT = ("pdp", "throughput", "certified", "max_throughput", "myopic_pdp", "myopic_throughput")
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Sweep(display.Displayed):
+    """What `sweep` returns.
+
+    Attributes:
+        table: a DataFrame with the columns of sweep.csv, and a row for each value in each series.
+        least: with `max_pdp`, a DataFrame of each series' row with the least value that meets it.
+    """
+
+    parameter: str
+    title: str
+    settings: list[Row]  # what sets each series apart
+    curves: list[list[Row]]  # the rows of each series
+    max_pdp: float | None
+    record: Row
+
+    @property
+    def table(self) -> pd.DataFrame:
+        return pd.DataFrame(self.rows)
+
+    @property
+    def least(self) -> pd.DataFrame:
+        return pd.DataFrame(self.record.get("least"))
+
+    @property
+    def rows(self) -> list[Row]:
+        """The rows of all series."""
+        return [row for own in self.curves for row in own]
+
+    def figure(self) -> Figure:
+        """Draw the packet drop probability (PDP) and the throughput against the parameter."""
+        curves = [list(map(self._judged, own)) for own in self.curves]
+        return plots.sweep(self.parameter, self.settings, curves, self.title, self.max_pdp)
+
+    def save(self, folder: files.PathLike) -> None:
+        """Write sweep.csv, sweep.json and sweep.png in `folder`."""
+        folder = outputs.prepare_folder(Path(folder))
+        with outputs.one_result():
+            outputs.write_csv(folder / "sweep.csv", self.rows)
+            outputs.write_json(folder / "sweep.json", self.record)
+            style.save(self.figure(), folder / "sweep.png", made_by=self.record)
+
+    def _judged(self, row: Row) -> Row:
+        """The row, with whether its replay kept to the floor, which binds only the prediction."""
+        if row.get("replayed_throughput") is None:
+            return row
+        floor = row.get("min_throughput", self.record["settings"]["min_throughput"])
+        return row | {"floor_held": not misses_floor(row["replayed_throughput"], floor)}
+
+    def _parts(self) -> Sequence[Table | str]:
+        replayed, parts = "replayed_pdp" in self.rows[0], list[Table | str]()
+        for setting, rows in zip(self.settings, self.curves, strict=True):
+            shown = [dict(self._judged(row)) for row in rows]
+            for row in shown:
+                if "capacitor_farads" in row:
+                    row["capacitor_uF"] = row["capacitor_farads"] * 1e6
+                for key in ("pdp", "throughput") if replayed else ():
+                    row[key], row[f"predicted_{key}"] = row[f"replayed_{key}"], row[key]
+            exact = _EXACT[:-1] if "capacitor_uF" in shown[0] else _EXACT  # as many as fit in one table
+            parts += [f"{ranges.label(setting)}:"] if setting else []
+            parts += [
+                Table(shown, (self.parameter, "capacitor_uF", *(formatting.REPLAYED if replayed else exact)))
+            ]
+        if replayed:
+            parts.append("PDP and throughput are replayed (simulated); sweep.csv has their intervals.")
+        if not all(row["feasible"] for row in self.rows):
+            parts.append("A dash marks a floor that no policy reaches.")
+        answers = zip(self.settings, self.record.get("least", ()), strict=False)
+        return parts + [self._verdict(setting, self._judged(answer), replayed) for setting, answer in answers]
+
+    def _verdict(self, setting: Row, answer: Row, replayed: bool) -> str:
+        """The least value that meets `max_pdp`, in words."""
+        start, name = f"{ranges.label(setting)}: " if setting else "", ranges.words(self.parameter)
+        goal = f"{'replayed ' if replayed else ''}PDP of at most {self.max_pdp:g}"
+        if answer[self.parameter] is None:
+            return f"{start}No {name} among these has a {goal}."
+        text = f"{start}The least {name} with a {goal} is {answer[self.parameter]}"
+        if "capacitor_farads" in answer:
+            text += f": a capacitor of {units.written(answer['capacitor_farads'], 'F')}"
+        if answer.get("replayed_pdp_high", 0) > self.max_pdp:
+            text += f", though the 95% interval reaches {answer['replayed_pdp_high']:.4g}"
+        if answer.get("floor_held") is False:
+            text += f". Its replayed throughput of {answer['replayed_throughput']:.4g} misses the floor"
+        return f"{text}."

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from IPython.core.compilerop import CachingCompiler
 from IPython.core.formatters import DisplayFormatter
 from scipy import stats
 
@@ -67,10 +68,10 @@ def from_level(level):
     return entrant
 
 
-def in_a_cell(code, names=None):
+def in_a_cell(code):
     """What a notebook's cell defines: code without a file, in the main module."""
-    names = {"__name__": "__main__"} if names is None else names
-    exec(compile(code, f"<cell {id(names)}>", "exec"), names)
+    names = {"__name__": "__main__"}
+    exec(compile(code, CachingCompiler().cache(code), "exec"), names)
     return names
 
 
@@ -200,6 +201,12 @@ def test_a_failed_run_loses_no_other_and_its_traceback_is_at_hand():
     with pytest.warns(RuntimeWarning):
         nothing = bench.run_benchmark(unlucky, **SHORT | {"seeds": [1000]})
     assert nothing.ranking.empty and "1 of 1 runs failed" in nothing._repr_html_()
+
+
+def test_a_workers_traceback_shows_the_lines_of_a_notebooks_cell():
+    cell = in_a_cell("def inner():\n    return {}['absent']\ndef mine(trial, seed):\n    inner()\n")
+    with pytest.warns(RuntimeWarning, match=r"(?s)line 4, in mine\s+inner\(\).*return {}\['absent'\]"):
+        bench.run_benchmark(cell["mine"], tasks=["paper"], seeds=1, workers=2)
 
 
 def test_compare_gives_the_commands_table_and_files(ehrx):

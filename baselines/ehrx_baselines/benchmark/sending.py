@@ -1,7 +1,12 @@
 """Sending a job, and any function of the user's in it, to another process."""
 
+import io
+import linecache
+import marshal
 import sys
 from importlib.machinery import PathFinder
+from types import CodeType
+from typing import Any
 
 import cloudpickle
 
@@ -23,7 +28,8 @@ def pickled(job: Job) -> bytes:
     try:
         if module:
             cloudpickle.register_pickle_by_value(module)
-        return bytes(cloudpickle.dumps(job))
+        _Pickler(buffer := io.BytesIO()).dump(job)
+        return buffer.getvalue()
     except Exception as error:
         raise ValueError(
             f"{job.entrant.name} cannot be sent to a worker process ({error}); make that object inside the "
@@ -32,3 +38,19 @@ def pickled(job: Job) -> bytes:
     finally:
         if module:
             cloudpickle.unregister_pickle_by_value(module)
+
+
+class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+    """cloudpickle leaves out where code came from, so a traceback would have no file and no source."""
+
+    def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, CodeType):
+            return _code, (marshal.dumps(value), linecache.getlines(value.co_filename))
+        return super().reducer_override(value)
+
+
+def _code(data: bytes, lines: list[str]) -> CodeType:
+    code: CodeType = marshal.loads(data)
+    if lines:  # a notebook's cell has no file to read them from
+        linecache.cache[code.co_filename] = (len(lines), None, lines, code.co_filename)
+    return code

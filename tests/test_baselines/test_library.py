@@ -4,6 +4,7 @@ import doctest
 import functools
 import json
 import pickle
+import sys
 import threading
 from pathlib import Path
 
@@ -164,7 +165,7 @@ def test_a_folder_resumes_a_function_and_refuses_one_that_changed():
     restarted = in_a_cell(f"# a new line\n{code}")
     assert len(run(restarted).runs) == 2 and not restarted["calls"]
     for old, new, named in (
-        ("9", "10", "CONFIG in choose"),
+        ("9", "10", "level of CONFIG in choose"),
         (">=", ">", "choose"),
         ("4, 4", "4, 5", "hidden="),
     ):
@@ -173,6 +174,35 @@ def test_a_folder_resumes_a_function_and_refuses_one_that_changed():
     bench.run_benchmark({"closure": from_level(9)}, **SHORT, out="out")
     with pytest.raises(ValueError, match="see level in"):
         bench.run_benchmark({"closure": from_level(10)}, **SHORT, out="out")
+
+
+@pytest.mark.parametrize(
+    "code",
+    [
+        "class Learner:\n    def __init__(self): self.level, self.steps = LEVEL, 0\n"
+        "    def __call__(self, trial, seed): self.steps += 1; return lambda obs, mask: 2\n"
+        "    def run(self, trial, seed): return self(trial, seed)\nmine = Learner()" + ending
+        for ending in ("", ".run")
+    ]
+    + [
+        "conf = {'log': [], 'net': {'level': LEVEL}}\n"
+        "def mine(trial, seed): conf['log'].append(seed); return lambda obs, mask: 2",
+        "import config; config.level = LEVEL\ndef mine(trial, seed): return lambda obs, mask: config.level % 3",
+    ],
+    ids=["object", "method", "dict", "module"],
+)
+def test_a_changed_setting_is_noticed_beside_what_the_run_changes(code, monkeypatch):
+    Path("config.py").touch()
+    monkeypatch.syspath_prepend(Path.cwd())
+    monkeypatch.delitem(sys.modules, "config", raising=False)
+
+    def run(level):
+        entrant = in_a_cell(code.replace("LEVEL", level))["mine"]
+        return bench.run_benchmark({"mine": entrant}, **SHORT | {"seeds": 1}, out="out")
+
+    assert run("8").policies == run("8").policies
+    with pytest.raises(ValueError, match=r"has changed \(see (config.)?level"):
+        run("12")
 
 
 def test_the_command_resumes_a_calls_folder_and_the_tables_are_its_files(ehrx, monkeypatch):

@@ -4,19 +4,22 @@ It may have no file, so a folder knows it by digests of its code and of the vari
 variable that a run changes, such as a log or a counter, is no part of what the entrant is, and is left out.
 """
 
+import argparse
 import functools
 import hashlib
 import sys
 from collections.abc import Callable, Iterator, Mapping, Set
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from types import CodeType, FunctionType, MethodType, ModuleType
+from types import CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
 from typing import Any
 
 import numpy as np
 
 from ehrx_baselines import outputs
 from ehrx_baselines.benchmark.user_code import OBJECT, Code, digest_of, is_users
+
+_MOST_MEMBERS, _DEEPEST = 200, 4  # a larger or deeper structure is data, and has one entry
 
 
 class CallableSource:
@@ -57,12 +60,21 @@ class _Walk:
         self.code: Code = {}
         self._visited: dict[int, Any] = {}
         self._root = root
-        if isinstance(root, FunctionType):
-            self._text(root)
-        else:
-            self._add(type(root).__qualname__, root)
+        while isinstance(root, functools.partial):
+            self._add("the partial", dict(enumerate(root.args)) | root.keywords)
+            root = root.func
+        if isinstance(root, MethodType):
+            self._text(root.__func__)
+            root = root.__self__
+        self._add("the entrant", root)
 
-    def _add(self, name: str, value: Any) -> None:
+    def _add(self, name: str, value: Any, depth: int = 0) -> None:
+        """Each setting in a dict or an object gets an entry, so that a counter beside it cannot hide it."""
+        members = value if isinstance(value, Mapping) else _attributes(value)
+        if members is not None and len(members) <= _MOST_MEMBERS and depth < _DEEPEST:
+            for key, member in members.items():
+                self._add(f"{key if isinstance(key, str) else self._text(key)} of {name}", member, depth + 1)
+            value = type(value), list(members)
         digest = hashlib.sha256(self._text(value).encode(errors="replace")).hexdigest()
         key = OBJECT + name
         while key in self.code:  # closures can share a name
@@ -95,7 +107,7 @@ class _Walk:
             return
         if isinstance(definition, type):
             own = {key: each for key, each in vars(definition).items() if callable(each) or key[0] != "_"}
-            self._add(name, (definition.__bases__, own))
+            self._add(name, own | {"bases": definition.__bases__})
             return
         code = definition.__code__
         self._add(name, (code, definition.__defaults__, definition.__kwdefaults__, vars(definition)))
@@ -107,6 +119,9 @@ class _Walk:
                 variables[key] = cell.cell_contents
         for key, value in variables.items():
             self._add(f"{key} in {name}", value)
+            if isinstance(value, ModuleType) and is_users(value.__name__):  # as in config.LEVEL = 3
+                for member in dict.fromkeys(each for each in _names(code) if each in vars(value)):
+                    self._add(f"{key}.{member} in {name}", vars(value)[member])
 
 
 def _parts(value: Any) -> Any:
@@ -123,14 +138,16 @@ def _parts(value: Any) -> Any:
         return list(value.items())
     if isinstance(value, list | tuple):
         return value
-    own = getattr(value, "__dict__", None)
-    if own is not None and is_users(type(value).__module__):
+    if (own := _attributes(value)) is not None:
         return type(value), own
-    return (
-        [value.__wrapped__]
-        if isinstance(value, staticmethod | classmethod) or "__wrapped__" in (own or ())
-        else None
-    )
+    wraps = isinstance(value, staticmethod | classmethod) or "__wrapped__" in getattr(value, "__dict__", ())
+    return [value.__wrapped__] if wraps else None
+
+
+def _attributes(value: Any) -> Mapping[str, Any] | None:
+    """Those of a namespace, or of an object of one of the user's classes."""
+    own = isinstance(value, SimpleNamespace | argparse.Namespace) or is_users(type(value).__module__)
+    return getattr(value, "__dict__", None) if own and not isinstance(value, type) else None
 
 
 def _names(code: CodeType) -> list[str]:

@@ -133,9 +133,11 @@ def test_a_setting_arrives_as_it_was_written(assignment, value):
 
 
 SENT = """
-import multiprocessing
+import argparse, multiprocessing
 import gymnasium as gym
 from ehrx_gym import myopic
+
+argparse.ArgumentParser().parse_args()
 
 class Half(gym.RewardWrapper):
     def reward(self, reward):
@@ -158,6 +160,19 @@ PLAIN = "\nimport ehrx_gym\ndef mine(task, seed):\n    return ehrx_gym.myopic(ta
 def test_an_agents_classes_can_be_sent_to_another_process(name, ehrx):
     Path("code", name).write_text(SENT)
     assert gap(ehrx(RUN, "--agent", f"code/{name}:mine")) == 0
+
+
+def test_a_file_that_can_be_run_only_once_is_imported_only_once(ehrx):
+    Path("once.py").write_text(f"import os\nos.mkdir('logs'){PLAIN}")
+    assert ehrx("train once.py:mine").status == 0
+    said = ehrx("train once.py:mine").error
+    assert "FileExistsError" in said and "give file.py" not in said
+
+
+def test_a_file_beside_a_package_of_its_name_can_import_it(ehrx):
+    Path("code/parts/__init__.py").write_text("THERE = True")
+    Path("code/parts.py").write_text(f"from parts import THERE{PLAIN}")
+    assert ehrx("train code/parts.py:mine").status == 0
 
 
 def test_a_file_with_the_name_of_a_library_leaves_the_library_alone(ehrx):

@@ -153,10 +153,8 @@ def _checked_name(given: str | None, own: str, advice: str) -> str:
     """The name that was given, or else the function's own. It heads a row and names a folder."""
     name = own if given is None else given
     if given is None and not is_free(own):
-        raise ValueError(
-            f"{name!r} cannot name your agent: it must be a function's name, and none of "
-            f"{', '.join(_RESERVED)}, which head other rows; {advice}"
-        )
+        fault = "heads a row of ours" if own in _RESERVED else "is not the name of a function"
+        raise ValueError(f"{name!r} cannot name your agent, since it {fault}; {advice}")
     if not isinstance(name, str) or not re.fullmatch(r"\w([\w .,=+()-]{0,98}[\w)+])?", name):
         raise ValueError(f"{name!r} cannot name a folder; name your agent with letters, digits and _ - . =")
     if name in _RESERVED or re.fullmatch(_OTHER_ROWS, name):

@@ -3,11 +3,13 @@
 import multiprocessing
 import os
 import sys
+import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
 from typing import NoReturn
 
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+ONE_AT_A_TIME = threading.RLock()  # torch's generator and its number of threads are global
 
 
 def cores() -> int:
@@ -36,17 +38,18 @@ def one_thread() -> Iterator[None]:
     import scipy.linalg  # noqa: F401 (so that its library is limited, and later restored)
     from threadpoolctl import threadpool_limits
 
-    wanted = os.environ.get("OMP_NUM_THREADS", "")
-    threads = int(wanted) if wanted.isdecimal() else cores()  # for a torch that loads in the context
-    if torch := sys.modules.get("torch"):
-        threads = torch.get_num_threads()
-        torch.set_num_threads(1)
-    try:
-        with threadpool_limits(1), environment(**ONE_THREAD):
-            yield
-    finally:
+    with ONE_AT_A_TIME:
+        wanted = os.environ.get("OMP_NUM_THREADS", "")
+        threads = int(wanted) if wanted.isdecimal() else cores()  # for a torch that loads in the context
         if torch := sys.modules.get("torch"):
-            torch.set_num_threads(max(threads, 1))
+            threads = torch.get_num_threads()
+            torch.set_num_threads(1)
+        try:
+            with threadpool_limits(1), environment(**ONE_THREAD):
+                yield
+        finally:
+            if torch := sys.modules.get("torch"):
+                torch.set_num_threads(max(threads, 1))
 
 
 @contextmanager
@@ -64,9 +67,9 @@ def printing_to_stderr() -> Iterator[None]:
 
 
 @contextmanager
-def as_a_program(name: str) -> Iterator[None]:
-    """Let a module load as if in a process of its own, with no arguments, which it cannot end in silence."""
-    arguments, leave, process = sys.argv, os._exit, os.getpid()
+def as_a_program() -> Iterator[None]:
+    """Let a module load as if in a process of its own, which it cannot end in silence."""
+    leave, process = os._exit, os.getpid()
     method, loading = multiprocessing.get_start_method(allow_none=True), True
 
     def raise_instead(status: int) -> NoReturn:
@@ -74,13 +77,13 @@ def as_a_program(name: str) -> Iterator[None]:
             raise SystemExit(status)
         leave(status)
 
-    sys.argv, os._exit = [name], raise_instead
+    os._exit = raise_instead
     multiprocessing.set_start_method(None, force=True)
     try:
         with printing_to_stderr():
             yield
     finally:
-        sys.argv, os._exit, loading = arguments, leave, False
+        os._exit, loading = leave, False
         multiprocessing.set_start_method(
             multiprocessing.get_start_method(allow_none=True) or method, force=True
         )

@@ -67,7 +67,7 @@ class NamedSource:
             _LOADED[key] = Program(self.text)
         with (program := _LOADED[key]).installed():
             try:
-                with importing(program.where), isolation.as_a_program(program.where):
+                with importing(program.where), isolation.as_a_program():
                     program.load()
             except KeyboardInterrupt:
                 raise
@@ -75,6 +75,8 @@ class NamedSource:
                 advice = f"give file.py:function or module:function, where {self._usage}"
                 if isinstance(error, SystemExit):
                     advice = f"it exits while it is imported, so put what a script does under {_GUARD}"
+                elif whereabouts(error):
+                    advice = "mend what it does as it is imported, which each worker process does again"
                 cause = f"{type(error).__name__}: {error}{whereabouts(error)}"
                 raise ValueError(f"cannot use the agent {self.text} ({cause}); {advice}") from error
             yield program

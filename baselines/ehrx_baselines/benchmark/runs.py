@@ -5,7 +5,6 @@ import json
 import os
 import platform
 import sys
-import threading
 import time
 import warnings
 from collections.abc import Callable, Iterable
@@ -18,6 +17,7 @@ from ehrx_agents import FloorWarning, Task
 from ehrx_agents.registry import check_seed
 from ehrx_baselines import outputs
 from ehrx_baselines.benchmark.entrants import Entrant
+from ehrx_baselines.benchmark.isolation import ONE_AT_A_TIME
 from ehrx_baselines.benchmark.trial import RegretCurve
 from ehrx_baselines.benchmark.user_code import Code
 from ehrx_baselines.scoring import Row, scorer_of
@@ -31,7 +31,6 @@ if TYPE_CHECKING:
 _FORMAT, _VERSION = "ehrx-run", 2
 _PACKAGES = ("ehrx-gym", "gymnasium", "numpy", "scipy", "torch", "stable-baselines3", "sb3-contrib")
 _TRIAL_KEYS = ("slots", "marks", "regret")  # the fields of a `RegretCurve`, as a file names them
-_ONE_AT_A_TIME = threading.RLock()  # torch's generator is global, and a Dask worker has threads
 
 
 class Point(NamedTuple):
@@ -163,7 +162,7 @@ class Run:
 def perform(job: Job, on_point: Callable[[Point], None] = lambda _: None) -> Run:
     """Do the job. The learner never sees a score."""
     entrant = job.entrant
-    with _ONE_AT_A_TIME, warnings.catch_warnings(record=True) as caught, entrant.loaded() as (function, code):
+    with ONE_AT_A_TIME, warnings.catch_warnings(record=True) as caught, entrant.loaded() as (function, code):
         warnings.simplefilter("always", FloorWarning)
         _warm_up(entrant)
         policy, curve, metered = job.suite.learn(job, function, on_point)

@@ -76,7 +76,7 @@ class Receiver:
         self._check_budget()  # the entrant may have caught the error
         self._over = True
         try:
-            inspect.signature(agent).bind(None, None)
+            inspect.signature(getattr(agent, "forward", agent)).bind(None, None)
         except TypeError:
             given = "one with other parameters" if callable(agent) else type(agent).__name__
             raise ValueError(

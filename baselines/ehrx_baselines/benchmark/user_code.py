@@ -47,12 +47,14 @@ class Program:
         self._key = _FILE_MODULE + Path(self.where).stem if self._is_file else self.where
         # A file is the module of its name, so that another process can import its classes too.
         stem = Path(self.where).stem
-        self._entry = (
-            stem
-            if self._is_file and stem not in _SHARED and "." not in stem and is_users(stem)
-            else self._key
+        taken = (
+            stem in _SHARED
+            or not is_users(stem)
+            or Path(self.where).with_suffix("").joinpath("__init__.py").exists()
         )
+        self._entry = stem if self._is_file and "." not in stem and not taken else self._key
         self._cwd: Path | None = None  # where the user's modules went as they loaded
+        self._imported: ModuleType | None = None  # the file, as it last ran
         self._modules: dict[str, ModuleType] = {}
         self._read: dict[str, tuple[str, str]] = {}  # module: (file, digest)
 
@@ -91,7 +93,8 @@ class Program:
         # As when Python runs a script, the modules beside a file can be imported.
         folder = str(Path(self.where).parent if self._is_file else Path.cwd())
         sys.path.insert(0 if self._is_file else len(sys.path), folder)
-        hidden, home = self._take_modules(), Path.cwd()
+        hidden, home, arguments = self._take_modules(), Path.cwd(), sys.argv
+        sys.argv = [self.where]  # ours are not meant for it, nor for the processes that it starts
         os.chdir(self._cwd or home)
         sys.modules.update(self._modules)
         sys.meta_path.insert(0, self)
@@ -100,6 +103,7 @@ class Program:
             yield
         finally:
             os.chdir(home)
+            sys.argv = arguments
             sys.meta_path.remove(self)
             self._modules = self._take_modules()
             for name, module in self._modules.items():  # those that the user loaded by their path
@@ -116,8 +120,14 @@ class Program:
             spec = importlib.util.spec_from_file_location(self._entry, self.where, loader=loader)
             assert spec is not None
             sys.modules[self._entry] = importlib.util.module_from_spec(spec)
-            loader.exec_module(sys.modules[self._entry])
-            if self._entry == self._key:  # a library has its name, so no other process could import it
+            try:
+                loader.exec_module(sys.modules[self._entry])
+            except Exception:
+                if self._imported is None:
+                    raise
+                sys.modules[self._entry] = self._imported  # it does something that can be done only once
+            self._imported = sys.modules[self._entry]
+            if self._entry == self._key:  # something else has its name, so no other process could import it
                 cloudpickle.register_pickle_by_value(sys.modules[self._entry])
         self.function = getattr(importlib.import_module(self._entry), self._name)
         self._cwd = None if self._is_file else Path.cwd()

@@ -7,7 +7,7 @@ from ehrx_baselines.scoring import Row
 from ehrx_gym.scoring import misses_floor
 
 WIDTH = 80  # of the terminal's tables and notes
-UNDER_THE_FLOOR = "* Under the throughput floor, where a low PDP or regret counts for nothing."
+UNDER_THE_FLOOR = "* Flattered by a throughput under the floor (for a mean, in at least one seed)."
 SCORES = (
     *("policy", "seed", "pdp", "throughput", "reward", "regret"),
     *("gap_closed", "shortfall", "pdp_ratio", "seconds"),
@@ -26,6 +26,7 @@ _COLUMNS = {  # key: heading, format
     "gap_closed": ("gap closed", ".2%"),
     "worst_gap_closed": ("worst seed", ".2%"),
     "shortfall": ("shortfall", ".4f"),
+    "worst_shortfall": ("worst shortfall", ".4f"),
     "pdp_ratio": ("PDP / optimal", ".3f"),
     "seeds_within": ("seeds within", "d"),
     "slots": ("slots", ","),
@@ -99,6 +100,11 @@ def is_flattered(row: Row, key: str) -> bool:
 def name_in_figure(name: str, rows: Sequence[Row]) -> str:
     """A policy's name, which says so if the policy of any of its `rows` misses the floor."""
     return f"{name} (misses the floor)" if any(map(misses_the_floor, rows)) else name
+
+
+def marked(row: Row) -> str:
+    """The name of a row of the ranking, with a mark if its scores are published ones."""
+    return f"{row['policy']} †" if row["published"] else str(row["policy"])
 
 
 def present(rows: Sequence[Row], keys: Sequence[str]) -> list[str]:

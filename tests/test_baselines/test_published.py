@@ -101,3 +101,12 @@ def test_our_own_learners_runs_replace_their_published_ones_unless_their_setting
     rows = {row["policy"]: row for row in ehrx(f"{words} agent.py:mine --seeds 2").json["ranking"]}
     assert rows["q-learning"]["complete"] and rows["q-learning"]["published"] and rows["mine"]["rank"] > 1
     assert re.search("dqn †.*† Published scores", Path("results/suite2/report.html").read_text(), re.S)
+
+
+def test_an_entrant_is_not_ranked_on_the_trials_that_it_survived():
+    def fragile(trial, seed):
+        return 1 / (seed % 2) and mine(trial, seed)
+
+    with pytest.warns(RuntimeWarning, match="2 of 4 runs failed"):
+        table = bench.run_benchmark(fragile, tasks=["paper"], seeds=4).ranking.set_index("policy")
+    assert (table.trials["dqn"], table.trials["fragile"]) == (4, 2) and table["rank"].isna()["fragile"]

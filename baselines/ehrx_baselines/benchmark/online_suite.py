@@ -88,9 +88,15 @@ class OnlineSuite(Suite):
         own = range(TRIAL_SEEDS) if min(seeds) < TRIAL_SEEDS else ()
         return [run for run in runs if run.seed in seeds or run.seed in own]
 
-    def results(self, runs: Sequence[Run], cache: Path | None, with_published: bool = True) -> Results:
+    def results(
+        self, runs: Sequence[Run], cache: Path | None, failed: Sequence[Row] = (), with_published: bool = True
+    ) -> Results:
         rule = references.rule_name(summary.by_agent(runs))
-        shipped = list(self._published(runs, rule)) if with_published and self._are_standard(runs) else []
+        # A trial counts even if every entrant failed it, or one would be ranked on those that it survived.
+        trials = _trials(runs) | {(row["task"], row["seed"]) for row in failed} & self.standard_trials()
+        shipped = (
+            list(self._published(runs, trials, rule)) if with_published and self._are_standard(runs) else []
+        )
         scores = [*map(_scores, runs), *(shipped or _of_best_rules(runs, rule, cache))]
         told = {rule: "link"}
         for name in (name for name, learner in self.learners.items() if learner.told_rules):
@@ -101,9 +107,9 @@ class OnlineSuite(Suite):
             "summary": summary.summarise(scores),
             "improvement": ranking.improvements(scores),
         }
-        shown = [row | {"policy": _marked(row)} for row in places]
+        shown = [row | {"policy": formatting.marked(row)} for row in places]
         headline = Table(shown, ("rank", "policy", *ranking.SCORES, "seconds"), self.columns)
-        return Results(tables, [headline, *_notes(places, self._which_trials(runs))], scores)
+        return Results(tables, [headline, *_notes(places, self._which_trials(runs, places))], scores)
 
     def standard_trials(self) -> set[tuple[str, int]]:
         """The family and the seed of each trial of the suite."""
@@ -112,16 +118,16 @@ class OnlineSuite(Suite):
     def _are_standard(self, runs: Sequence[Run]) -> bool:
         return _trials(runs) <= self.standard_trials() and _metered(runs[0]).slots == TRIAL_SLOTS
 
-    def _which_trials(self, runs: Sequence[Run]) -> str:
+    def _which_trials(self, runs: Sequence[Run], places: Sequence[Row]) -> str:
         """A caution for trials other than exactly the suite's."""
         if not self._are_standard(runs):
             return "These are not the suite's standard trials, so no published scores stand beside them."
-        count, whole = len(_trials(runs)), len(self.standard_trials())
+        count, whole = places[0]["trials"], len(self.standard_trials())
         return f"These are {count} of the suite's {whole} standard trials." if count < whole else ""
 
-    def _published(self, runs: Sequence[Run], rule: str) -> Iterator[Row]:
+    def _published(self, runs: Sequence[Run], trials: set[tuple[str, int]], rule: str) -> Iterator[Row]:
         """Our scores on the same trials, except where a learner ran here with its usual settings."""
-        trials, ran = _trials(runs), summary.by_agent(runs)
+        ran = summary.by_agent(runs)
         done = {(run.task_name, run.seed, run.agent) for run in runs}
         for row in published.scores(self.number):
             name = rule if row["policy"] == "thresholds" else row["policy"]
@@ -161,12 +167,12 @@ class OnlineSuite(Suite):
         kinds = {name: each.text for name, each in self.tasks.items() if isinstance(each, Family)}
         return {
             "slots": slots,
-            "trials": len(_trials(runs)),
-            "which_trials": self._which_trials(runs),
-            "rough": _ROUGH if places[0]["gap_closed_low"] is None else "",
+            "trials": max(row["trials"] for row in places),
+            "which_trials": self._which_trials(runs, places),
+            "rough": _ROUGH if _is_rough(places) else "",
             "scores": ranking.SCORES,
             "ranking": places,
-            "marked": _marked,
+            "marked": formatting.marked,
             "published": _PUBLISHED if any(row["published"] for row in places) else "",
             "apart": _why_apart,
             "pairs": {(row["policy"], row["over"]): row for row in results.tables["improvement"]},
@@ -176,11 +182,6 @@ class OnlineSuite(Suite):
             "overview": self.figure(runs, results),
             "by_family": trials.regret_by_family(places, results.scores, slots),
         }
-
-
-def _marked(row: Row) -> str:
-    """The name of a row of the ranking, with a mark if its scores are published ones."""
-    return f"{row['policy']} †" if row["published"] else str(row["policy"])
 
 
 def _trials(runs: Sequence[Run]) -> set[tuple[str, int]]:
@@ -220,7 +221,7 @@ def _notes(places: Sequence[Row], which_trials: str) -> Iterator[str]:
     ranks = [row["rank"] for row in places if row["rank"]]
     if len(set(ranks)) < len(ranks):
         yield "Entrants that a paired bootstrap cannot tell apart share a rank."
-    if len(ranks) > 1 and places[0]["gap_closed_low"] is None:
+    if _is_rough(places):
         yield _ROUGH
     if any(row["published"] for row in places):
         yield f"† {_PUBLISHED}"
@@ -228,6 +229,11 @@ def _notes(places: Sequence[Row], which_trials: str) -> Iterator[str]:
         if reason := _why_apart(row):
             count = "" if row["complete"] else f" (it has {row['trials']})"
             yield f"No rank for {row['policy']}: {reason}{count}."
+
+
+def _is_rough(places: Sequence[Row]) -> bool:
+    ranked = [row for row in places if row["rank"]]
+    return len(ranked) > 1 and (ranked[0]["gap_closed_low"] is None or ranked[0]["trials"] < TRIAL_SEEDS)
 
 
 def _why_apart(row: Row) -> str:

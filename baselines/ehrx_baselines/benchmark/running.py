@@ -81,7 +81,7 @@ def run_benchmark(
         if len(runs) < len(stored):
             _log.info(f"{len(stored) - len(runs)} stored runs of other seeds are left out of this report")
         results = (
-            rules.results(runs, folder.cache if folder else None)
+            rules.results(runs, folder.cache if folder else None, failed)
             if runs
             else Results({"summary": []}, [], [])
         )

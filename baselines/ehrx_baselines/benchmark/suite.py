@@ -74,8 +74,8 @@ class Suite(ABC):
         return list(runs)
 
     @abstractmethod
-    def results(self, runs: Sequence[Run], cache: Path | None) -> Results:
-        """The tables. `cache` is a folder for what takes long to find."""
+    def results(self, runs: Sequence[Run], cache: Path | None, failed: Sequence[Row] = ()) -> Results:
+        """The tables. `cache` is a folder for what takes long to find; `failed` names the runs that did."""
 
     @abstractmethod
     def curves(self, runs: Sequence[Run]) -> list[Row]:

@@ -27,8 +27,8 @@ _HEADLINE = (
     *("regret", "shortfall", "pdp_ratio", "seeds_within", "seconds"),
 )
 _ON_THE_PAGE = (
-    *("policy", "seeds", "gap_closed", "worst_gap_closed", "pdp_ratio", "shortfall", "seeds_within"),
-    *("regret", "pdp", "throughput", "slots", "seconds"),
+    *("policy", "seeds", "gap_closed", "worst_gap_closed", "pdp_ratio", "shortfall", "worst_shortfall"),
+    *("seeds_within", "regret", "pdp", "throughput", "slots", "seconds"),
 )
 
 
@@ -92,7 +92,7 @@ class TrainingSuite(Suite):
             checkpoint(curve[-1].slots if curve else 0, policy)
         return Learnt(policy, curve)
 
-    def results(self, runs: Sequence[Run], cache: Path | None) -> Results:
+    def results(self, runs: Sequence[Run], cache: Path | None, failed: Sequence[Row] = ()) -> Results:
         scores = [run.key | run.row() for run in runs]
         # Only the page leaves out the intervals of few seeds, since programs read these keys as numbers.
         rows = summary.summarise(scores, fewest_seeds=1)

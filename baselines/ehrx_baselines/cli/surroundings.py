@@ -10,7 +10,18 @@ from contextlib import contextmanager
 
 from ehrx_baselines.benchmark.isolation import environment
 
-_LOOKALIKES = {"−": "-", "–": "-", "—": "-", "×": "x", "·": "*", "≥": ">=", "≤": "<=", "…": "...", "µ": "u"}
+_LOOKALIKES = {
+    "−": "-",
+    "–": "-",
+    "—": "-",
+    "×": "x",
+    "·": "*",
+    "≥": ">=",
+    "≤": "<=",
+    "…": "...",
+    "µ": "u",
+    "†": "+",
+}
 
 
 @contextmanager

@@ -36,7 +36,7 @@ def overview(rows: Sequence[Row], scores: Sequence[Row], length: int) -> Figure:
             )
         axes.axvline(0, color=style.GREY, linestyle="--", linewidth=1)
         axes.axvline(1, color=style.INK, linestyle="--", linewidth=1)
-        names = [row["policy"] if axes is panels[0] else "" for row in rows]
+        names = [formatting.marked(row) if axes is panels[0] else "" for row in rows]
         axes.set_yticks(range(len(rows)), names)
         axes.set(title=formatting.OF_TRIALS.heading(key), xlabel="gap closed", ylim=(len(rows) - 0.5, -0.5))
         axes.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2.5, 5, 10]))

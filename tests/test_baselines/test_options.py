@@ -191,3 +191,13 @@ def test_what_a_command_measures_replaces_the_files_before_the_link_is_judged(eh
     ehrx("device --capacitor 100mF", SAMPLES / "device-v1.toml")
     small = ehrx("device link.toml --capacitor 470uF --bad-run 5 --json").json["link"]
     assert (small["battery_capacity"], small["channel"]["memory"]) == (323, 32)
+
+
+def test_a_devices_link_takes_any_letter_case_and_says_which_edits_it_undoes(ehrx):
+    ehrx("device --harq chase", SAMPLES / "device-v1.toml")
+    again = ehrx("device link.toml --harq NONE --json")
+    assert "harq" not in again.json["link"] and "warning" not in again.err
+    Path("link.toml").write_text(
+        Path("link.toml").read_text().replace("feedback_cost = 1", "feedback_cost = 2")
+    )
+    assert "its device sets feedback_cost again" in ehrx("device link.toml --capacitor 1mF").err

@@ -36,6 +36,12 @@ def make(
 ) -> DeviceLink:
     """Write the link of the device in `file`, which is a device file or a link file that this wrote."""
     device, stored = device_files.load(file), file if device_files.recorded(file) else None
+    fields = RadioOptions(stored).stored
+    if edited := [name for name, value in device.energies().items() if fields.get(name, value) != value]:
+        warnings.warn(
+            f"{file} was edited, but its device sets {', '.join(edited)} again; change the device file instead",
+            stacklevel=1,
+        )
     if capacitor is not None:
         device = device_files.with_capacitor(device, capacitor)
     options.require_trace(trace)

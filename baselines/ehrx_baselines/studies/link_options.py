@@ -231,6 +231,7 @@ class RadioOptions(LinkOptions):
     leak: Annotated[float | None, _HIDDEN] = None
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         for name, annotation in RadioOptions.__annotations__.items():
             if _HIDDEN in annotation.__metadata__ and getattr(self, name) is not None:
                 raise ValueError(f"the device file gives every energy; leave out {flag(name)}")

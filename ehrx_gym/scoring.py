@@ -10,7 +10,7 @@ from ehrx_gym import checks
 from ehrx_gym.evaluation import evaluate
 from ehrx_gym.link import Link, as_link
 from ehrx_gym.policy import Policy, carried, feasible, myopic, uniform
-from ehrx_gym.tabulation import tabulate
+from ehrx_gym.tabulation import tabulate, trained_on
 
 Row: TypeAlias = dict[str, Any]
 
@@ -33,6 +33,7 @@ class Score:
         gap_closed: 1 − regret / the myopic policy's regret, so 1 is optimal. It is None where the myopic
             policy is optimal, and for an agent that misses the floor by over 0.002 or over 1%.
         shortfall: how far the throughput is under the floor; None without a floor.
+        floor_held: False for an agent that misses the floor in that way; None without a floor.
         policy: the agent as a table.
     """
 
@@ -42,6 +43,7 @@ class Score:
     regret: float
     gap_closed: float | None
     shortfall: float | None
+    floor_held: bool | None
     policy: Policy = field(repr=False)
 
     def _repr_html_(self) -> str:
@@ -66,8 +68,8 @@ def score(
     Args:
         agent: a `Policy`; a stable-baselines3 model; a torch module, which is asked once for a batch of all
             states, in evaluation mode, and left as it was; or a function `agent(obs)` or `agent(obs, mask)`.
-        link: a `Link`, a link file or a dict of its fields. By default it is a `Policy`'s own link, and
-            otherwise the default link of `gym.make`.
+        link: a `Link`, a link file or a dict of its fields. By default it is a `Policy`'s own link, or
+            that of the environment that a model holds, or else the default link of `gym.make`.
         observation: the form that a module or a function takes: "state" (the default), "index" or
             "features". A model's form is read from its observation space.
         output: what a module or a function returns. "logits" go through a softmax over the feasible actions,
@@ -96,7 +98,11 @@ def score(
         policy = agent if link is None or as_link(link) == agent.link else carried(agent, as_link(link))
         masked: Any = 0.0
     else:
-        table = tabulate(agent, link := as_link(link), observation, output)
+        own_link, own_penalty = trained_on(agent) or (None, penalty)
+        if floor is None and penalty == 5 != own_penalty:
+            message = f"the model's environment has drop_penalty={own_penalty:g}, but it is scored at 5"
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
+        table = tabulate(agent, link := as_link(own_link if link is None else link), observation, output)
         policy = Policy(link, table.reshape(*link.state_shape, 4), on_invalid="idle")
         masked = (table * ~feasible(link)).sum(axis=1)
     scorer, result = _scorer(policy.link, penalty, floor), evaluate(policy)
@@ -109,7 +115,8 @@ def score(
         )
     row = scorer.score_in_full(result.throughput, result.drop_rate)
     metrics = {key: row[key] for key in ("pdp", "throughput", "reward", "regret", "gap_closed")}
-    return Score(**metrics, shortfall=row.get("shortfall"), policy=policy)
+    held = None if floor is None else not misses_floor(result.throughput, floor)
+    return Score(**metrics, shortfall=row.get("shortfall"), floor_held=held, policy=policy)
 
 
 def misses_floor(throughput: float, floor: float) -> bool:

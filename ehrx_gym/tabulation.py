@@ -7,7 +7,7 @@ import inspect
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import chain
 from typing import Any
 
@@ -37,9 +37,17 @@ def tabulate(agent: Any, link: Link, observation: str | None, output: str | None
     if not callable(agent):
         raise TypeError(
             "the agent must be a Policy, a stable-baselines3 model, a torch module or a function of the "
-            f"observation, got {type(agent).__name__}; a solution has its Policy as .policy"
+            f"observation, got {type(agent).__name__}; load a file first, and of a solution give its .policy"
         )
     return _of_function(agent, link, mode or "state", output)
+
+
+def trained_on(agent: Any) -> tuple[Link, float] | None:
+    """The link and the drop penalty of the environment that a stable-baselines3 model holds, if it is ours."""
+    with suppress(AttributeError, EOFError, OSError):  # it may hold none, or one that is closed
+        if (envs := agent.get_env()).has_attr("link") and isinstance(link := envs.get_attr("link")[0], Link):
+            return link, envs.get_attr("drop_penalty")[0]
+    return None
 
 
 def _of_function(function: Any, link: Link, mode: str, output: str | None) -> Floats:
@@ -73,6 +81,7 @@ def _of_module(torch: Any, module: Any, link: Link, mode: str, output: str | Non
     forms = [batch.to(real).reshape(len(batch), -1), *([] if mode == "features" else [batch])]
     if mode == "index" or any(isinstance(each, torch.nn.Embedding) for each in module.modules()):
         forms.reverse()
+    _warn_of_unfit_layers(torch, module, len(batch) if mode == "index" else None)
     masks = feasible(link)
     extra = [torch.as_tensor(masks, device=batch.device)] if _takes_a_mask(module.forward) else []
     errors = []
@@ -81,6 +90,10 @@ def _of_module(torch: Any, module: Any, link: Link, mode: str, output: str | Non
             try:
                 answer = module(form, *extra)
                 break
+            except NotImplementedError as error:
+                raise ValueError(
+                    "the module has no forward(); give the part that acts, as in agent.actor"
+                ) from error
             except (RuntimeError, IndexError) as error:
                 errors.append(error)
         else:
@@ -103,6 +116,18 @@ def _of_module(torch: Any, module: Any, link: Link, mode: str, output: str | Non
                 stacklevel=4,
             )
     return _as_probabilities(first.cpu().double().numpy(), masks, output or "action", "the module")
+
+
+def _warn_of_unfit_layers(torch: Any, module: Any, indices: int | None) -> None:
+    """Such a module runs without an error, and gives a wrong table."""
+    for layer in module.modules():
+        if isinstance(layer, torch.nn.RNNBase | torch.nn.RNNCellBase):
+            fault = "is recurrent, but a table holds no memory; measure its regret with wrappers.RegretMeter"
+        elif isinstance(layer, torch.nn.Embedding) and indices and layer.num_embeddings > indices:
+            fault = f"embeds {layer.num_embeddings:,} indices, but this link has {indices:,} states; check the link"
+        else:
+            continue
+        warnings.warn(f"the module {fault}", RuntimeWarning, stacklevel=5)
 
 
 def _first(answer: Any) -> Any:
@@ -203,5 +228,8 @@ def _as_probabilities(answer: Array, masks: Bools, output: str, who: str) -> Flo
         raise ValueError(f"{who} returned {output} that are NaN or infinite; its training may have diverged")
     if output == "values":
         return np.asarray(np.eye(4)[scores.argmax(axis=1)])
+    if len(masks) > 1 and (answer >= 0).all() and np.allclose(answer.sum(axis=1), 1, atol=1e-3):
+        message = f'the logits of {who} look like probabilities; if they are, give output="probabilities"'
+        warnings.warn(message, RuntimeWarning, stacklevel=5)
     weights = np.exp(scores - best)
     return np.asarray(weights / weights.sum(axis=1, keepdims=True))

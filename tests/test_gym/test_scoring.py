@@ -15,7 +15,7 @@ from stable_baselines3 import A2C, DQN, PPO
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 from torch import nn
 
-from ehrx_agents import MaskedDQN
+from ehrx_agents import BatchedVecEnv, MaskedDQN
 from ehrx_gym import ENV_ID, Link, Policy, evaluate, myopic, optimal, score, scoring, uniform
 from ehrx_gym.wrappers import MaskInObservation
 from support import BEYOND, MARKOV, MODES, python, random_policy
@@ -213,6 +213,7 @@ def test_the_warning_gives_the_share_of_slots_with_a_masked_action():
         (lambda: nn.Embedding(9, 4), {"observation": "index", "output": "logits"}, "index out of range"),
         (lambda: nn.Linear(3, 5), {"output": "values"}, r"four values for each state, got shape \(128, 5\)"),
         (lambda: nn.Linear(3, 4), {"output": "action"}, r"one action for each state, got shape \(128, 4\)"),
+        (nn.Module, {}, "has no forward"),
         (lambda: nn.Linear(3, 1), {}, "a whole number from 0 to 3"),
         (lambda: nn.Linear(3, 4), {}, "say what the module's four outputs are"),
         (lambda: nn.Linear(3, 4), {"output": "probabilities"}, 'do not sum to 1; give output="logits"'),
@@ -234,13 +235,38 @@ def test_what_does_not_fit_gets_one_line(make, keywords, message):
     assert "\n" not in str(caught.value)
 
 
+@pytest.mark.parametrize(
+    "make", [lambda **given: gym.make(ENV_ID, **given), lambda **given: BatchedVecEnv(2, **given)]
+)
+def test_a_model_is_scored_on_the_link_of_its_environment(make):
+    model = MaskablePPO("MlpPolicy", make(feedback_cost=3, drop_penalty=20), seed=0)
+    with pytest.warns(RuntimeWarning, match="drop_penalty=20, but it is scored at 5"):
+        assert score(model).policy.link == Link(feedback_cost=3)
+    with warnings.catch_warnings(action="error"):
+        assert score(model, Link(), drop_penalty=20).policy.link == Link()
+
+
+@pytest.mark.parametrize(
+    ("make", "mode", "message"),
+    [
+        (lambda: nn.GRUCell(3, 4), "state", "is recurrent"),
+        (lambda: nn.Embedding(168, 4), "index", "embeds 168 indices, but this link has 128 states"),
+        (lambda: nn.Sequential(nn.Linear(3, 4), nn.Softmax(1)), "state", "look like probabilities"),
+    ],
+)
+def test_a_module_that_runs_but_does_not_fit_is_warned_of(make, mode, message):
+    with pytest.warns(RuntimeWarning, match=message):
+        score(make(), observation=mode, output="logits")
+
+
 def test_under_a_floor_a_policy_that_misses_it_closes_no_gap():
     best, slow = optimal.solve(Link(), 0.38), optimal.solve(Link(), 0.37)
     met, missed = (score(each.policy, min_throughput=0.38) for each in (best, slow))
     assert (met.gap_closed, met.regret, met.shortfall) == pytest.approx((1, 0, 0), abs=1e-9)
     assert missed.gap_closed is None and missed.shortfall == pytest.approx(0.01) and missed.pdp < met.pdp
+    assert (met.floor_held, missed.floor_held) == (True, False) and "floor_held" in missed._repr_html_()
     assert score(best.policy).shortfall is None
-    with pytest.raises(TypeError, match=r"as \.policy"):
+    with pytest.raises(TypeError, match=r"its \.policy"):
         score(best)
 
 

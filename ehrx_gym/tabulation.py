@@ -43,7 +43,7 @@ def tabulate(agent: Any, link: Link, observation: str | None, output: str | None
 
 
 def trained_on(agent: Any) -> tuple[Link, float] | None:
-    """The link and the drop penalty of the environment that a stable-baselines3 model holds, if it is ours."""
+    """The link and the drop penalty of the environment that a model holds, if that is one of ours."""
     with suppress(AttributeError, EOFError, OSError):  # it may hold none, or one that is closed
         if (envs := agent.get_env()).has_attr("link") and isinstance(link := envs.get_attr("link")[0], Link):
             return link, envs.get_attr("drop_penalty")[0]
@@ -124,7 +124,7 @@ def _warn_of_unfit_layers(torch: Any, module: Any, indices: int | None) -> None:
         if isinstance(layer, torch.nn.RNNBase | torch.nn.RNNCellBase):
             fault = "is recurrent, but a table holds no memory; measure its regret with wrappers.RegretMeter"
         elif isinstance(layer, torch.nn.Embedding) and indices and layer.num_embeddings > indices:
-            fault = f"embeds {layer.num_embeddings:,} indices, but this link has {indices:,} states; check the link"
+            fault = f"embeds {layer.num_embeddings:,} indices, but this link has {indices:,} states"
         else:
             continue
         warnings.warn(f"the module {fault}", RuntimeWarning, stacklevel=5)

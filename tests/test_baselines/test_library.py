@@ -2,6 +2,7 @@
 
 import doctest
 import functools
+import gzip
 import json
 import pickle
 import sys
@@ -21,7 +22,7 @@ from ehrx_baselines.benchmark import one_trial, running, trial
 from ehrx_baselines.plots import style
 from ehrx_baselines.studies import compare, sweep
 from ehrx_gym import Bernoulli, Fading, Link, myopic, optimal, score
-from support import python
+from support import SAMPLES, python
 
 WIDE = """
 import numpy as np
@@ -38,6 +39,7 @@ def wide(trial, seed, hidden=(2, 2)):
     return lambda obs, mask: [share / 2, 0, 1 - share / 2, 0]
 """
 IN_A_SCRIPT = """
+import gzip
 import json, os
 import ehrx_baselines as bench
 from wide import wide
@@ -187,7 +189,8 @@ def test_a_folder_resumes_a_function_and_refuses_one_that_changed():
     + [
         "conf = {'log': [], 'net': {'level': LEVEL}}\n"
         "def mine(trial, seed): conf['log'].append(seed); return lambda obs, mask: 2",
-        "import config; config.level = LEVEL\ndef mine(trial, seed): return lambda obs, mask: config.level % 3",
+        "import config; config.level = LEVEL\n"
+        "def mine(trial, seed): return lambda obs, mask: config.level % 3",
     ],
     ids=["object", "method", "dict", "module"],
 )
@@ -341,3 +344,17 @@ def test_bad_input_gets_one_line_in_the_words_of_a_call(call, message, tmp_path)
 def test_the_docstrings_examples_hold(module):
     failed, attempted = doctest.testmod(module)
     assert attempted and not failed
+
+
+def test_a_users_pickle_of_each_result_opens_whole():
+    exact, single, report, compared, swept = pickle.loads(
+        gzip.decompress((SAMPLES / "results-v1.pickle.gz").read_bytes())
+    )
+    assert exact.pdp == pytest.approx(score(exact.policy).pdp)
+    assert single.gap_closed == report.runs.gap_closed[0] == pytest.approx(score(single.policy).gap_closed)
+    assert single.curve.slots.iloc[-1] == 100 and "mine" in set(report.ranking.policy)
+    assert compared.table.pdp[0] == pytest.approx(score(compared.policies["optimal"]).pdp)
+    assert swept.table.pdp[0] == pytest.approx(optimal.solve(exact.policy.link).pdp)
+    for number, result in enumerate((report, compared, swept)):
+        result.save(str(number))
+        assert list(Path(str(number)).glob("*.csv")) and "───" in repr(result)

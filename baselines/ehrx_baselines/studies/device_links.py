@@ -39,7 +39,7 @@ def make(
     fields = RadioOptions(stored).stored
     if edited := [name for name, value in device.energies().items() if fields.get(name, value) != value]:
         warnings.warn(
-            f"{file} was edited, but its device sets {', '.join(edited)} again; change the device file instead",
+            f"{file} was edited, but its device sets {', '.join(edited)} again; edit the device file",
             stacklevel=1,
         )
     if capacitor is not None:

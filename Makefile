@@ -9,7 +9,9 @@ INSTALL := -m pip install --quiet
 compare: $(VENV)/.train-installed
 	$(BIN)/ehrx compare
 
+# The tests start hundreds of interpreters, which would each compile the source if Python may not cache it.
 test: lint $(VENV)/.storm-considered
+	$(BIN)/python -m compileall -q ehrx_gym agents baselines
 	$(BIN)/python -m pytest -q --numprocesses 2 --dist worksteal
 
 lint: $(VENV)/.test-installed

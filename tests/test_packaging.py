@@ -61,17 +61,11 @@ for package in (ehrx_gym, ehrx_agents, ehrx_baselines):
 assert (folder / "benchmark" / "report.html").exists() and len(ehrx_baselines.published_scores()) == 490
 """
     python("-c", probe, executable=interpreter, cwd=tmp_path)
-    done = python(
-        "compare", "--slots", 20_000, "--json", executable=interpreter.with_name("ehrx"), cwd=tmp_path
-    )
-    assert [row["policy"] for row in json.loads(done.stdout)["results"]] == [
-        "optimal",
-        "myopic",
-        "random",
-        "thresholds",
-        "ppo",
-        "dqn",
-    ]
+    agents = ["ppo", "dqn"] if how == "wheel" else ["model-based"]  # the neural ones take long to load
+    words = f"compare --slots 20000 --json --agent {','.join(agents)}"
+    done = python(*words.split(), executable=interpreter.with_name("ehrx"), cwd=tmp_path)
+    names = [row["policy"] for row in json.loads(done.stdout)["results"]]
+    assert names == ["optimal", "myopic", "random", "thresholds", *agents]
 
 
 def test_solving_needs_no_torch_and_training_says_what_to_install(tmp_path):

@@ -15,11 +15,13 @@ from ehrx_baselines.benchmark import summary
 from ehrx_baselines.benchmark.folder import Folder
 from ehrx_baselines.benchmark.registry import SUITES
 from ehrx_baselines.benchmark.runs import Run
+from ehrx_baselines.plots import style
 from ehrx_gym import evaluate
 from support import SAMPLES
 
 AGENT = """
 import os, pathlib, time
+from ehrx_baselines.plots import style
 from ehrx_gym import myopic
 
 def mine(task, seed, note="<script>alert(1)</script>"):
@@ -39,7 +41,8 @@ MINE = "benchmark --task default --agent agent.py:mine --seeds 4 --workers 1 --o
 
 
 @pytest.fixture(autouse=True)
-def agent_file(ehrx):
+def agent_file(ehrx, monkeypatch):
+    monkeypatch.setattr(style, "encoded", lambda *_, **__: b"")  # figures are built, and not rasterised
     Path("agent.py").write_text(AGENT)
 
 

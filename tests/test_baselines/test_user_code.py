@@ -14,6 +14,7 @@ from ehrx_baselines.benchmark.entrants import enter
 from ehrx_baselines.benchmark.folder import Folder
 from ehrx_baselines.benchmark.registry import SUITES
 from ehrx_baselines.cli import flags
+from ehrx_baselines.plots import style
 from support import python
 
 AGENT = """
@@ -41,7 +42,8 @@ def edit(path, name):
 
 
 @pytest.fixture(autouse=True)
-def project(ehrx):
+def project(ehrx, monkeypatch):
+    monkeypatch.setattr(style, "encoded", lambda *_, **__: b"")  # figures are built, and not rasterised
     Path("code/parts").mkdir(parents=True)
     Path("code/entry.py").write_text(AGENT)
     edit("code/eager.py", "")
@@ -180,16 +182,17 @@ def test_a_file_with_the_name_of_a_library_leaves_the_library_alone(ehrx):
     assert ehrx("train json.py:mine --json").json["gap_closed"] == pytest.approx(0)
 
 
-@pytest.mark.parametrize(
-    "start",
-    [
-        "import argparse; argparse.ArgumentParser().parse_args()",
-        "import os; os.chdir(os.path.dirname(__file__)); os.system('echo chatter')",
-        "import multiprocessing; multiprocessing.set_start_method('spawn')",
-        "import loaded, sys; assert loaded is sys.modules[__name__]",
-    ],
-)
-def test_what_a_script_does_as_it_loads_ends_in_a_run(start):
+def test_what_a_script_does_as_it_loads_ends_in_a_run():
+    start = """
+import argparse, multiprocessing, os, sys
+import loaded
+
+assert loaded is sys.modules[__name__]
+argparse.ArgumentParser().parse_args()
+multiprocessing.set_start_method("spawn")
+os.chdir(os.path.dirname(__file__))
+os.system("echo chatter")
+"""
     Path("code/loaded.py").write_text(start + PLAIN)
     done = python("-m", "ehrx_baselines", *RUN.split(), "--agent", "code/loaded.py:mine", "--out", "out")
     assert json.loads(done.stdout)["summary"][0]["seeds"] == 1 and Path("out/report.html").exists()

@@ -13,6 +13,7 @@ from ehrx_gym import checks, pickles
 from ehrx_gym.arrays import Array, Bools, Floats, Ints
 from ehrx_gym.chains.tables import EVENTS, MOVE
 from ehrx_gym.link import Link
+from ehrx_gym.stepping import tally
 from ehrx_gym.stepping.options import FLAGS, ActionError, LossSource, Setup, reset_needed
 
 if TYPE_CHECKING:
@@ -76,6 +77,8 @@ class ReceiverEnv(gym.Env[Any, Any]):
 
     metadata = {"render_modes": ["ansi", "rgb_array", "human"], "render_fps": 4}  # noqa: RUF012
     _losses: Floats | None = None
+    _tallies: dict[int, tally.Tally] | None = None
+    _began = 0  # `_position` at the episode's first slot
 
     def __init__(self, link: Any = None, *, render_mode: str | None = None, **keywords: Any) -> None:
         self._setup = setup = Setup(link, **keywords)
@@ -141,6 +144,7 @@ class ReceiverEnv(gym.Env[Any, Any]):
             receiver, regime, aux = layout.split(state.reshape(1))
         aux, hidden = setup.conditions.start(first, aux)
         self._state, self._hidden = layout.join(receiver, regime, aux).item(), hidden.item()
+        self._began = self._position
         self._look_ahead(draws[1:])
         view = self._now = self._view(self._state)
         if self._renderer is not None:
@@ -167,6 +171,10 @@ class ReceiverEnv(gym.Env[Any, Any]):
         info = slot.info.copy()
         info["energy_harvested"] = amount
         info["action_mask"] = view.mask.copy()
+        if self._tallies is not None:
+            for each in self._tallies.values():
+                each.lost += info["regret"]
+                each.slots += 1
         if self._renderer is not None:
             self._renderer.add(slot.code, amount, state)
         return view.observation.copy(), slot.reward, False, False, info
@@ -177,10 +185,17 @@ class ReceiverEnv(gym.Env[Any, Any]):
             raise reset_needed("action_masks()")
         return self._now.mask.astype(bool)
 
-    def _report_losses(self, source: LossSource) -> None:
-        """For the regret meters: henceforth `info["regret"]` has the loss of each slot."""
-        self._losses = self._setup.losses(source)
-        self._forget()
+    @property
+    def _played(self) -> int:
+        """The slots since the latest reset."""
+        return self._position - len(self._ahead) - self._began
+
+    def _take_tally(self, meter: int, source: LossSource) -> tally.Tally:
+        """For the regret meters. From the first call on, `info["regret"]` has the loss of each slot."""
+        if self._tallies is None:
+            self._losses, self._tallies = self._setup.losses(source), {}
+            self._forget()
+        return tally.take(self._tallies, meter, self._played)
 
     def render(self) -> Any:
         if self._renderer is None:

@@ -13,6 +13,7 @@ from ehrx_gym.arrays import Array, Bools, Floats, Ints
 from ehrx_gym.chains.tables import EVENTS
 from ehrx_gym.env import ReceiverEnv
 from ehrx_gym.link import Link
+from ehrx_gym.stepping import tally
 from ehrx_gym.stepping.batch import Batch
 from ehrx_gym.stepping.draws import Streams
 from ehrx_gym.stepping.options import FLAGS, ActionError, LossSource, Setup, reset_needed
@@ -44,6 +45,7 @@ class ReceiverVectorEnv(VectorEnv[Array, Any, Array]):
     """
 
     _losses: Floats | None = None
+    _tallies: dict[int, tally.Tally] | None = None
 
     def __init__(
         self,
@@ -146,6 +148,10 @@ class ReceiverVectorEnv(VectorEnv[Array, Any, Array]):
             self._restart(ended, draws)
             codes[ended] = amounts[ended] = 0
             lost = None if lost is None else lost * ~ended
+        if self._tallies is not None:
+            for each in self._tallies.values():
+                each.lost += lost
+                each.slots = each.slots + (1 if ended is None else 1 - ended)
         observations, info = self._observe(), self._info(codes, amounts, lost)
         terminated, truncated = np.zeros((2, self.num_envs), dtype=bool)
         if self._first_deadline <= self._clock:
@@ -167,9 +173,16 @@ class ReceiverVectorEnv(VectorEnv[Array, Any, Array]):
             raise reset_needed("action_masks()")
         return self._setup.tables.packed_masks.take(self._batch.receiver).view(bool).reshape(-1, 4)
 
-    def _report_losses(self, source: LossSource) -> None:
-        """For the regret meter: henceforth `info["regret"]` has the loss of each slot."""
-        self._losses = self._setup.losses(source)
+    @property
+    def _played(self) -> Ints:
+        """The slots since each environment's latest reset."""
+        return (self._clock + self._horizon - self._deadline) * (self._clock >= 0)
+
+    def _take_tally(self, meter: int, source: LossSource) -> tally.Tally:
+        """For the regret meter. From the first call on, `info["regret"]` has the loss of each slot."""
+        if self._tallies is None:
+            self._losses, self._tallies = self._setup.losses(source), {}
+        return tally.take(self._tallies, meter, 0 if meter in self._tallies else self._played)
 
     def render(self) -> tuple[Any, ...] | None:
         if self._renderers and self._clock < 0:

@@ -52,11 +52,11 @@ class Setup:
         """The table that a regret meter's `source` gives for this link and penalty."""
         if self.recording is not None:
             warnings.warn(
-                "the regret is measured against the optimum for the link's own harvest law, which "
+                "the regret is measured against the optimum for the link's own harvest distribution, which "
                 "harvest_trace replaces; it shows where an agent differs from that policy, not what it loses "
                 "on the trace",
                 RuntimeWarning,
-                stacklevel=4,
+                stacklevel=5,
             )
         return source(self.link, self.drop_penalty)
 

@@ -6,7 +6,7 @@ import pytest
 from gymnasium.vector import AutoresetMode
 
 from ehrx_gym import ENV_ID, Action, Link, evaluate, optimal
-from ehrx_gym.wrappers import MaskInObservation, RegretMeter, VectorRegretMeter
+from ehrx_gym.wrappers import LinkStatistics, MaskInObservation, RegretMeter, VectorRegretMeter
 from support import BEYOND, MARKOV, MODES, random_link, random_policy
 
 LINKS = {"paper": Link(), "markov": MARKOV, **BEYOND}
@@ -128,3 +128,115 @@ def test_misuse_is_explained():
     with pytest.warns(RuntimeWarning, match="not what it loses on the trace"):
         RegretMeter(gym.make(ENV_ID, harvest_trace=[1, 2]))
     assert "regret" not in gym.make(ENV_ID).reset()[1]
+
+
+class Repeat(gym.Wrapper):
+    """Plays an action `action + 1` times, and two idle slots in each reset. It keeps each slot's loss."""
+
+    def reset(self, **keywords):
+        self.env.reset(**keywords)
+        observation, *_, info = self._play(0, 2)
+        return observation, info
+
+    def step(self, action):
+        return self._play(action, action + 1)
+
+    def _play(self, action, count):
+        self.seen = []
+        for _ in range(count):
+            result = self.env.step(action)
+            self.seen.append(result[4].get("regret"))
+            if result[3]:
+                break
+        return result
+
+
+class NewLink(gym.Wrapper):
+    """Each reset makes the link of the next decode probability."""
+
+    def __init__(self, **keywords):
+        super().__init__(gym.make(ENV_ID, **keywords))
+        self.keywords, self.resets = keywords, 0
+
+    def reset(self, *, seed=None, options=None):
+        self.env = gym.make(ENV_ID, channel=(0.3, 0.9)[self.resets % 2], **self.keywords)
+        self.resets += 1
+        return self.env.reset(seed=self.resets)
+
+
+def idle_losses(channel, seed, slots):
+    env = RegretMeter(gym.make(ENV_ID, channel=channel))
+    env.reset(seed=seed)
+    return [env.step(0)[4]["regret"] for _ in range(slots)]
+
+
+def test_every_slot_of_a_repeated_action_is_counted():
+    repeating = Repeat(gym.make(ENV_ID, max_episode_steps=41))
+    env = RegretMeter(RegretMeter(repeating))
+    for seed in range(2):
+        info, slots = env.reset(seed=seed)[1], list(repeating.seen)
+        while "mean_regret" not in info:
+            info = env.step(len(slots) % 4)[4]
+            assert info["regret"] == pytest.approx(sum(repeating.seen))
+            slots += repeating.seen
+        assert len(slots) == 41 and 0 < info["mean_regret"] == pytest.approx(np.mean(slots))
+
+
+@pytest.mark.parametrize(
+    ("kind", "mode"), [("sync", "NextStep"), ("sync", "Disabled"), ("async", "NextStep")]
+)
+def test_a_batch_counts_the_repeats_of_its_environments(kind, mode):
+    batch = gym.make_vec(ENV_ID, 2, kind, {"autoreset_mode": mode}, [Repeat], max_episode_steps=14)
+    envs, single = VectorRegretMeter(batch), RegretMeter(Repeat(gym.make(ENV_ID, max_episode_steps=14)))
+    envs.reset(seed=[3, 4]), single.reset(seed=4)
+    for _ in range(4):
+        info, expected = envs.step(np.array([0, 2]))[4], single.step(2)[4]
+        assert info["regret"][1] == pytest.approx(expected["regret"])
+    assert info["_mean_regret"].tolist() == [False, True]
+    assert 0 < info["mean_regret"][1] == pytest.approx(expected["mean_regret"])
+    envs.close()
+
+
+def test_a_native_batch_counts_a_repeating_vector_wrapper():
+    class Twice(gym.vector.VectorWrapper):
+        def step(self, actions):
+            return self.env.step(actions) and self.env.step(actions)
+
+    twice, once = (gym.make_vec(ENV_ID, 3, max_episode_steps=20) for _ in range(2))
+    twice, once, idle = VectorRegretMeter(Twice(twice)), VectorRegretMeter(once), np.zeros(3, int)
+    twice.reset(seed=0), once.reset(seed=0)
+    for _ in range(10):
+        info, first, second = (envs.step(idle)[4] for envs in (twice, once, once))
+        assert info["regret"] == pytest.approx(first["regret"] + second["regret"])
+    assert info["mean_regret"] == pytest.approx(second["mean_regret"]) and info["mean_regret"].all()
+
+
+def test_the_meter_follows_a_link_that_each_reset_replaces():
+    env = RegretMeter(gym.wrappers.Autoreset(NewLink(max_episode_steps=9)))
+    envs = VectorRegretMeter(gym.vector.SyncVectorEnv([lambda: NewLink(max_episode_steps=9)]))
+    expected = [*idle_losses(0.3, 1, 9), 0.0, *idle_losses(0.9, 2, 9)]
+    env.reset(), envs.reset()
+    assert [env.step(0)[4]["regret"] for _ in expected] == expected
+    assert [envs.step([0])[4]["regret"].item() for _ in expected] == expected
+
+
+def test_slots_that_the_meter_cannot_count_are_refused():
+    class Elsewhere(gym.Wrapper):
+        def step(self, action):
+            other = gym.make(ENV_ID)
+            other.reset(seed=0)
+            return other.step(action)
+
+    for wrapped in (Repeat(NewLink()), Elsewhere(gym.make(ENV_ID))):
+        with pytest.raises(RuntimeError, match="beneath the RegretMeter.*on each environment"):
+            (env := RegretMeter(wrapped)).reset(), env.step(0)
+    batch = gym.vector.SyncVectorEnv([lambda: NewLink(max_episode_steps=1)], autoreset_mode="SameStep")
+    with pytest.raises(RuntimeError, match="beneath the VectorRegretMeter.*on each environment"):
+        (envs := VectorRegretMeter(batch)).reset(), envs.step([0])
+
+
+def test_link_statistics_say_when_they_miss_slots():
+    env = LinkStatistics(Repeat(gym.make(ENV_ID)))
+    env.reset(seed=0)
+    with pytest.warns(RuntimeWarning, match="under the wrapper that repeats"):
+        env.step(2)

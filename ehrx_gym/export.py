@@ -129,9 +129,18 @@ def rules(policy: Policy) -> str:
     return words.rules(require_policy(policy))
 
 
-def c_header(policy: Policy) -> str:
-    """The policy as a C99 header with `ehrx_action(state, random)`. Its opening comment is its manual."""
-    return header.write(require_policy(policy))[0]
+def c_header(policy: Policy, prefix: str = header.PREFIX) -> str:
+    """The policy as a C99 header with `ehrx_action(state, random)`. Its opening comment is its manual.
+
+    Args:
+        policy: the policy to write.
+        prefix: begins every name, so that one program can hold several policies. Constants have it in capitals.
+
+    Example:
+        >>> "day_action(" in c_header(myopic(Link()), prefix="day")
+        True
+    """
+    return header.write(require_policy(policy), prefix=prefix)[0]
 
 
 def csv_table(policy: Policy) -> str:

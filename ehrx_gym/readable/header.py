@@ -1,5 +1,6 @@
 """A policy as a C99 header for firmware."""
 
+import hashlib
 import math
 import re
 import textwrap
@@ -13,6 +14,7 @@ from ehrx_gym.link import Link, components
 from ehrx_gym.policy import Policy
 from ehrx_gym.readable import runs
 
+PREFIX = "ehrx"
 _DRAWS = 1 << 16  # the values of `random`
 _WIDTH = 80
 _UPKEEP = {
@@ -29,29 +31,47 @@ _UPKEEP = {
     "skipped": "the slots since that sample. Set it to 0 after a slot with a sample, and add 1 after any "
     "other, stopping at {top}. It carries over between packets.",
 }
+_CLASH = """\
+#ifdef EHRX_CAPACITY
+#error "Another policy has these names. Export one of the two with --prefix."
+#endif"""
+_FLASH = """\
+/* On AVR a constant is copied to RAM, unless it is placed in flash. */
+#ifdef __AVR__
+#include <avr/pgmspace.h>
+#define EHRX_FLASH PROGMEM
+#define EHRX_READ(table, at) \\
+    (sizeof *(table) == 1   ? (uint32_t)pgm_read_byte((table) + (at)) \\
+     : sizeof *(table) == 2 ? (uint32_t)pgm_read_word((table) + (at)) \\
+                            : (uint32_t)pgm_read_dword((table) + (at)))
+#else
+#define EHRX_FLASH
+#define EHRX_READ(table, at) ((uint32_t)(table)[at])
+#endif"""
 _ACTION = """\
 static inline unsigned ehrx_action(const unsigned state[], uint16_t random)
 {
     uint32_t line = 0, run;
     unsigned part, action;
     for (part = 1; part < EHRX_STATE_SIZE; part++) {
-        uint32_t top = ehrx_top[part], value = state[part];
+        uint32_t top = EHRX_READ(ehrx_top, part), value = state[part];
         line = line * (top + 1) + (value < top ? value : top);
     }
-    run = ehrx_first_run[line];
-    while (state[EHRX_BATTERY] < ehrx_from[run])
+    run = EHRX_READ(ehrx_first_run, line);
+    while (state[EHRX_BATTERY] < EHRX_READ(ehrx_from, run))
         run++;
 %s}"""
 _PURE = """\
-    action = ehrx_choice[run];
+    action = (unsigned)EHRX_READ(ehrx_choice, run);
     (void)random; /* this policy never randomises */
     return action;
 """
 _MIXED = """\
-    if (ehrx_choice[run] < 4)
-        return (unsigned)ehrx_choice[run];
+    run = EHRX_READ(ehrx_choice, run);
+    if (run < 4)
+        return (unsigned)run;
     for (action = 0; action < 3; action++) {
-        uint16_t share = ehrx_shares[3 * (uint32_t)(ehrx_choice[run] - 4) + action];
+        uint16_t share = (uint16_t)EHRX_READ(ehrx_shares, 3 * (run - 4) + action);
         if (random < share)
             break;
         random = (uint16_t)(random - share);
@@ -69,15 +89,27 @@ def rounded(policy: Policy) -> Policy:
     return Policy(policy.link, shares / _DRAWS)
 
 
-def write(policy: Policy, about: Sequence[str] = (), extras: Sequence[str] = ()) -> tuple[str, Evaluation]:
+def write(
+    policy: Policy, about: Sequence[str] = (), extras: Sequence[str] = (), prefix: str = PREFIX
+) -> tuple[str, Evaluation]:
     """The header and the metrics that it states. `about` opens its comment, and `extras` are further code."""
+    if not isinstance(prefix, str) or not re.fullmatch(r"[A-Za-z](_?[A-Za-z0-9])*_?", prefix):
+        raise ValueError(
+            f"the prefix must be a letter and then letters, digits or single underscores, got {prefix!r}"
+        )
+
+    def named(text: str) -> str:
+        stem = prefix.removesuffix("_")
+        return re.sub(r"\b(ehrx|EHRX)_", lambda old: f"{stem if old[1].islower() else stem.upper()}_", text)
+
     link, run = policy.link, rounded(policy)
     metrics = evaluate(run)
     tables = _tables(run)
     size = sum(_bits(values) // 8 * values.size for values in tables.values())
     parts = [
-        comment(*about, *_preface(link, metrics, evaluate(policy), size)),
-        "#ifndef EHRX_POLICY_H\n#define EHRX_POLICY_H\n\n#include <stdint.h>",
+        _CLASH,
+        "#include <stdint.h>",
+        _FLASH,
         "\n".join(_constants(link)),
         comment(
             "The states that differ only in the battery form a line. Its runs begin at ehrx_first_run[line], "
@@ -87,9 +119,12 @@ def write(policy: Policy, about: Sequence[str] = (), extras: Sequence[str] = ())
         *(_array(name, values) for name, values in tables.items() if values.size),
         _ACTION % (_MIXED if tables["shares"].size else _PURE),
         *extras,
-        "#endif\n",
     ]
-    return "\n\n".join(parts), metrics
+    code = named("\n\n".join(parts))
+    # With a guard of its own, a header can be included twice but never stands in for another.
+    guard = f"{named('EHRX_POLICY_')}{hashlib.sha256(code.encode()).hexdigest()[:16].upper()}"
+    opening = comment(*about, *map(named, _preface(link, metrics, evaluate(policy), size)))
+    return f"{opening}\n\n#ifndef {guard}\n#define {guard}\n\n{code}\n\n#endif\n", metrics
 
 
 def comment(*paragraphs: str) -> str:
@@ -165,4 +200,4 @@ def _array(name: str, values: Ints) -> str:
     body = textwrap.fill(
         ", ".join(map(str, values.tolist())), _WIDTH, initial_indent=" " * 4, subsequent_indent=" " * 4
     )
-    return f"static const uint{_bits(values)}_t ehrx_{name}[{values.size}] = {{\n{body}\n}};"
+    return f"static const uint{_bits(values)}_t ehrx_{name}[{values.size}] EHRX_FLASH = {{\n{body}\n}};"

@@ -99,6 +99,12 @@ def test_the_docs_show_what_is_printed(ehrx):
     assert f"```text\n{printed}```" in (ROOT / "docs" / "policies.md").read_text()
 
 
+def test_a_prefix_names_a_header_and_nothing_else(ehrx):
+    assert ehrx("export myopic --prefix day --out p.h").status == 0
+    assert Path("p.h").read_text().endswith(export.c_header(myopic(Link()), "day").partition("*/")[2])
+    assert "names in a C header" in ehrx("export myopic --prefix day --out p.csv").error
+
+
 def test_a_header_gets_the_regimes_of_the_devices_trace(ehrx):
     device = (SAMPLES / "device-v1.toml").read_text().replace('harvest = "46 uW"', 'harvester = "0.23 uW"')
     Path("device.toml").write_text(device)

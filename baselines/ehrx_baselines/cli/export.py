@@ -19,6 +19,10 @@ def export(
     device: Annotated[
         Path | None, typer.Option(help="The device file, or its link: the header then converts measurements.")
     ] = None,
+    prefix: Annotated[
+        str | None,
+        typer.Option(help="Begins the header's names (ehrx); each policy in a C file needs its own."),
+    ] = None,
     drop_penalty: flags.PolicyPenalty = None,
     min_throughput: flags.Floor = None,
     as_json: flags.Json = False,
@@ -27,7 +31,7 @@ def export(
     from ehrx_baselines.studies import policies
 
     problem = without_none(drop_penalty=drop_penalty, min_throughput=min_throughput)
-    rounded = policies.export(policy, link_options, problem, device, out)
+    rounded = policies.export(policy, link_options, problem, device, out, prefix)
     metrics = {"pdp": rounded.pdp, "throughput": rounded.throughput} if rounded else {}
     if as_json:
         console.print_json({"file": str(out), **metrics})

@@ -66,13 +66,20 @@ def energy(result: Evaluation) -> Row:
 
 
 def export(
-    source: str | None, link_options: LinkOptions, problem: Row, device: Path | None, out: Path
+    source: str | None,
+    link_options: LinkOptions,
+    problem: Row,
+    device: Path | None,
+    out: Path,
+    prefix: str | None = None,
 ) -> Evaluation | None:
     """Write the file `out`, in the format of its suffix. Return a header's metrics, after rounding."""
     wanted = "a C header (.h), a table (.csv) or a PRISM model (.prism)"
     kind, rounded = outputs.prepare_kind(out, (".h", ".csv", *_PRISM), wanted), None
     if device and kind != ".h":
         raise ValueError("--device adds conversions to a C header; leave it out, or give --out a .h file")
+    if prefix is not None and kind != ".h":
+        raise ValueError("--prefix begins the names in a C header; leave it out, or give --out a .h file")
     if source is None or Path(source).suffix.lower() == ".toml":
         if kind not in _PRISM:
             raise ValueError(f"a {kind} file holds a policy; name one, such as the file of ehrx solve --out")
@@ -84,21 +91,21 @@ def export(
             link_options = replace(link_options, link=device)
         policy, name = find(source, link_options, problem)
         if kind == ".h":
-            text, rounded = _header(policy, name, device)
+            text, rounded = _header(policy, name, device, header.PREFIX if prefix is None else prefix)
         else:
             text = ehrx_gym.export.prism(policy.link) if kind in _PRISM else ehrx_gym.export.csv_table(policy)
     outputs.write(out, text, named=True)
     return rounded
 
 
-def _header(policy: Policy, name: str, device_file: Path | None) -> tuple[str, Evaluation]:
+def _header(policy: Policy, name: str, device_file: Path | None, prefix: str) -> tuple[str, Evaluation]:
     about, extras = f"From {name}, on the link: {link_line(policy.link)}.", []
     if device_file:
         device = device_files.for_link(device_file, policy.link)
         about += f" For the device in {device_file.name}, with slots of {device.slot * 1e3:.6g} ms."
         extras = [sensors.quanta(device.quantum, device.capacitor, device.voltage)]
         extras += [sensors.regime(device.edges)] if device.edges else []
-    return header.write(policy, [about], extras)
+    return header.write(policy, [about], extras, prefix)
 
 
 def _built_in(source: str) -> str | None:

@@ -11,7 +11,7 @@ import pytest
 from ehrx_gym import Link, Policy, evaluate, export, myopic, optimal
 from ehrx_gym.policy import feasible, observations
 from ehrx_gym.readable import header, sensors
-from support import rates_of
+from support import random_policy, rates_of
 
 pytestmark = pytest.mark.skipif(not (shutil.which("cc") and shutil.which("c++")), reason="needs C and C++")
 STRICT = ["-Wall", "-Wextra", "-Werror", "-pedantic", "-Wconversion", "-Wshadow"]
@@ -55,6 +55,10 @@ def code_of(text):
     return re.sub(r"/\*.*?\*/", "", text, flags=re.S)
 
 
+def off_avr(code):
+    return re.sub(r"#ifdef __AVR__.*?#else", "", code, flags=re.S)
+
+
 def test_the_compiled_header_is_the_policy_in_every_state(policy, tmp_path):
     link, text = policy.link, export.c_header(policy)
     library, states = built(text, tmp_path), observations(link, "state")
@@ -72,7 +76,7 @@ def test_the_compiled_header_is_the_policy_in_every_state(policy, tmp_path):
 
     exact = evaluate(Policy(link, table.reshape(policy.probabilities.shape)))
     assert f"as rounded:      PDP {exact.pdp:.9g}, throughput {exact.throughput:.9g}\n" in text
-    assert not re.search(r"float|double|alloc|\d\.\d|#include <(?!stdint)", code_of(text))
+    assert not re.search(r"float|double|alloc|\d\.\d|#include <(?!stdint)", off_avr(code_of(text)))
     assert len(re.findall(r"state\[EHRX_\w+\], 0 to", text)) == len(link.state_shape)
 
 
@@ -131,3 +135,65 @@ def test_a_reading_becomes_its_regime(edges, scale, tmp_path):
     assert f"#define EHRX_READING_SCALE {scale}\n" in text
     wanted = np.searchsorted(edges, readings / scale, side="right")
     assert [library.regime(each) for each in readings.tolist()] == wanted.tolist()
+
+
+def test_two_policies_share_a_file_only_under_two_prefixes(tmp_path):
+    first, second = myopic(Link()), myopic(Link(sample_cost=5))
+    (tmp_path / "night.h").write_text(export.c_header(second))
+    with pytest.raises(AssertionError, match="Another policy has these names.*--prefix"):
+        built(export.c_header(first), tmp_path, '#include "night.h"\n')
+    extras = [sensors.quanta(5e-6, 470e-6, (2.0, 3.3)), sensors.regime([12.5])]
+    text = header.write(second, ["from ehrx_a.json"], extras, "atNight_")[0]
+    assert re.findall(r"(?i)ehrx_\w*", text) == ["ehrx_a"]
+    (tmp_path / "night.h").write_text(text)
+    more = """#include "night.h"
+    unsigned both(void) {
+        unsigned state[ATNIGHT_STATE_SIZE] = {7, 0, 0};
+        return 10 * ehrx_action(state, 0) + atNight_action(state, 0);
+    }
+    """
+    assert built(export.c_header(first), tmp_path, more).both() == 30
+
+
+@pytest.mark.parametrize("prefix", ["", "2nd", "a b", "_a", "a__b", "é", "a*/", "a\n", None])
+def test_a_prefix_must_be_a_name_in_c(prefix):
+    with pytest.raises(ValueError, match="the prefix must be a letter"):
+        export.c_header(myopic(Link()), prefix)
+
+
+ON_AVR = """
+#include <avr/io.h>
+#include <avr/sleep.h>
+#include "policy.h"
+static void put(unsigned letter) { while (!(UCSR0A & 1 << UDRE0)) {} UDR0 = (uint8_t)letter; }
+int main(void) {
+    unsigned state[EHRX_STATE_SIZE];
+    UCSR0B = 1 << TXEN0;
+    for (state[0] = 0; state[0] <= EHRX_CAPACITY; state[0]++, put(10))
+        for (state[1] = 0; state[1] < EHRX_MAX_ATTEMPTS; state[1]++)
+            for (state[2] = 0; state[2] < 2; state[2]++) put('0' + ehrx_action(state, 30000));
+    sleep_mode();
+    return 0;
+}
+"""
+
+
+@pytest.mark.skipif(
+    not (shutil.which("avr-gcc") and shutil.which("simavr")), reason="needs avr-gcc and simavr"
+)
+def test_tables_larger_than_its_ram_run_on_an_atmega(tmp_path):
+    def run(*command):
+        done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=60)
+        assert done.returncode == 0, done.stderr
+        return done.stdout + done.stderr
+
+    policy = header.rounded(random_policy(Link(battery_capacity=300, max_attempts=2), 0))
+    text = export.c_header(policy)
+    assert int(re.search(r"(\d+)[\s*]+bytes", text)[1]) > 2048
+    (tmp_path / "policy.h").write_text(text), (tmp_path / "main.c").write_text(ON_AVR)
+    for language in (["-x", "c++"], ["-std=c99"]):
+        run("avr-gcc", *language, "-mmcu=atmega328p", "-Os", *STRICT, "main.c", "-o", "main.elf")
+    assert run("avr-size", "main.elf").split()[7:9] == ["0", "0"]  # data and bss
+    printed = re.findall(r"([0-3]{4})\.", run("simavr", "-m", "atmega328p", "-f", "16000000", "main.elf"))
+    expected = (policy.probabilities.cumsum(axis=-1) * 65536 <= 30000).sum(axis=-1)
+    assert "".join(printed) == "".join(map(str, expected.ravel()))

@@ -134,7 +134,7 @@ def c_header(policy: Policy, prefix: str = header.PREFIX) -> str:
 
     Args:
         policy: the policy to write.
-        prefix: begins every name, so that one program can hold several policies. Constants have it in capitals.
+        prefix: begins every name, so that a program can hold several policies; in capitals for constants.
 
     Example:
         >>> "day_action(" in c_header(myopic(Link()), prefix="day")

@@ -108,10 +108,54 @@ def test_the_largest_capacitor_that_is_named_fits_and_little_more_does(flags, eh
 
 @pytest.mark.parametrize(
     ("text", "joules"),
-    [("20uJ", 2e-5), ("20 μJ", 2e-5), ("2 mAh * 3 V", 21.6), ("3 V × 2 mA · 1 ms + 1.5e-06 J", 7.5e-6)],
+    [
+        ("20uJ", 2e-5),
+        ("20 μJ", 2e-5),
+        ("2 mAh * 3 V", 21.6),
+        ("3 V × 2 mA · 1 ms + 1.5e-06 J", 7.5e-6),
+        ("2 mA 3 V 4 ms", 24e-6),
+        ("(2 mA)(3 V)(4 ms)", 24e-6),
+        ("2 (3 uJ + 1 uJ)", 8e-6),
+        ("9 uJ - 2 uJ", 7e-6),
+        ("3 uJ+1 uJ", 4e-6),
+        ("20 uJ / 80 percent", 25e-6),
+        ("(3 V)^2 / 10 kΩ * 1 ms", 9e-7),
+        ("4 uW * 1/2 s", 2e-6),
+        ("4 uW / 10 Hz", 4e-7),
+        ("20 uJ / 2e1", 1e-6),
+        ("5 nJ/bit * 8 byte", 32e-8),
+        ("4.7·10⁻⁶ J", 4.7e-6),
+        ("4.7 × 10^-6 J", 4.7e-6),
+        ("2 uW/cm² * 3 cm² * 1 s", 6e-6),
+        ("0.5 * 2 uF * ((3 V)² - (2 V)²)", 5e-6),
+        ("3 uW * 1 min", 18e-5),
+        ("1e+2 uJ", 1e-4),
+        ("20 uJ * (1 + 0.1)", 22e-6),
+        ("+20 uJ", 2e-5),
+    ],
 )
 def test_quantities_as_people_write_them(text, joules):
     assert units.read("decode", text, "J") == pytest.approx(joules, rel=1e-15)
+
+
+@pytest.mark.parametrize(
+    ("message", "texts"),
+    {
+        "has a tolerance": "470 uF +- 47 uF|470 uF+-47uF|470 uF -+ 47 uF|470 ± 47 uF|470 uF +/- 47 uF|"
+        "470 uF +47 uF|470 uF -47 uF|470 uF (+20)|--470 uF",
+        "stands alone": "470 uF (2)|470 uF(2)|470(47) uF|470² uF|470 uF 20 percent|470 uF 2|(470 uF)2",
+        "in pieces": "4·7 uF",
+        "no part of a quantity": "1½ F|470 uF †|470 uF ①",
+        "two values": "220/470 uF",
+        "mega": "470 MF",
+        "as a minute": "470 uF min",
+        "is in .* / (turn|byte)": "470 uF/cycle|470 uF/byte",
+    }.items(),
+)
+def test_a_mark_from_a_datasheet_is_never_taken_for_arithmetic(message, texts):
+    for text in texts.split("|"):
+        with pytest.raises(ValueError, match=message):
+            units.read("capacitor", text, "F")
 
 
 @pytest.mark.parametrize(

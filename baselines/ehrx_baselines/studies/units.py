@@ -15,12 +15,33 @@ _KINDS = {  # SI unit: what it measures, and an example
 _PREFIXES = dict(zip(range(-12, 7, 3), ["p", "n", "u", "m", "", "k", "M"], strict=True))
 _LONGEST = 200
 _RANGE = (1e-18, 1e9)
-_MISREAD = {  # pint would drop these marks, or multiply the digits on their two sides
+_NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+_UNIT = r"[A-Za-zµμΩΩ_]+"
+_RAISED = "⁰¹²³⁴⁵⁶⁷⁸⁹"
+_BARE = rf"(?:{_NUMBER}(?: ?(?:percent|ppm))?(?= ?(?:$|[-+*/×·()]))|\( ?\+?{_NUMBER} ?\))"  # without a unit
+_MISREAD = {  # pint would drop these marks, or take them for arithmetic
     r",": "has a comma; write a decimal point, and no mark between thousands",
-    r"[^\w\s.+\-*/^()·×⁻]": "has a sign that is no part of a quantity; use numbers, units and + - * / ^ ( )",
+    r"±|\+ ?/? ?-|- ?/? ?[-+]|\+ ?\+|\w [-+][\d.]|[\w)] ?\( ?[-+]": (
+        "has a tolerance; give the one value to use, or put a space on both sides of a + or -"
+    ),
+    rf"[^A-Za-z0-9µμΩΩ_{_RAISED} .+\-*/^()·×⁻]": (
+        "has a sign that is no part of a quantity; use numbers, units and + - * / ^ ( )"
+    ),
     r"(?<![A-Za-z])dB": "is in decibels, which are not read; convert it, as 0 dBm is 1 mW",
-    r"\d\.?\s+\.?\d|\.\d*\.|(?<![\d._eE+-])0\d": "has a number in pieces; write it as in 1000 or 4.7",
+    r"\d\.? \.?\d|\.\d*\.|(?<![\d._eE+-])0\d|\d·(?!10[\^⁻])\d": (
+        "has a number in pieces; write it as in 1000 or 4.7"
+    ),
+    rf"(?:[^\W\d] |[\w)] ?(?=\()|\) ?)(?<!per ){_BARE}|(?:\d(?<!\b10)|\.)[{_RAISED}⁻]": (
+        "has a footnote's mark or a number that stands alone; leave it out, or write * or ^ before it"
+    ),
+    r"[A-Za-z] min\b": 'has "min" after a unit, which would be read as a minute; leave it out',
+    rf"(?<![\d.])(?!1/){_NUMBER}/{_NUMBER} ?{_UNIT}": "may list two values; give one, with a decimal point",
+    r"(?<![A-Za-z])M[FsVAWJ]\b": "has an M, which is mega; write m for milli, or u for micro",
 }
+# pint reads "20 uJ / 2 s" as (20 uJ / 2) s. A divisor keeps its unit, except in a fraction: "1/2 s".
+_DIVISOR = re.compile(
+    rf"((?:[A-Za-zΩΩ){_RAISED}]|\^-?\d) ?/ ?)({_NUMBER} ?(?![eE]\d){_UNIT}(?:\^-?\d+|[{_RAISED}⁻]+)?)"
+)
 
 
 def read(name: str, text: Any, unit: str) -> float:
@@ -37,8 +58,10 @@ def read(name: str, text: Any, unit: str) -> float:
         raise ValueError(f"{given} has no number; {wanted}")
     registry = _registry()
     try:
-        quantity = registry.Quantity(registry.parse_expression(words))
-        value = float(quantity.m_as(unit)) if quantity.check(unit) else None
+        quantity = registry.Quantity(registry.parse_expression(_DIVISOR.sub(r"\1(\2)", words)))
+        # To pint a bit, a cycle or a radian has no dimension, so only the root units show one that is left.
+        same = quantity.to_root_units().units == registry.get_root_units(unit)[1]
+        value = float(quantity.m_as(unit)) if same else None
     except ArithmeticError:
         raise ValueError(f"{given} has no finite value; {wanted}") from None
     except Exception as error:  # pint's parser raises many kinds, AssertionError among them
@@ -48,7 +71,7 @@ def read(name: str, text: Any, unit: str) -> float:
     if value is None:
         if unit in ("W", "J") and (quantity * registry.volt).check(unit):
             raise ValueError(f'{given} lacks its voltage; write it as in "{words} * 3 V"')
-        found = next((kind for other, (kind, _) in _KINDS.items() if quantity.check(other)), None)
+        found = next((kind for of, (kind, _) in _KINDS.items() if of != unit and quantity.check(of)), None)
         fault = f"is {found}" if found else f"is in {quantity.units}"
         raise ValueError(f"{given} {'has no unit' if quantity.dimensionless else fault}; {wanted}")
     if value and not _RANGE[0] <= value <= _RANGE[1]:

@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := -m pip install --quiet
 
-.PHONY: compare test lint test-rl-zoo test-rllib
+.PHONY: compare test lint test-lower-bounds test-rl-zoo test-rllib
 
 compare: $(VENV)/.train-installed
 	$(BIN)/ehrx compare
@@ -20,6 +20,12 @@ lint: $(VENV)/.test-installed
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
+test-lower-bounds:
+	$(PYTHON) -m venv $(VENV)/lowest
+	$(PYTHON) scripts/lower_bounds.py > $(VENV)/lowest/requirements.txt
+	$(VENV)/lowest/bin/python $(INSTALL) --requirement $(VENV)/lowest/requirements.txt --editable .
+	$(VENV)/lowest/bin/python -m pytest -q --numprocesses 2 --dist worksteal
+
 test-rl-zoo: $(VENV)/rl-zoo/.ready
 	$(<D)/bin/python -m pytest -q tests/frameworks/check_rl_zoo.py
 
@@ -33,7 +39,7 @@ $(BIN)/python:
 
 .PRECIOUS: $(VENV)/.%-installed
 $(VENV)/.%-installed: pyproject.toml constraints.txt | $(BIN)/python
-	$(BIN)/python $(INSTALL) --constraint constraints.txt --editable ".[$*]"
+	$(BIN)/python $(INSTALL) --constraint constraints.txt --editable ".[$*,fast]"
 	touch $@
 
 # Without a wheel, stormpy would have to be built against Storm itself, so Storm's tests are skipped.

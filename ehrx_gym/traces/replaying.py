@@ -1,5 +1,6 @@
 """A policy's metrics on a recorded harvest."""
 
+import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -9,13 +10,14 @@ from ehrx_gym import checks, progress
 from ehrx_gym.arrays import Ints
 from ehrx_gym.chains.tables import compile_link
 from ehrx_gym.policy import Policy, require_policy
-from ehrx_gym.simulation import Simulation, generator, summarise
+from ehrx_gym.simulation import Simulation, generator, run_chains, summarise
 from ehrx_gym.stepping.arrivals import as_recording, cumulative
 from ehrx_gym.stepping.batch import Batch
 from ehrx_gym.traces.fit import Fit, slots_of
 
 _RUNS = 32
 _BLOCK = 2048  # slots at a time, whose draws stay in the cache
+_LONG = 500_000  # slots, which take NumPy some seconds
 MOST_SLOTS = 10_000_000_000
 
 
@@ -61,16 +63,36 @@ def _replay(
     policy: Policy, at: Callable[[Ints], tuple[Ints, Ints]], count: int, seed: int | None, confidence: float
 ) -> Simulation:
     """`at` gives the regime and the amount at each position, and starts over after `count`."""
-    from ehrx_gym.stepping import compiled
-
     confidence = checks.number("confidence", confidence, 0.5, 1 - 1e-12)
     tables, rng = compile_link(policy.link), generator(seed)
     batch = Batch(tables, _RUNS)
     draws = np.empty((_BLOCK, batch.conditions.width, _RUNS))
     batch.start(True, rng.spawn(1)[0].random(draws.shape[1:]), *at(np.zeros(_RUNS, dtype=int)))
-    sums, counts = cumulative(policy.probabilities.reshape(-1, 4)), np.zeros((2, _RUNS), dtype=np.int64)
-    for done in range(0, count, _BLOCK):
-        progress.report("replaying", done, count)
-        regimes, amounts = at(np.arange(done, min(done + _BLOCK, count)) + 1)
-        counts += compiled.play(tables, sums, batch, rng.random(out=draws[: len(amounts)]), regimes, amounts)
+    blocks = (at(np.arange(done, min(done + _BLOCK, count)) + 1) for done in range(0, count, _BLOCK))
+    if fix := _not_compiled():
+        if count > _LONG:
+            warnings.warn(
+                f"a replay of {count:,} slots is slow without Numba; {fix}", RuntimeWarning, stacklevel=3
+            )
+        arrivals = (arrival for block in blocks for arrival in zip(*block, strict=True))
+        counts = run_chains(policy, batch, arrivals, count, rng, "replaying")
+    else:
+        from ehrx_gym.stepping import compiled
+
+        sums, counts = cumulative(policy.probabilities.reshape(-1, 4)), np.zeros((2, _RUNS), dtype=np.int64)
+        for number, (regimes, amounts) in enumerate(blocks):
+            progress.report("replaying", number * _BLOCK, count)
+            counts += compiled.play(
+                tables, sums, batch, rng.random(out=draws[: len(amounts)]), regimes, amounts
+            )
     return summarise(counts[0], counts[1], count, confidence)
+
+
+def _not_compiled() -> str | None:
+    """How to get the compiled loop, if it cannot run. Uncompiled, it would add NumPy's booleans as "or"."""
+    try:
+        import numba
+    except ImportError:  # it also refuses a NumPy that is too new for it
+        return 'install the extra "fast", as with pip install ".[fast]" in a clone'
+    disabled = numba.config.DISABLE_JIT  # type: ignore[attr-defined]
+    return 'unset NUMBA_DISABLE_JIT, so that the extra "fast" can compile it' if disabled else None

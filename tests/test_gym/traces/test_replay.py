@@ -1,4 +1,6 @@
+import sys
 import tracemalloc
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -6,9 +8,10 @@ import pytest
 from ehrx_gym import Link, myopic
 from ehrx_gym.chains.tables import compile_link
 from ehrx_gym.simulation import run_chains, summarise
+from ehrx_gym.stepping import compiled
 from ehrx_gym.stepping.arrivals import Conditions
 from ehrx_gym.stepping.batch import Batch
-from ehrx_gym.traces import fit_harvest, replay
+from ehrx_gym.traces import fit_harvest, replay, replaying
 from ehrx_gym.traces.replaying import replay_readings
 from support import BEYOND, MARKOV, random_policy
 
@@ -43,3 +46,19 @@ def test_memory_does_not_grow_with_the_slots():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert [result.slots for result in results] == [32 * 1_500_000] * 2 and peak < 3e6
+
+
+@pytest.mark.parametrize("numba", ["absent", "disabled"])
+def test_a_replay_is_the_same_without_numba_and_a_long_one_names_the_extra(numba, monkeypatch):
+    fit = fit_harvest(SUN, regimes=3, slots_per_reading=7)
+    policy = random_policy(replace(BEYOND["all"], harvest=fit.harvest), 0)
+    expected = replay_readings(policy, fit, SUN, 1)
+    monkeypatch.setattr(compiled, "play", None)
+    if numba == "absent":
+        monkeypatch.setitem(sys.modules, "numba", None)
+    else:
+        monkeypatch.setattr("numba.config.DISABLE_JIT", 1)
+    assert replay_readings(policy, fit, SUN, 1) == expected
+    monkeypatch.setattr(replaying, "_LONG", 2000)
+    with pytest.warns(RuntimeWarning, match='2,100 slots is slow.*the extra "fast"'):
+        replay_readings(policy, fit, SUN, 1)

@@ -107,6 +107,27 @@ def test_the_largest_capacitor_that_is_named_fits_and_little_more_does(flags, eh
 
 
 @pytest.mark.parametrize(
+    ("capacitor", "flags", "kinds"),
+    [
+        ("0.1F", "--trace light.csv", ["--regimes", "feedback", "--max-attempts"]),
+        ("0.5F", "", ["feedback", "--max-attempts"]),
+        ("2F", "--trace light.csv", ["decode"]),
+    ],
+)
+def test_each_remedy_that_is_named_makes_a_supercapacitor_fit(capacitor, flags, kinds, ehrx):
+    write(harvester='"0.23 uW"')
+    light(values=np.tile([0, 0, 100, 200, 400, 1000, 1000, 200], 25))
+    command = f"device sensor.toml --capacitor {capacitor} {flags}"
+    remedies = re.findall(r"with (.*?) at ([\d,]+) states", ehrx(command).error)
+    assert len(remedies) == len(kinds)
+    for kind, (remedy, states) in zip(kinds, remedies, strict=True):
+        write(harvester='"0.23 uW"', **dict(re.findall(r'(\w+) = ("0 J")', remedy)))
+        assert kind in remedy and ehrx(" ".join([command, *re.findall(r"--\S+ \d+", remedy)])).status == 0
+        assert f"{math.prod(Link.load('link.toml').state_shape):,}" == states
+    assert "would not make it fit" in ehrx(f"device sensor.toml --capacitor 100F {flags}").error
+
+
+@pytest.mark.parametrize(
     ("text", "joules"),
     [
         ("20uJ", 2e-5),

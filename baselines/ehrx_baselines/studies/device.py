@@ -29,6 +29,14 @@ _ALWAYS_CLOSE = 20  # quanta: rounding this many or more stays within the tolera
 _SLACK = 1e-12  # relative: 20 uJ are 4 quanta of 5 uJ, whatever the last bit says
 
 
+class TooLargeError(ValueError):
+    """A capacitor holds more quanta than a link can have. `remedies` are changes that would make it fit."""
+
+    def __init__(self, problem: str, largest: str, remedies: str = "") -> None:
+        super().__init__(f"{problem}; {remedies}the largest that fits is {largest}")
+        self.problem, self.largest = problem, largest
+
+
 @dataclass(frozen=True)
 class Light:
     """How a trace became the harvest of a link.
@@ -171,9 +179,10 @@ class Device:
         capacity, most = fields["battery_capacity"], _largest_battery(empty)
         if capacity > most:
             largest = written(self.capacitor_for(most + 0.5), "F", 3, ROUND_FLOOR)
-            raise ValueError(
+            raise TooLargeError(
                 f"a capacitor of {written(self.capacitor, 'F')} holds {capacity:,} quanta of "
-                f"{written(self.quantum, 'J')}, past the state limit; the largest that fits is {largest}"
+                f"{written(self.quantum, 'J')}, past the state limit, which leaves room for {most:,}",
+                largest,
             )
         return replace(empty, battery_capacity=capacity)
 

@@ -7,7 +7,8 @@ from pathlib import Path
 
 from ehrx_baselines import outputs
 from ehrx_baselines.studies import device_files
-from ehrx_baselines.studies.device import Device, Light, digest
+from ehrx_baselines.studies.device import Device, Light, TooLargeError, digest
+from ehrx_baselines.studies.device_remedies import remedies
 from ehrx_baselines.studies.link_options import RadioOptions
 from ehrx_baselines.studies.trace_options import LightOptions, Reading, read
 from ehrx_baselines.studies.units import written
@@ -47,7 +48,11 @@ def make(
     options.require_trace(trace)
     device, harvest, reading = _with_harvest(device, stored, trace, options)
     # With the least of a battery and a harvest, nothing that the device replaces can be refused.
-    link = device.link(radio.build(stored, battery_capacity=0, harvest=Bernoulli()), harvest)
+    base = radio.build(stored, battery_capacity=0, harvest=Bernoulli())
+    try:
+        link = device.link(base, harvest)
+    except TooLargeError as error:
+        raise TooLargeError(error.problem, error.largest, remedies(device, base, reading)) from None
     target = outputs.prepare_file(out or Path("link.toml"), "link.toml")
     for source in filter(None, (trace, None if stored else file)):
         if target.exists() and target.samefile(source):

@@ -1,7 +1,9 @@
 """From a radio log to a Markov channel, by counting the transitions between its states."""
 
+import contextlib
 import math
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -10,11 +12,12 @@ from numpy.typing import ArrayLike
 from ehrx_gym import checks
 from ehrx_gym.arrays import Bools, Floats, Ints
 from ehrx_gym.markov_channel import MOST_STATES, MarkovChannel
-from ehrx_gym.traces.reader import TraceWarning
+from ehrx_gym.traces.reader import TraceWarning, in_time
 from ehrx_gym.traces.reading.timeline import MAX_STEPS
 
 _SIGNIFICANCE = 0.05
 _LATEST = 16  # packets by which one can be overtaken
+_FEWEST_STRIDES = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +54,7 @@ def fit_channel(
     """Fit a Markov channel to a log with one value for each slot: 1 for a decode, and 0 or NaN for a loss.
 
     Args:
+        values: the log. In a pandas Series with a time index, a step without a row is a loss.
         threshold: takes the values for levels, such as RSSI or SNR; one at or above it decodes.
         states: more than 2 cuts the levels further, into ranges that are about equally common.
         below: a level under the threshold decodes instead, as for noise.
@@ -59,7 +63,8 @@ def fit_channel(
     from scipy.stats import fisher_exact
 
     count = int(checks.number("states", checks.whole("states", states, 2), 2, MOST_STATES))
-    log = np.asarray(values, dtype=float)
+    with about_packet_numbers() if sequence else contextlib.nullcontext():
+        log = np.asarray(in_time(values, missing="drop" if sequence else "zero", packets=True), dtype=float)
     if log.ndim != 1 or len(log) < 2 or np.isinf(log).any() or np.isnan(log).all():
         raise ValueError("values must be a flat list of at least 2 finite numbers; see read_trace")
     if threshold is None:
@@ -96,6 +101,16 @@ def fit_channel(
     return ChannelFit(channel, decodes, tuple(edges[:: -1 if below else 1].tolist()), p_value)
 
 
+@contextlib.contextmanager
+def about_packet_numbers() -> Iterator[None]:
+    """Silence the reader's warnings about the step, since the numbers tell what is lost."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings(
+            "ignore", ".*(are uneven|too coarse|in a rhythm|like a clock|are absent)", TraceWarning
+        )
+        yield
+
+
 def _pairs(labels: Ints, count: int) -> Ints:
     return np.bincount(labels[:-1] * count + labels[1:], minlength=count**2).reshape(count, count)
 
@@ -121,6 +136,13 @@ def _arrivals(numbers: Floats) -> Bools:
     wraps = (steps < -period / 2) & (steps + period <= longest)
     late = (steps >= period - _LATEST) & wraps.any() & (period > 4 * _LATEST)  # from before the wrap
     steps = steps + period * wraps - period * late
+    if steps.clip(0).sum() >= min(MAX_STEPS, 1000 * len(numbers)):
+        at = int(steps.argmax())
+        raise ValueError(
+            f"the sequence numbers leap from {numbers[at]:.0f} to {numbers[at + 1]:.0f}, too far for losses; "
+            "correct that row, or choose another column"
+        )
+    steps = _in_strides(steps)
     if (restarts := steps < -_LATEST).any():
         warnings.warn(
             f"the sequence numbers start over {restarts.sum():,} time(s), first after "
@@ -130,13 +152,22 @@ def _arrivals(numbers: Floats) -> Bools:
             stacklevel=3,
         )
     places = np.cumsum(np.append(0, np.where(restarts, 1, steps)))
-    if np.ptp(places) >= min(MAX_STEPS, 1000 * len(places)):
-        at = int(steps.argmax())
-        raise ValueError(
-            f"the sequence numbers leap from {numbers[at]:.0f} to {numbers[at + 1]:.0f}, too far for losses; "
-            "correct that row, or choose another column"
-        )
     return np.bincount((places - places.min()).astype(int)) > 0
+
+
+def _in_strides(steps: Floats) -> Floats:
+    """The steps in packets, where the counter moves by more than 1 for each."""
+    sizes, uses = np.unique(steps[steps > 0], return_counts=True)
+    stride = sizes[uses.argmax()] if uses.sum() >= _FEWEST_STRIDES else 1
+    if stride == 1 or uses[sizes % stride == 0].sum() < 0.9 * uses.sum():
+        return steps
+    warnings.warn(
+        f"the sequence numbers move by {stride:.0f} at a time, which was taken for one packet; if the "
+        "numbers between them are losses, give a log of 1 and 0 instead",
+        TraceWarning,
+        stacklevel=4,
+    )
+    return np.asarray(np.sign(steps) * np.maximum(np.rint(np.abs(steps) / stride), 1))
 
 
 def _edges(levels: Floats, threshold: float, count: int) -> Floats:

@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike
 from ehrx_gym import checks
 from ehrx_gym.arrays import Floats, Ints
 from ehrx_gym.harvest import Amounts, MarkovHarvest
+from ehrx_gym.traces.reader import in_time
 
 MAX_SLOTS = 500_000_000  # 8 GB
 _BLOCK = 1 << 16
@@ -92,6 +93,7 @@ def fit_harvest(
     """Fit a harvest whose mean is `mean_harvest` quanta per slot.
 
     Args:
+        readings: one for each step of time. A pandas Series with a time index goes through `read_trace`.
         regimes: the number of regimes; 1 gives an i.i.d. distribution.
         slots_per_reading: how many slots one reading lasts.
         quantity: "power", or "voltage", whose square is taken and which may be negative.
@@ -125,7 +127,7 @@ def regimes_of(levels: Floats, thresholds: ArrayLike) -> Ints:
 
 
 def _power(readings: ArrayLike, quantity: str) -> Floats:
-    values = np.asarray(readings, dtype=float)
+    values = np.asarray(in_time(readings, signed=quantity == "voltage"), dtype=float)
     if values.ndim != 1 or not values.size or not np.isfinite(values).all():
         raise ValueError("readings must be a flat, non-empty list of finite numbers; see read_trace")
     if quantity == "power" and values.min() < 0:

@@ -1,19 +1,19 @@
 """Reading one column of a measured trace. Nothing is changed or left out without being counted."""
 
+import os
 import warnings
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from datetime import timedelta
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 
-from ehrx_gym import checks, files
+from ehrx_gym import checks
 from ehrx_gym.arrays import Bools, Floats, Ints
-from ehrx_gym.traces.reading import clocks, container, readings, series, stamps, steps, timeline
-from ehrx_gym.traces.reading.table import Table, among_parts
-from ehrx_gym.traces.reading.timeline import Timeline
+from ehrx_gym.traces.reading import readings, rows, stamps, steps
+from ehrx_gym.traces.reading.rows import Keywords, Rows
 
 MISSING = ("raise", "zero", "hold", "drop")
 
@@ -38,7 +38,9 @@ class Trace:
         absent: how many steps have no row. Where they are filled, `missing` counts them too.
         repeated: how many rows were dropped because they had come before.
         reversed: whether the file has its newest row first, and was turned round.
-        filled: which of the values stand in for missing readings; None after `every`.
+        filled: which of the values stand in for missing readings; None after `every`, except for packets.
+        skipped: how many other lines or records could hold a reading, and were passed over. Titles with a
+            number, other tables and the events in a log of packets count; comments and headers do not.
     """
 
     values: Floats = field(repr=False)
@@ -53,10 +55,11 @@ class Trace:
     repeated: int = 0
     reversed: bool = False
     filled: Bools | None = field(default=None, repr=False)
+    skipped: int = 0
 
 
 def read_trace(
-    path: files.PathLike,
+    path: Any,
     column: int | str | None = None,
     missing: str = "raise",
     *,
@@ -66,10 +69,14 @@ def read_trace(
     every: str | timedelta | None = None,
     signed: bool = False,
     cumulative: bool = False,
+    time: int | str | Sequence[int | str] | None = None,
+    step: str | timedelta | None = None,
+    packets: bool = False,
 ) -> Floats:
     """The readings in one column of a file, oldest first. `inspect_trace` also says what was done to them.
 
     Args:
+        path: a file, or a pandas Series, whose index gives the time if it holds dates or lengths of time.
         column: a name, in any case and spacing, or a number from 0. It can be left out where only one
             column holds readings.
         missing: blank cells, NaN and markers such as -9999 stop the read ("raise"), become 0 ("zero"),
@@ -82,12 +89,22 @@ def read_trace(
         every: gives the mean over each such time, as in "1min"; a reading holds until the next.
         signed: keeps negative readings, as of an alternating voltage or a level in decibels.
         cumulative: takes the column for a running total, and gives its rise in each step.
+        time: the column of the stamps, or their columns from the year down, or "none" to ignore all stamps.
+        step: the time from one reading to the next, as in "100ms". If `time` is a bare count, its unit.
+        packets: the rows are packets, for `fit_channel`. Levels keep their sign and do not hold until the
+            next, "zero" gives NaN for a loss, and lines that are no packets are skipped.
+
+    Example:
+        >>> read_trace("log.csv", "lux", "zero", time="Sekunden", step="1s")  # doctest: +SKIP
     """
-    return _Request(column, missing, decimal, encoding, where, every, signed, cumulative).read(path).values
+    given = _keywords(
+        column, missing, decimal, encoding, where, every, signed, cumulative, time, step, packets
+    )
+    return _read(path, given).values
 
 
 def inspect_trace(
-    path: files.PathLike,
+    path: Any,
     column: int | str | None = None,
     missing: str = "raise",
     *,
@@ -97,121 +114,152 @@ def inspect_trace(
     every: str | timedelta | None = None,
     signed: bool = False,
     cumulative: bool = False,
+    time: int | str | Sequence[int | str] | None = None,
+    step: str | timedelta | None = None,
+    packets: bool = False,
 ) -> Trace:
     """As `read_trace`, with the column that was read, its time step, and the counts of what was changed."""
-    return _Request(column, missing, decimal, encoding, where, every, signed, cumulative).read(path)
+    given = _keywords(
+        column, missing, decimal, encoding, where, every, signed, cumulative, time, step, packets
+    )
+    return _read(path, given)
 
 
-@dataclass
-class _Request:
-    """One read: its keywords, its stages in order, and the warnings that they raise."""
+def in_time(values: Any, **keywords: Any) -> Any:
+    """A Series with a time index as `read_trace` reads it, and anything else as it is."""
+    if not rows.is_series(values) or stamps.from_index(values.index) is None:
+        return values
+    trace = inspect_trace(values, **keywords)
+    if dropped := trace.repeated + trace.skipped:
+        warnings.warn(
+            f"{dropped:,} repeated or empty rows of the Series were dropped", TraceWarning, stacklevel=3
+        )
+    return trace.values
 
-    column: int | str | None
-    missing: str
-    decimal: str | None
-    encoding: str | None
-    where: Mapping[Any, Any] | None
-    every: str | timedelta | None
-    signed: bool
-    cumulative: bool
-    warnings: list[str] = field(default_factory=list)
 
-    def __post_init__(self) -> None:
-        self.missing = checks.choice("missing", self.missing, MISSING)
-        if self.decimal is not None:
-            self.decimal = checks.choice("decimal mark", self.decimal, ".,")
-        if not isinstance(self.where, Mapping | None):
-            raise ValueError(f"where must map columns to values, as in {{'node': 3}}, got {self.where!r}")
-        for column in (self.column, *(self.where or ())):
-            if isinstance(column, bool) or not isinstance(column, Integral | str | None):
-                raise ValueError(f"column must be a name or a whole number from 0, got {column!r}")
-        for name in ("signed", "cumulative"):
-            if not isinstance(getattr(self, name), bool | np.bool_):
-                raise ValueError(f"{name} must be True or False, got {getattr(self, name)!r}")
-        self.period = None if self.every is None else stamps.duration(self.every)
+def _keywords(
+    column: Any,
+    missing: Any,
+    decimal: Any,
+    encoding: Any,
+    where: Any,
+    every: Any,
+    signed: Any,
+    cumulative: Any,
+    time: Any,
+    step: Any,
+    packets: Any,
+) -> Keywords:
+    if not isinstance(where, Mapping | None):
+        raise ValueError(f"where must map columns to values, as in {{'node': 3}}, got {where!r}")
+    if time is not None:
+        time = list(time) if isinstance(time, list | tuple) else [time]
+        time = [] if [str(each).strip().lower() for each in time] == ["none"] else time
+    for name, each in (
+        *(("column", each) for each in (column, *(where or ())) if each is not None),
+        *(("time", each) for each in time or ()),
+    ):
+        if isinstance(each, bool) or not isinstance(each, Integral | str):
+            raise ValueError(f"{name} must be a name or a whole number from 0, got {each!r}")
+    for name, each in {"signed": signed, "cumulative": cumulative, "packets": packets}.items():
+        if not isinstance(each, bool | np.bool_):
+            raise ValueError(f"{name} must be True or False, got {each!r}")
+    return Keywords(
+        column=column,
+        missing=checks.choice("missing", missing, MISSING),
+        decimal=None if decimal is None else checks.choice("decimal mark", decimal, ".,"),
+        encoding=encoding,
+        where=where or {},
+        every=None if every is None else stamps.duration("every", every),
+        signed=signed or packets,
+        cumulative=cumulative,
+        time=time,
+        step=None if step is None else stamps.duration("step", step),
+        packets=packets,
+    )
 
-    def read(self, path: files.PathLike) -> Trace:
-        try:
-            table = self._table(path)
-            values, places, line = self._rows(table)
-            trace = Trace(values, table.column, table.name, int(places[0]), int(places[-1]), 0, 0)
-            del table  # the lines are most of the memory
-            line = timeline.on_grid(timeline.without_repeats(line, values), places)
-            line = line.sorted() if self.period else line
-            self.warnings += line.warnings(places[line.rows], gaps_explained=self.missing != "raise")
-            trace = self._in_steps(self._readings(trace, line.rows, places), line)
-        except ValueError as error:
-            raise ValueError(f"cannot read {path}: {error}") from None
-        for warning in self.warnings:
-            warnings.warn(f"{path}: {warning}", TraceWarning, stacklevel=3)
-        return trace
 
-    def _table(self, path: files.PathLike) -> Table:
-        parts = container.parts_of(path, self.encoding, self.column if isinstance(self.column, str) else None)
-        self.where = dict(self.where or {})
-        has_parts = len(parts) > 1 or self.where.get("part") == parts[0].label
-        label = self.where.pop("part", None) if has_parts else None
-        table, self.warnings = among_parts(parts, label, self.column, self.decimal)
-        return table
+def _read(source: Any, given: Keywords) -> Trace:
+    if not (loaded := rows.is_series(source)) and not isinstance(source, str | os.PathLike):
+        raise TypeError(
+            f"a trace is a file's path or one column as a pandas Series, got {type(source).__name__}"
+        )
+    name = "the Series (traces.read_trace takes it too, with the keywords named here)" if loaded else source
+    try:
+        trace, messages = _as_trace((rows.of_series if loaded else rows.of_file)(source, given), given)
+    except ValueError as error:
+        raise ValueError(f"cannot read {name}: {error}") from None
+    for message in messages:
+        warnings.warn(f"{name}: {message}", TraceWarning, stacklevel=3)
+    return trace
 
-    def _rows(self, table: Table) -> tuple[Floats, Ints, Timeline]:
-        """The numbers in the file's order with NaN where missing, their lines, and their order in time."""
-        clock = clocks.find_clock(table)
-        cells, places = table.select([table.column, *(clock.columns if clock else ())], self.where or {})
-        times, texts = clock.read(cells) if clock else None, cells[table.column]
-        del cells
-        values = readings.without_markers(table.numbers(texts, places, self.decimal), self.signed)
-        line = timeline.in_order(times, values)
-        absent = np.sort(line.rows[np.isnan(values[line.rows])])
-        if len(absent) == len(line.rows):
-            raise ValueError(
-                f"all {len(absent):,} readings of column {table.column} are missing; choose another column"
-            )
-        if len(absent) and self.missing == "raise":
-            cell = texts[absent[0]].strip()
-            raise ValueError(
-                f"{len(absent):,} of {len(line.rows):,} readings are missing, the first on line "
-                f"{places[absent[0]]} ({repr(cell) if cell else 'blank'}); say what they mean with "
-                f"{timeline.MEANINGS}"
-            )
-        mixed = series.warnings(table, places[line.rows], line.seconds, values[line.rows])
-        self.warnings += mixed
-        if mixed and not self.period:
-            line = Timeline(np.sort(line.rows))  # several series have no one time axis
-        return values, places, line
 
-    def _readings(self, trace: Trace, rows: Ints, places: Ints) -> Trace:
-        """With the values of `rows`, whose signs and running totals are dealt with."""
-        values, clipped = trace.values[rows], 0
-        if not (np.abs(values) > 0 if self.signed else values > 0).any():
-            raise ValueError(
-                f"column {trace.column} is all zero{' or negative' * (not self.signed)}, so there is no "
-                "energy in it; choose another"
-            )
-        if not self.signed:
-            values, clipped, messages = readings.clipped(values, places[rows])
-            self.warnings += messages
-            self.warnings += [] if self.cumulative else readings.total_warnings(values, trace.name)
-            values = readings.unwound(values) if self.cumulative else values
-        return replace(trace, values=values, clipped=clipped)
+def _as_trace(found: Rows, given: Keywords) -> tuple[Trace, list[str]]:
+    """The rows with one value for each step of their grid, or of `every`; and the warnings."""
+    line = found.line.sorted() if given.every else found.line
+    by_packet = given.packets and not given.cumulative and given.every
+    places, fills = found.places[line.rows], given.missing in ("zero", "hold")
+    messages = found.warnings + line.warnings(places, given.missing != "raise" or bool(by_packet))
+    values, clipped = _readings(found.values[line.rows], places, found, given, messages)
+    if by_packet:
+        values = steps.packets_every(values, line.times(whole=False), by_packet)
+    elif fills:
+        values = line.spread(values)
+    missing, filled = int(np.isnan(values).sum()), None
+    absent = missing if by_packet else line.absent
+    if by_packet and missing and given.missing == "raise":
+        messages.append(
+            f"{missing:,} of {len(values):,} steps have no packet, and were given the level before them; "
+            'with missing="zero" (--missing) they are losses'
+        )
+        values, filled = steps.filled(values, "hold")
+    elif given.every is None or by_packet:
+        values, filled = (steps.rises if given.cumulative else steps.filled)(values, given.missing)
+    elif given.cumulative:
+        values = steps.rises_every(values, line.times(fills), given.every, given.missing)
+    else:  # on a grid the last reading lasts as long as the shortest of the others
+        seconds = line.times(fills)
+        edges = (
+            np.append(seconds, seconds[-1] + np.diff(seconds).min(initial=line.step))
+            if line.step
+            else seconds
+        )
+        values = steps.means_every(values, edges, given.every, given.missing, given.signed)
+    if given.packets and given.missing == "zero" and filled is not None:
+        values[filled] = np.nan
+    if given.cumulative and not given.signed:  # a meter that slips back a little has gained nothing
+        values, clipped = np.maximum(values, 0.0), clipped + int((values < 0).sum())
+    if not len(values):
+        raise ValueError("one total gives no rise; a running total needs at least two readings")
+    trace = Trace(
+        values=values,
+        column=found.column,
+        name=found.name,
+        first_line=int(found.places[0]),
+        last_line=int(found.places[-1]),
+        clipped=clipped,
+        missing=missing,
+        step=given.every or line.step,
+        absent=absent,
+        repeated=line.repeated,
+        reversed=line.reversed,
+        filled=filled,
+        skipped=found.skipped,
+    )
+    return trace, messages
 
-    def _in_steps(self, trace: Trace, line: Timeline) -> Trace:
-        """With one value for each step of the file's grid, or of `every`."""
-        values, seconds = line.spread(trace.values, whole=self.missing in ("zero", "hold"))
-        missing, clipped, filled = int(np.isnan(values).sum()), trace.clipped, None
-        if self.period is None:
-            values, filled = (steps.rises if self.cumulative else steps.filled)(values, self.missing)
-        elif seconds is None:
-            raise ValueError("every= needs the time of each row, and no column of time stamps could be read")
-        elif self.cumulative:
-            values = steps.rises_every(values, seconds, self.period, self.missing)
-        else:  # on a grid the last reading lasts a step like the others
-            edges = seconds if line.step is None else np.append(seconds, seconds[-1] + line.step)
-            values = steps.means_every(values, edges, self.period, self.missing, self.signed)
-        if self.cumulative and not self.signed:  # a meter that slips back a little has gained nothing
-            values, clipped = np.maximum(values, 0.0), clipped + int((values < 0).sum())
-        if not len(values):
-            raise ValueError("one total gives no rise; a running total needs at least two readings")
-        trace = replace(trace, absent=line.absent, repeated=line.repeated, reversed=line.reversed)
-        step = self.period or line.step
-        return replace(trace, values=values, clipped=clipped, missing=missing, step=step, filled=filled)
+
+def _readings(
+    values: Floats, places: Ints, found: Rows, given: Keywords, messages: list[str]
+) -> tuple[Floats, int]:
+    """With their signs and running totals dealt with, and how many were clipped. It adds to `messages`."""
+    if not (np.abs(values) > 0 if given.signed else values > 0).any():
+        raise ValueError(
+            f"column {found.column} is all zero{'' if given.signed else ' or negative'}, so there is no "
+            "energy in it; choose another"
+        )
+    if given.signed:
+        return values, 0
+    values, clipped, more = readings.clipped(values, places)
+    messages += more if given.cumulative else more + readings.total_warnings(values, found.name)
+    return readings.unwound(values) if given.cumulative else values, clipped

@@ -177,6 +177,18 @@ def test_losses_count_neither_as_packets_read_nor_towards_the_mean_level(ehrx):
     assert "Read 160 packet numbers" in ehrx("fit-channel --sequence --missing zero", numbers).out
 
 
+def test_fit_channel_takes_a_lost_packet_for_a_loss_and_an_event_for_nothing(ehrx):
+    rows = [f"{60 * n},{n},-70" if good else f"{60 * n},," for n, good in enumerate(GOOD)]
+    heard = column(["Sekunden,seq,rssi", *(row for row in rows if "-" in row)], "heard.csv")
+    flags = "--json --column rssi --threshold -85 --time Sekunden --step 1s --every 1min --missing zero"
+    share = np.trim_zeros(GOOD).mean()
+    assert ehrx(f"fit-channel {flags}", heard).json["good_share"] == pytest.approx(share)
+    said = ehrx("fit-channel --sequence --column seq", column(["Sekunden,seq,rssi", *rows]))
+    assert f"{share:.6f} are good" in said.out and "warning" not in said.err
+    assert f"Skipped {(~GOOD.astype(bool)).sum()} other" in " ".join(said.out.split())
+    assert "leave out --every" in ehrx("fit-channel --sequence --every 1s", heard).error
+
+
 def test_fit_channel_says_when_the_log_could_be_independent(ehrx):
     said = ehrx("fit-channel", column(np.random.default_rng(0).integers(2, size=300))).out
     assert "cannot tell this channel from an independent one" in said

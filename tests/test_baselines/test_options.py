@@ -49,13 +49,15 @@ LINK_FLAGS = {
 }
 RECORDED = (
     "--column a --missing zero --where node=1 --every 20s --signed --cumulative --decimal , "
-    "--encoding cp1252 --regimes 2 --slots-per-reading 3"
+    "--encoding cp1252 --regimes 2 --slots-per-reading 3 --time 0 --step 1s"
 )
 TRACE_FLAGS = {
     "--column b": ("column", "b"),
     "--missing raise": ("missing", "raise"),
     "--where node=2": ("where", ["node=2"]),
     "--every 10s": ("every", "10s"),
+    "--time time": ("time", ["time"]),
+    "--step 10s": ("step", "10s"),
     "--no-signed": ("signed", False),
     "--no-cumulative": ("cumulative", False),
     "--decimal .": ("decimal", "."),
@@ -107,7 +109,7 @@ def test_a_trace_flag_replaces_what_a_devices_link_records(words, ehrx):
     before = device_files.load(Path("link.toml")).light.reading
     assert before[name] != value
     assert ehrx(f"device link.toml --trace log.csv --out again.toml {words}").status == 0
-    if name == "every":  # the recorded slots were those of another reading
+    if name in ("every", "step"):  # the recorded slots were those of another reading
         del before["slots_per_reading"]
     assert device_files.load(Path("again.toml")).light.reading == before | {name: value}
     for command in ON_A_DEVICE[name == "regimes" :]:

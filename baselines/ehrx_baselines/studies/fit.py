@@ -1,7 +1,7 @@
 """Fitting a link's harvest to a measured trace, or its channel to a radio log."""
 
 import json
-import warnings
+from contextlib import nullcontext
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -18,6 +18,7 @@ from ehrx_baselines.studies.trace_options import Reading, ReadingOptions, TraceO
 from ehrx_gym import Link, MarkovChannel, MarkovHarvest, traces
 from ehrx_gym.arrays import Floats
 from ehrx_gym.link import as_toml
+from ehrx_gym.traces.channel_fit import about_packet_numbers
 from ehrx_gym.traces.fit import regimes_of
 
 
@@ -50,16 +51,14 @@ def channel(
     """Fit the channel, and write the link file with a plot beside it. `fitting` is for `fit_channel`."""
     if options.signed is False:
         raise ValueError("a channel's levels keep their sign; leave out --no-signed")
-    with warnings.catch_warnings():
-        if fitting["sequence"]:  # the numbers tell what is lost, whatever the stamps say
-            warnings.filterwarnings("ignore", ".*(steps of .* are absent|uneven)", traces.TraceWarning)
-        reading = read(trace, replace(options, signed=True))
+    sequence = fitting["sequence"]
+    if sequence and options.every:
+        raise ValueError("packet numbers already give one slot for each packet; leave out --every")
+    missing = options.missing or ("drop" if sequence else None)  # a row without a number is no packet
+    with about_packet_numbers() if sequence else nullcontext():
+        reading = read(trace, replace(options, signed=True, missing=missing), packets=True)
     log = reading.trace
-    lost = reading.settings["missing"] == "zero" and log.missing > 0
-    if lost and log.filled is None and fitting["threshold"] is not None:
-        raise ValueError("--every cannot average levels with losses; leave it out, or use --missing hold")
-    values = np.where(log.filled, np.nan, log.values) if lost and log.filled is not None else log.values
-    fit = traces.fit_channel(values, **fitting)
+    fit = traces.fit_channel(log.values, **fitting)
     link = _with_channel(link_options, fit.channel)
     record = outputs.made_by(link, trace=trace, **fitting, **options.defaults | options.given)
     target = _keep(link, channels.run_lengths(fit, trace.name), record, trace, out)
@@ -73,12 +72,15 @@ def channel(
         "p_value": fit.p_value,
         "file": str(target),
     }
-    if fitting["sequence"]:
-        count = len(values) - (0 if log.filled is None else log.filled.sum())
+    heard = replace(log, values=log.values[~np.isnan(log.values)])  # a loss has no level to add to the mean
+    if sequence:
+        others = log.skipped + log.repeated + log.missing - (log.absent if missing in ("zero", "hold") else 0)
+        count = len(log.values) - (0 if log.filled is None else log.filled.sum())
         description = f"Read {count:,} packet numbers of column {log.column} from {trace.name}."
-    else:  # a loss has no level to add to the mean
-        heard = replace(reading, trace=replace(log, values=values[~np.isnan(values)]))
-        description = heard.description(" taken as lost" if lost else None)
+        description += f" Skipped {others:,} other row(s), which repeat one or hold none." if others else ""
+    else:
+        lost = missing == "zero" and log.missing > 0
+        description = replace(reading, trace=heard).description(" taken as lost" if lost else None)
     return Fitted(description, _channel_states(fit, fitting["below"]), _counts(reading) | result | record)
 
 
@@ -99,7 +101,7 @@ def _keep(link: Link, figure: Figure, record: Row, trace: Path, out: Path | None
 def _counts(reading: Reading) -> Row:
     trace = reading.trace
     plain = {key: value for key, value in vars(trace).items() if key not in ("values", "filled")}
-    return {"rows": len(trace.values), "mean": float(trace.values.mean()), **plain}
+    return {"rows": len(trace.values), "mean": float(np.nan_to_num(trace.values).mean()), **plain}
 
 
 def _regimes(fitted: traces.Fit, readings: Floats) -> list[Row]:

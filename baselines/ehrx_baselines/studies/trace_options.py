@@ -23,7 +23,7 @@ if TYPE_CHECKING:  # the reader loads pandas, which the commands' help must not 
 
 _trace = functools.partial(Help, "Trace")
 _READING = {"column": None, "missing": "raise", "where": None, "every": None, "signed": False}
-_READING |= {"cumulative": False, "decimal": None, "encoding": None}
+_READING |= {"cumulative": False, "decimal": None, "encoding": None, "time": None, "step": None}
 _FITTING = {"mean_harvest": 3.6, "regimes": 4, "slots_per_reading": 1, "quantity": "power"}
 _FATES = {"zero": " set to 0", "hold": " filled from the reading before", "drop": " dropped", "raise": ""}
 
@@ -40,6 +40,12 @@ class ReadingOptions(Options):
         None
     )
     every: Annotated[str | None, _trace("Take the mean over each such time, as in 1min.")] = None
+    time: Annotated[
+        list[str] | None, _trace("The column of the stamps, or several from the year down, or none.")
+    ] = None
+    step: Annotated[str | None, _trace("The spacing, as in 100ms; for a bare count in --time, its unit.")] = (
+        None
+    )
     signed: Annotated[bool | None, _trace("Keep negative readings; voltages and channels do.")] = None
     cumulative: Annotated[bool | None, _trace("The column is a running total.")] = None
     decimal: Annotated[str | None, _trace("The decimal mark, . or , where the file leaves it open.")] = None
@@ -129,28 +135,29 @@ class Reading:
             f"lines {read.first_line:,} to {read.last_line:,}: mean {read.values.mean():.9g}; "
             f"{clipped}{read.missing:,} missing{fate or _FATES[self.settings['missing']]}.\n"
             f"Time: {'; '.join(fact for fact, holds in facts.items() if holds)}."
+            + (f"\nSkipped {read.skipped:,} other line(s), such as titles or events." if read.skipped else "")
         )
 
 
-def read(path: Path, options: ReadingOptions, device: Device | None = None) -> Reading:
+def read(path: Path, options: ReadingOptions, device: Device | None = None, packets: bool = False) -> Reading:
     """Read a trace. For a device, the time stamps tell how many slots a reading lasts.
 
     Where that is far from a whole number, the means over the next whole number of slots are taken.
     """
     recorded = dict(device.light.reading) if device and device.light else {}
-    if options.every not in (None, recorded.get("every")):
+    if any(getattr(options, name) not in (None, recorded.get(name)) for name in ("every", "step")):
         recorded.pop("slots_per_reading", None)  # it was the length of another reading
     chosen = recorded | options.given
     if device:
         checks.known_names("flag for a device's trace", chosen, (each.name for each in fields(LightOptions)))
     settings = options.defaults | chosen
     signed = {"signed": chosen.get("signed", settings.get("quantity") == "voltage")}
-    trace = _inspect(path, settings | signed)
+    trace = _inspect(path, settings | signed, packets)
     if device and "slots_per_reading" not in chosen:
         if trace.step is None:
             raise ValueError(
                 f"{path} shows no even time step; "
-                "give --every 1min if it has time stamps, or --slots-per-reading"
+                "give --every 1min if it has time stamps, or --step or --slots-per-reading"
             )
         slots = trace.step / device.slot
         settings["slots_per_reading"] = round(slots)
@@ -193,7 +200,7 @@ def _warn_if_rescaled(link_options: LinkOptions, fitted: Harvest) -> None:
             )
 
 
-def _inspect(path: Path, settings: dict[str, Any]) -> "Trace":
+def _inspect(path: Path, settings: dict[str, Any], packets: bool = False) -> "Trace":
     keywords = {name: settings[name] for name in _READING}
     if isinstance(keywords["column"], str) and keywords["column"].isdecimal():
         keywords["column"] = int(keywords["column"])
@@ -202,4 +209,4 @@ def _inspect(path: Path, settings: dict[str, Any]) -> "Trace":
         keywords["where"] = {key.strip(): value for key, equals, value in pairs if equals}
         if len(keywords["where"]) < len(pairs):
             raise ValueError(f"--where takes column=value once for each column, as in node=3, got {items}")
-    return ehrx_gym.traces.inspect_trace(path, **keywords)
+    return ehrx_gym.traces.inspect_trace(path, packets=packets, **keywords)

@@ -49,12 +49,23 @@ class Clock:
 
 def find_clock(table: Table) -> Clock | None:
     """The first way of telling the time that works on the table's sample of rows."""
-    rows, kinds, names = table.shape.rows, table.shape.kinds[:MOST_COLUMNS], table.names
-    sample = {
-        at: np.array([row[at] for row in rows], dtype=np.dtypes.StringDType()) for at in range(len(kinds))
-    }
+    sample = sample_of(table)
+    for clock in guesses(table.shape.rows, table.shape.kinds[:MOST_COLUMNS], table.names, table.column):
+        if (found := clock.read(sample)) is not None and np.nanmax(found.seconds) > np.nanmin(found.seconds):
+            return clock
+    return None
+
+
+def sample_of(table: Table) -> dict[int, Array]:
+    """The cells of each column in the table's sample of rows."""
+    rows, width = table.shape.rows, min(table.shape.width, MOST_COLUMNS)
+    return {at: np.array([row[at] for row in rows], dtype=np.dtypes.StringDType()) for at in range(width)}
+
+
+def guesses(rows: list[list[str]], kinds: list[Kind], names: list[str | None], column: int) -> list[Clock]:
+    """The ways in which the rows may tell the time, the likeliest first. `column` has the readings."""
     example = [cell.strip() for cell in rows[len(rows) // 2]]
-    numeric = [at for at, kind in enumerate(kinds) if kind is Kind.NUMBER and at != table.column]
+    numeric = [at for at, kind in enumerate(kinds) if kind is Kind.NUMBER and at != column]
     texts = [at for at, kind in enumerate(kinds) if kind is Kind.STAMP][:8]
     timed = [at for at in texts if re.search(r"\d[:h時时T]\d|\d \d\d?\.\d\d|\d ?[AP]M", example[at])]
     dates = [at for at in texts if at not in timed]
@@ -73,28 +84,23 @@ def find_clock(table: Table) -> Clock | None:
         while tail[-1] + 1 < len(kinds) and _SUFFIX.fullmatch(example[tail[-1] + 1]):
             tail.append(tail[-1] + 1)
         if re.match(r"\d{1,3}[:h時时]", example[at]):  # a time of day
-            whole += [
-                Clock([date, *tail], _joined) for date in sorted(dates, key=lambda d: abs(d - at + 0.5))
-            ]
-            partial.append(Clock(tail, _joined))
+            whole += [Clock([date, *tail], joined) for date in sorted(dates, key=lambda d: abs(d - at + 0.5))]
+            partial.append(Clock(tail, joined))
         else:
-            whole.append(Clock(tail, _joined))
+            whole.append(Clock(tail, joined))
     whole += [_of_number(at, names[at]) for at in numeric if at not in dates]
     if "doy" in parts or {"month", "day"} <= parts.keys():
         calendar = {part: at for part, at in parts.items() if part in ("year", "month", "day", "doy")}
-        (whole if within or not timed else partial).append(_of_parts(calendar | within))
-    whole += [_of_parts({"date": at} | within) for at in dates if within]
-    partial += [_of_packed(at) if at in numeric else Clock([at], _joined) for at in dates]
+        (whole if within or not timed else partial).append(of_parts(calendar | within))
+    whole += [of_parts({"date": at} | within) for at in dates if within]
+    partial += [_of_packed(at) if at in numeric else Clock([at], joined) for at in dates]
     units = {at: _unit(names[at]) for at in numeric}
     partial += [_of_elapsed(at, unit) for at, unit in units.items() if unit]
     partial += [_of_packed(at) for at, key in sorted(keys.items()) if _EPOCH.fullmatch(key) and not units[at]]
-    for clock in whole + partial:
-        if (found := clock.read(sample)) is not None and np.nanmax(found.seconds) > np.nanmin(found.seconds):
-            return clock
-    return None
+    return whole + partial
 
 
-def _joined(first: Array, *others: Array) -> Stamps:
+def joined(first: Array, *others: Array) -> Stamps:
     """A date that is written only where it changes holds for the rows below."""
     if others and (first == "").any():
         first = first[np.maximum.accumulate(np.where(first == "", 0, np.arange(len(first))))]
@@ -103,11 +109,13 @@ def _joined(first: Array, *others: Array) -> Stamps:
     return stamps.from_text(first)
 
 
-def _of_parts(columns: dict[str, int]) -> Clock:
+def of_parts(columns: dict[str, int]) -> Clock:
+    """A clock from a column for each part that `stamps.from_parts` takes."""
+
     def convert(*cells: Array) -> Stamps:
         return stamps.from_parts(
             {
-                part: stamps.from_text(each).seconds if part == "date" else _numbers(each)
+                part: stamps.from_text(each).seconds if part == "date" else numbers_in(each)
                 for part, each in zip(columns, cells, strict=True)
             }
         )
@@ -122,7 +130,7 @@ def _of_number(column: int, name: str | None) -> Clock:
     def convert(cells: Array) -> Stamps | None:
         if name and not _EPOCH.fullmatch(key) and not (column == 0 and is_clock_name(name)):
             return None
-        numbers = _numbers(cells)
+        numbers = numbers_in(cells)
         if np.isfinite(numbers).sum() < 2 or np.isinf(numbers).any():
             return None
         # Seconds of the day have the size of a spreadsheet's days, but their steps are round numbers.
@@ -143,11 +151,11 @@ def _of_number(column: int, name: str | None) -> Clock:
 
 
 def _of_packed(column: int) -> Clock:
-    return Clock([column], lambda cells: packed.from_numbers(_numbers(cells)))
+    return Clock([column], lambda cells: packed.from_numbers(numbers_in(cells)))
 
 
 def _of_elapsed(column: int, unit: float) -> Clock:
-    return Clock([column], lambda cells: Stamps(_numbers(cells) * unit))
+    return Clock([column], lambda cells: Stamps(numbers_in(cells) * unit))
 
 
 def _unit(name: str | None) -> float | None:
@@ -156,7 +164,8 @@ def _unit(name: str | None) -> float | None:
     return stamps.UNITS.get(match[1] or match[2]) if match else None
 
 
-def _numbers(cells: Array) -> Floats:
+def numbers_in(cells: Array) -> Floats:
+    """The cells as numbers, or all NaN if they are none."""
     for decimal in ".,":
         try:
             return to_numbers(cells, decimal, (), None)

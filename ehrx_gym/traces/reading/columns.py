@@ -1,16 +1,20 @@
 """Choosing a column by its name, by its number, or because no other fits."""
 
 import difflib
+from collections.abc import Sequence
 
 from ehrx_gym.traces.reading.cells import Kind
 from ehrx_gym.traces.reading.headers import bare, counts, is_clock_name, name_key
 from ehrx_gym.traces.reading.layout import NotHereError, Shape
 
 
-def choose(rows: list[list[str]], shape: Shape, column: int | str | None) -> tuple[int, str | None]:
+def choose(
+    rows: list[list[str]], shape: Shape, column: int | str | None, time: Sequence[int | str]
+) -> tuple[int, str | None]:
     """The number of the column of readings, and its name if it has one. `rows` are the rows of names."""
     names = names_of(rows, shape)
-    number, name = locate(rows, shape, _only_one(names, shape) if column is None else column)
+    wanted = _only_one(names, shape, several(rows, shape, time)) if column is None else column
+    number, name = locate(rows, shape, wanted)
     if shape.kinds[number] in (Kind.STAMP, Kind.TEXT) and not by_name(rows, column):
         fault = f"holds {shape.kinds[number].value}"
         raise ValueError(f"column {number} {fault}; counting from 0, {_numeric_listing(names, shape)}")
@@ -29,6 +33,14 @@ def locate(rows: list[list[str]], shape: Shape, column: int | str) -> tuple[int,
             f"column {number} does not exist; counting from 0, {_numeric_listing(names, shape)}"
         )
     return number, names[number]
+
+
+def several(rows: list[list[str]], shape: Shape, wanted: Sequence[int | str]) -> list[int]:
+    """The numbers of any columns. A text that is no column's name may list several with commas."""
+    lists = [
+        each.split(",") if isinstance(each, str) and not by_name(rows, each) else [each] for each in wanted
+    ]
+    return list(dict.fromkeys(locate(rows, shape, each)[0] for listed in lists for each in listed))
 
 
 def names_of(rows: list[list[str]], shape: Shape) -> list[str | None]:
@@ -58,8 +70,8 @@ def _unique(columns: list[int], row: list[str], name: str) -> tuple[int, str]:
     return columns[0], row[columns[0]]
 
 
-def _only_one(names: list[str | None], shape: Shape) -> int:
-    candidates = [column for column, kind in enumerate(shape.kinds) if kind is Kind.NUMBER]
+def _only_one(names: list[str | None], shape: Shape, time: list[int]) -> int:
+    candidates = [at for at, kind in enumerate(shape.kinds) if kind is Kind.NUMBER and at not in time]
     if len(candidates) > 1:
         candidates = [c for c in candidates if c == candidates[-1] or not _is_clock(c, names[c], shape)]
     if len(candidates) != 1:

@@ -13,8 +13,9 @@ from pathlib import Path
 from typing import Any
 
 from ehrx_gym import files
-from ehrx_gym.traces.reading import documents, isolated, text
+from ehrx_gym.traces.reading import documents, isolated, pairs, text
 from ehrx_gym.traces.reading.documents import Part
+from ehrx_gym.traces.reading.text import WAY_ROUND
 
 MAX_BYTES = 1 << 30
 _DEEPEST = 3  # archives within archives
@@ -53,8 +54,8 @@ _DAMAGE = (
 )
 
 
-def parts_of(path: files.PathLike, encoding: str | None, name: str | None) -> list[Part]:
-    """The sheets, members or arrays of a file; plain text has one part. `name` is the wanted column's."""
+def parts_of(path: files.PathLike, encoding: str | None, column: int | str | None) -> list[Part]:
+    """The sheets, members or arrays of a file; plain text has one part. `column` is the wanted one."""
     size = Path(path).stat().st_size
     if size > MAX_BYTES:
         raise _too_large(f"{size:,} bytes")
@@ -68,24 +69,25 @@ def parts_of(path: files.PathLike, encoding: str | None, name: str | None) -> li
     except _DAMAGE as error:
         if unpacker.room < 0:
             raise _too_large("more bytes, when unpacked,") from None
-        raise ValueError(f"it is an archive that cannot be opened ({error}); unpack it yourself") from None
+        raise ValueError(
+            f"it is an archive that cannot be opened ({error}); unpack it yourself, or {WAY_ROUND}"
+        ) from None
     parts: list[Part] = []
     for label, content in members:
         try:
-            found = _parts(content, encoding, name)
+            found = _parts(content, encoding, column)
         except text.ForeignError:  # pictures and manuals travel with the readings
             if len(members) > 1:
                 continue
             raise
         parts += [replace(part, label="/".join(filter(None, (label, part.label)))) for part in found]
     if not parts:
-        raise ValueError(
-            "it holds no table or list of readings in a format that is read; fit_harvest takes any array"
-        )
+        raise ValueError(f"it holds no table or list of readings in a format that is read; {WAY_ROUND}")
     return parts
 
 
-def _parts(data: bytes, encoding: str | None, name: str | None) -> list[Part]:
+def _parts(data: bytes, encoding: str | None, column: int | str | None) -> list[Part]:
+    name = column if isinstance(column, str) else None
     for magic, kind in _UNREAD.items():
         if re.match(magic, data, re.S):
             raise text.ForeignError(kind)
@@ -93,7 +95,10 @@ def _parts(data: bytes, encoding: str | None, name: str | None) -> list[Part]:
         return [documents.sheet(*each) for each in isolated.load("workbook", data).items()]
     if data.startswith(b"MATLAB") and data[126:128] in (b"IM", b"MI"):
         return documents.tables_in(isolated.load("MATLAB file", data))
-    return documents.in_text(text.lines_of(data, encoding, name))
+    lines = text.lines_of(data, encoding, name)
+    if (tables := documents.in_json(lines, name)) is not None:
+        return tables
+    return pairs.in_lines(lines, column) or [documents.in_text(lines)]
 
 
 class _Unpacker:
@@ -139,5 +144,5 @@ class _Unpacker:
 def _too_large(amount: str) -> ValueError:
     return ValueError(
         f"it has {amount} and the limit is {MAX_BYTES:,}; keep only the column that you need, "
-        "or a part of the rows"
+        f"or a part of the rows, or {WAY_ROUND}"
     )

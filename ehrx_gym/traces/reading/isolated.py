@@ -1,7 +1,7 @@
 """Workbooks and MATLAB files as plain values, read in a process of their own.
 
 Their parsers are native code, which a damaged file can crash, or lead to ask for terabytes: two cells in
-opposite corners of a sheet are enough. This file is that process's script, so it imports nothing of ours.
+opposite corners of a sheet are enough. This file is that process's script, which needs nothing of ours.
 """
 
 import contextlib
@@ -15,6 +15,8 @@ from typing import Any
 
 def load(kind: str, data: bytes) -> Any:
     """The rows of each sheet of a "workbook", or the variables of a "MATLAB file". Numbers are text."""
+    from ehrx_gym.traces.reading.text import WAY_ROUND
+
     settings = {"PYTHONPATH": os.pathsep.join(map(str, sys.path)), "OPENBLAS_NUM_THREADS": "1"}
     try:
         child = subprocess.run(
@@ -31,7 +33,7 @@ def load(kind: str, data: bytes) -> Any:
         cause = ["reading it took too long"]
     raise ValueError(
         f"it is a damaged, locked or oversized {kind} ({''.join(cause)[:200] or 'its parser gave up'}); "
-        "save the readings as CSV, or load them yourself: fit_harvest takes any array"
+        f"save the readings as CSV, or {WAY_ROUND}"
     )
 
 

@@ -11,7 +11,7 @@ from statistics import multimode
 
 from ehrx_gym.traces.reading.cells import Kind, kind_of
 from ehrx_gym.traces.reading.separators import SPACES, splitter
-from ehrx_gym.traces.reading.text import ForeignError
+from ehrx_gym.traces.reading.text import WAY_ROUND, ForeignError
 
 _SAMPLE_LINES = 400
 _EMPTY = (Kind.BLANK, Kind.MISSING)
@@ -118,7 +118,9 @@ def shape_of(sample: list[str], head: list[str], separator: str) -> Shape:
     widths = [len(row) for row, kinds in typed if Kind.NUMBER in kinds]
     if not widths:
         example = f" (a line reads {sample[len(sample) // 2].strip()[:60]!r})" if sample else ""
-        raise NotHereError(f"it has no column of plain numbers{example}; a trace has one reading per line")
+        raise NotHereError(
+            f"it has no column of plain numbers{example}; a trace has one reading per line, or {WAY_ROUND}"
+        )
     width = next(each for each in reversed(widths) if each in multimode(widths))
     # Most rows can lack their last cells, as at night. Then the header and the other rows are wider.
     full = {len(row) for row, kinds in typed[len(typed) // 5 :] if {*kinds[:1], *kinds[-1:]} <= {*_VALUES}}

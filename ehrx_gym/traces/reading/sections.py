@@ -6,11 +6,13 @@ table; otherwise the read stops.
 """
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
 from ehrx_gym.traces.reading.cells import Kind, kind_of, squeezed
-from ehrx_gym.traces.reading.layout import NotHereError, Shape
+from ehrx_gym.traces.reading.layout import NotHereError, Shape, is_comment
+from ehrx_gym.traces.reading.text import WAY_ROUND
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,9 @@ def find_sections(lines: list[str], shape: Shape) -> list[Section]:
             above = lines[sections[-1].places.stop if sections else 0 : places.start]
             sections.append(Section([line for line in above if not _is_blank(line, shape)], places))
     if not sections:
-        raise NotHereError("it has no rows of readings that look alike; a trace has one reading per line")
+        raise NotHereError(
+            f"it has no rows of readings that look alike; a trace has one reading per line, or {WAY_ROUND}"
+        )
     return sections
 
 
@@ -55,22 +59,37 @@ def _is_numeric_header(lines: list[str], shape: Shape) -> bool:
 
 
 def table_of(
-    chosen: Section, sections: list[Section], lines: list[str], shape: Shape, by_name: bool
+    chosen: Section, sections: list[Section], lines: list[str], shape: Shape, by_name: bool, events: bool
 ) -> list[Section]:
-    """The sections that form one table with `chosen`."""
+    """The sections that form one table with `chosen`. With `events`, a line of words breaks no table."""
     headers = [squeezed(line) for line in chosen.heading if shape.is_header(line)][-1:]
     table = [
         each for each in sections if each is chosen or (headers and headers[0] in map(squeezed, each.heading))
     ]
     for other in sections:
         if other not in table and not _is_apart(other, table[0], lines, shape, by_name):
+            if events:
+                table.append(other)
+                continue
             later = max(other, table[0], key=lambda each: each.places.start)
             place = max(at for at in range(later.places.start) if shape.is_header(lines[at]))
             raise ValueError(
                 f"line {place + 1} ({lines[place].strip()[:60]!r}) breaks it into two tables; "
                 "start that line with # if the rows go on, or else split the file"
             )
-    return table
+    return sorted(table, key=lambda each: each.places.start)
+
+
+def lines_outside(table: list[Section], lines: list[str], shape: Shape) -> int:
+    """The lines that could be records: all between the table's sections, and around it any with a number."""
+    around = (*lines[: table[0].places.start], *lines[table[-1].places.stop :])
+    between = (line for one, other in pairwise(table) for line in lines[one.places.stop : other.places.start])
+    headers = set(map(squeezed, table[0].heading))
+    records = [
+        *(line for line in around if {Kind.NUMBER, Kind.STAMP} & set(map(kind_of, shape.split(line)))),
+        *(line for line in between if squeezed(line) not in headers and not _is_blank(line, shape)),
+    ]
+    return sum(not is_comment(line) for line in records)
 
 
 def _is_apart(other: Section, first: Section, lines: list[str], shape: Shape, by_name: bool) -> bool:

@@ -62,9 +62,9 @@ def _interleaved(labels: list[str], seconds: Floats | None, values: Floats, name
     together, alone = np.diff(times), np.diff(times[order])[same]
     if named and (words or len(distinct) <= 64):  # more could be a packet counter that wraps
         return True
-    if _regularity(alone) < 0.7 or np.median(alone) < 1.5 * together.mean():
+    if regularity(alone) < 0.7 or np.median(alone) < 1.5 * together.mean():
         return False
-    if _regularity(together) < 0.6 and (words or not _is_fraction(distinct)):
+    if regularity(together) < 0.6 and (words or not _is_fraction(distinct)):
         return True
     # Nodes that share the time evenly show only in their levels. So do the hours of sunny days.
     levels = np.nan_to_num(values, posinf=0, neginf=0).clip(-1e20, 1e20)
@@ -79,7 +79,7 @@ def _is_fraction(labels: Array) -> bool:
     return len(spacing) == 1 and len(numbers) * spacing.pop() in (10, 24, 48, 60, 96, 100, 1000, 2400)
 
 
-def _regularity(steps: Array) -> float:
+def regularity(steps: Array) -> float:
     """The share of steps that are near the usual one."""
     usual = np.quantile(steps, 0.5, method="lower")
     return float((np.abs(steps - usual) < 0.3 * usual).mean())

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -43,12 +44,13 @@ class Stamps:
     """The time of each row in seconds, or NaN where it cannot be read.
 
     `local` times are those of a wall clock, which may change in spring and autumn. Without `dated` they
-    are times of day.
+    are times of day. `counted` ones come from a count in a unit that the user gave, and know no calendar.
     """
 
     seconds: Floats
     local: bool = False
     dated: bool = True
+    counted: bool = False
 
 
 def from_text(cells: Array) -> Stamps:
@@ -170,19 +172,31 @@ def from_parts(parts: dict[str, Floats]) -> Stamps:
     return Stamps(np.where(valid, (first + day - 1) * DAY + within, np.nan), local=True)
 
 
+def from_index(index: Any) -> Stamps | None:
+    """The stamps of a pandas index of dates, periods or lengths of time. Any other has none."""
+    import pandas as pd
+
+    if isinstance(index, pd.TimedeltaIndex):
+        return Stamps(np.array(index.total_seconds()), counted=True)
+    index = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
+    if not isinstance(index, pd.DatetimeIndex):
+        return None
+    return Stamps(_seconds(index if index.tz is None else index.tz_convert("UTC")), local=index.tz is None)
+
+
 def _seconds(times: Array) -> Floats:
     """pandas' times in seconds, whichever resolution it chose for them."""
     naive = times.tz_localize(None).to_numpy().astype("M8[us]")  # type: ignore[attr-defined]
     return np.asarray((naive - np.datetime64(0, "us")) / np.timedelta64(1, "s"))
 
 
-def duration(value: object) -> float:
+def duration(keyword: str, value: object) -> float:
     """The seconds in a text such as "1min" or "0.5 s", or in a timedelta."""
     text = f"{value.total_seconds()}s" if hasattr(value, "total_seconds") else str(value)
     match = re.fullmatch(r"\s*(\d*\.?\d+(?:e-?\d\d?)?)?\s*(\D+?)\s*", text)
     unit = match and match[2] != "M" and UNITS.get(match[2].casefold())
     if not match or not unit or not 0 < float(match[1] or 1) < 1e15:
-        raise ValueError(f'every must be a length of time such as "10s", "1min" or "1h", got {value!r}')
+        raise ValueError(f'{keyword} must be a length of time such as "10s", "1min" or "1h", got {value!r}')
     return float(match[1] or 1) * unit
 
 

@@ -53,6 +53,20 @@ def means_every(values: Floats, edges: Array, every: float, missing: str, signed
     return np.asarray(means[total > 0])
 
 
+def packets_every(levels: Floats, seconds: Floats, every: float) -> Floats:
+    """The signed root mean square of the packets in each `every` seconds; NaN where none arrived."""
+    _ends(np.append(seconds, seconds[-1] + every), every)
+    times = np.round((seconds - seconds[0]) / every, 6)
+    # Packets that are sent once a step jitter and drift across fixed edges, so their own gaps are counted.
+    steps = np.cumsum(np.append(0, np.rint(np.diff(times))))
+    in_step = (times - times[np.searchsorted(steps, steps)]).max() < 0.45
+    if not in_step or abs(steps[-1] - times[-1]) > 0.05 * times[-1] + 0.5:
+        steps = times
+    steps, heard = steps.astype(int), ~np.isnan(levels)
+    count, total, squares = (np.bincount(steps, np.where(heard, levels, 0) ** n * heard) for n in range(3))
+    return np.asarray(np.copysign(np.sqrt(squares / np.where(count > 0, count, np.nan)), total))
+
+
 def _ends(seconds: Array, every: float) -> Floats:
     """Where each step ends, counted in steps. The last may be short."""
     length = float(np.round((seconds[-1] - seconds[0]) / every, 6))

@@ -20,6 +20,16 @@ _BLOCK = 4096  # lines
 
 
 @dataclass(frozen=True)
+class Wanted:
+    """What the user has said about the table. In a log with `events`, other lines stand between the rows."""
+
+    column: int | str | None
+    time: Sequence[int | str]
+    decimal: str | None
+    events: bool
+
+
+@dataclass
 class Table:
     """Runs of rows in `lines`, the rows of names above them (the likeliest first), and the chosen column."""
 
@@ -29,6 +39,8 @@ class Table:
     name_rows: list[list[str]]
     column: int
     name: str | None
+    events: bool
+    skipped: int  # lines that could be records; `select` adds the events
 
     @property
     def names(self) -> list[str | None]:
@@ -60,6 +72,10 @@ class Table:
         try:
             return to_numbers(cells, decimal, (cell for row in shape.rows for cell in row), usual)
         except BadCellError as error:
+            if self.events and kind_of(cells[error.index]) is not Kind.NUMBER:
+                numeric = [kind_of(cell) is Kind.NUMBER for cell in cells.tolist()]
+                if any(numeric):
+                    return self.numbers(np.where(numeric, cells, ""), places, decimal)
             raise ValueError(f"line {places[error.index]}: {error}") from None
 
     def rows_at(self, places: Ints) -> list[list[str]]:
@@ -97,32 +113,37 @@ class Table:
             elif line.strip() in repeats or layout.is_comment(line):
                 continue
             elif "".join(row).strip():
-                yield place, _odd_row(line, row, shape, place + 1)
+                try:
+                    yield place, _odd_row(line, row, shape, place + 1)
+                except ValueError:
+                    if not self.events:
+                        raise
+                    self.skipped += 1
             elif single or line.strip():
                 yield place, [""] * width  # a reading that was left blank
 
 
-def find_table(part: Part, column: int | str | None, decimal: str | None) -> Table:
+def find_table(part: Part, wanted: Wanted) -> Table:
     """The table of `part` that has the column."""
-    lines, head = part.lines, part.lines[:200]
+    lines, head, column = part.lines, part.lines[:200], wanted.column
     sample = layout.sample_of(lines)
-    separator = part.separator or separators.find_separator(sample, head, column, decimal)
+    separator = part.separator or separators.find_separator(sample, head, column, wanted.decimal)
     shape = layout.shape_of(sample, head, separator)
     if part.names is not None:
-        rows, whole = [part.names], Section([], range(len(lines)))
-        return Table(lines, shape, [whole], rows, *columns.choose(rows, shape, column))
-    found = sections.find_sections(lines, shape)
-    named = (each for each in found if columns.by_name(headers.name_rows(each, shape), column))
-    chosen = next(named, None) or max(found, key=lambda each: len(each.places))
-    rows = headers.name_rows(chosen, shape)
-    number, name = columns.choose(rows, shape, column)
-    joined = sections.table_of(chosen, found, lines, shape, by_name=isinstance(column, str))
-    return Table(lines, shape, joined, rows, number, name)
+        rows, joined = [part.names], [Section([], range(len(lines)))]
+        number, name = columns.choose(rows, shape, column, wanted.time)
+    else:
+        found = sections.find_sections(lines, shape)
+        named = (each for each in found if columns.by_name(headers.name_rows(each, shape), column))
+        chosen = next(named, None) or max(found, key=lambda each: len(each.places))
+        rows = headers.name_rows(chosen, shape)
+        number, name = columns.choose(rows, shape, column, wanted.time)
+        joined = sections.table_of(chosen, found, lines, shape, isinstance(column, str), wanted.events)
+    skipped = part.skipped + sections.lines_outside(joined, lines, shape)
+    return Table(lines, shape, joined, rows, number, name, wanted.events, skipped)
 
 
-def among_parts(
-    parts: list[Part], label: Any, column: int | str | None, decimal: str | None
-) -> tuple[Table, list[str]]:
+def among_parts(parts: list[Part], label: Any, wanted: Wanted) -> tuple[Table, list[str]]:
     """The table of the part with this label, or else of the fullest part with the column; and warnings."""
     if label is not None:
         labels = [part.label for part in parts]
@@ -132,21 +153,22 @@ def among_parts(
     tables, errors = [], list[ValueError]()
     for part in sorted(parts, key=_digits, reverse=True):
         try:
-            tables.append((part, find_table(part, column, decimal)))
+            tables.append((part, find_table(part, wanted)))
         except ValueError as error:
             errors.append(ValueError(f"in its part {part.label!r}, {error}") if len(parts) > 1 else error)
-            if not tables and not (isinstance(error, NotHereError) and isinstance(column, str)):
+            if not tables and not (isinstance(error, NotHereError) and isinstance(wanted.column, str)):
                 raise errors[-1] from None
     if not tables:
         raise errors[0]
     (first, table), *others = tables
-    least = 3 if isinstance(column, str) else len(first.lines) / 2
+    least = 3 if isinstance(wanted.column, str) else len(first.lines) / 2
+    warnings = [first.warning] if first.warning else []
     if rivals := [part.label for part, _ in others if len(part.lines) >= least]:
-        return table, [
+        warnings.append(
             f"its part {first.label!r} was read, but the column is also in {_listed(rivals)}; "
             f"choose with where={{'part': {first.label!r}}} (--where)"
-        ]
-    return table, []
+        )
+    return table, warnings
 
 
 def _digits(part: Part) -> float:

@@ -5,6 +5,10 @@ import re
 
 from ehrx_gym import files
 
+WAY_ROUND = (
+    "load it with pandas: fit_harvest takes any array, and like fit_channel and read_trace a Series with a "
+    "time index"
+)
 _CODE_PAGES = (
     *("cp1252", "cp932", "gb18030", "cp949", "cp950", "euc_jp", "cp1250", "cp1251", "cp1253"),
     *("cp1254", "cp1255", "cp1256", "cp1257", "cp874", "koi8_r", "cp866", "cp850", "cp437", "mac_roman"),
@@ -20,10 +24,7 @@ class ForeignError(ValueError):
     """A file of a `kind` that is not read."""
 
     def __init__(self, kind: str) -> None:
-        super().__init__(
-            f"it is {kind}, which is not read; export the readings as CSV, or load them yourself: "
-            "fit_harvest takes any array"
-        )
+        super().__init__(f"it is {kind}, which is not read; export the readings as CSV, or {WAY_ROUND}")
 
 
 def lines_of(data: bytes, encoding: str | None, name: str | None) -> list[str]:

@@ -1,7 +1,6 @@
-"""The place of each row in time: its order, its repeats, and the steps that have no row.
+"""The place of each row in time: its order and its repeats.
 
-Stamps are often odd where the readings are sound. So the jumps of the calendar are taken out first, a step
-is absent only if the rows after it stay late, and an ambiguity that remains leaves the rows as they are.
+Stamps are often odd where the readings are sound, so the jumps of the calendar are taken out first.
 """
 
 import contextlib
@@ -11,13 +10,12 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import numpy as np
 
-from ehrx_gym.arrays import Array, Bools, Floats, Ints
+from ehrx_gym.arrays import Floats, Ints
 from ehrx_gym.traces.reading.stamps import DAY, HOUR, MINUTE, NO_YEAR, Stamps, written
 
 MAX_STEPS = 50_000_000
 MEANINGS = 'missing="zero" (right for night hours), "hold" or "drop" (--missing)'
 _YEAR = 365 * DAY
-_NEIGHBOURS = 8  # rows on each side of a gap that must agree on it
 _ZONES = (  # between them, the days on which nearly all clocks change or changed
     "Europe/Berlin America/New_York America/Mexico_City America/Santiago America/Sao_Paulo "
     "Australia/Sydney Pacific/Auckland Asia/Jerusalem Asia/Tehran Africa/Cairo"
@@ -28,7 +26,7 @@ _ZONES = (  # between them, the days on which nearly all clocks change or change
 class Timeline:
     """The rows to take, in order, with their times.
 
-    On an even grid, `slots` numbers the step of each row. Otherwise `warning` may say why there is none.
+    On an even grid, `slots` numbers the step of each row. `warning` says what the stamps leave open.
     """
 
     rows: Ints
@@ -51,27 +49,43 @@ class Timeline:
         order = np.argsort(self.seconds, kind="stable")
         return replace(self, rows=self.rows[order], seconds=self.seconds[order], warning=None)
 
-    def spread(self, values: Floats, whole: bool) -> tuple[Floats, Floats | None]:
-        """The values of the rows with their times; if `whole`, with NaN for each absent step."""
-        if self.slots is None or self.step is None:
-            return values, self.seconds
-        if not whole:
-            return values, self.slots.astype(float) * self.step
+    def spread(self, values: Floats) -> Floats:
+        """The values of the rows, with NaN for each absent step."""
+        if self.slots is None:
+            return values
         result = np.full(self.slots[-1] + 1, np.nan)
         result[self.slots] = values
-        return result, np.arange(len(result), dtype=float) * self.step
+        return result
+
+    def times(self, whole: bool) -> Floats:
+        """The time of each row as it is written, and if `whole` of each absent step too.
+
+        Rows that share a stamp follow each other within it.
+        """
+        if self.seconds is None:
+            raise ValueError(
+                "every= needs the time of each row, and no column of time stamps could be read; name it "
+                "with time= (--time), or give the spacing of the rows with step= (--step)"
+            )
+        seconds = np.maximum.accumulate(self.seconds)
+        if not (steps := np.diff(seconds)).all() and steps.any():
+            stamps, first, run, counts = np.unique(seconds, True, True, True)
+            apart = np.minimum(np.diff(stamps).min() / counts, self.step or np.inf)
+            seconds += (np.arange(len(seconds)) - first[run]) * apart[run]
+        if whole and self.slots is not None and self.absent:
+            return np.interp(np.arange(self.slots[-1] + 1), self.slots, seconds)
+        return seconds
 
     def warnings(self, places: Ints, gaps_explained: bool) -> list[str]:
         """What the user must settle. `places` are the lines of the rows."""
-        if self.warning:
-            fix = 'give a step such as every="1min" (--every) to put each reading at its time'
-            return [f"{self.warning}; the rows were taken as they stand, so {fix}"]
-        if gaps_explained or not self.absent or self.slots is None or self.step is None:
-            return []
-        return [
-            f"{self.absent:,} of {self.slots[-1] + 1:,} steps of {written(self.step)} are absent, the first "
-            f"after line {places[np.argmax(np.diff(self.slots) > 1)]:,}; say what they mean with {MEANINGS}"
-        ]
+        found = [self.warning] if self.warning else []
+        if not gaps_explained and self.absent and self.slots is not None and self.step is not None:
+            found.append(
+                f"{self.absent:,} of {self.slots[-1] + 1:,} steps of {written(self.step)} are absent, the "
+                f"first after line {places[np.argmax(np.diff(self.slots) > 1)]:,}; say what they mean with "
+                f"{MEANINGS}"
+            )
+        return found
 
 
 def in_order(stamps: Stamps | None, values: Floats) -> Timeline:
@@ -107,6 +121,8 @@ def _between(seconds: Floats, known: Ints, rows: Ints, values: Floats) -> Floats
 def _without_jumps(seconds: Floats, steps: Floats, stamps: Stamps) -> Floats:
     """The steps, with those that only the calendar or the setting of a clock made put right."""
     usual, steps = typical(steps), steps.copy()
+    if stamps.counted:
+        return steps
     if not stamps.dated:
         return _round_the_clock(seconds, steps, usual)
     odd = np.flatnonzero(np.abs(steps - usual) > max(usual / 2, 1))
@@ -130,7 +146,7 @@ def _without_jumps(seconds: Floats, steps: Floats, stamps: Stamps) -> Floats:
     # Some write the midnight that ends a day under that day's date.
     early = np.flatnonzero((steps[:-1] == usual - DAY) & (steps[1:] == usual + DAY))
     steps[early] = steps[early + 1] = usual
-    if steps[-1] == usual - DAY and seconds[-1] % DAY == 0:
+    if steps[-1] == usual - DAY < 0 and seconds[-1] % DAY == 0:
         steps[-1] = usual
     return steps
 
@@ -189,78 +205,7 @@ def without_repeats(line: Timeline, values: Floats) -> Timeline:
     return replace(line, rows=line.rows[~again], seconds=line.seconds[~again], repeated=int(again.sum()))
 
 
-def on_grid(line: Timeline, places: Ints) -> Timeline:
-    """With the step of the rows and their slots, or else the reason why they lie on no grid."""
-    steps = np.diff([] if line.seconds is None else line.seconds)
-    moves = steps > 0
-    if not moves.any():
-        return line
-    coarse = moves.mean() < 2 / 3  # several rows to a stamp
-    rows_per_stamp = float(np.diff(np.flatnonzero(moves)).mean()) if coarse and moves.sum() > 1 else 1.0
-    step = _step(steps[moves])
-    ratios = steps / step
-
-    def doubting(problem: str, at: Array) -> Timeline:
-        return replace(line, warning=f"{problem}, first on line {places[line.rows[at.argmax() + 1]]:,}")
-
-    if (back := (ratios < -0.5) | ((ratios == 0) & (not coarse and step > MINUTE))).any():
-        return doubting("its time stamps go back or repeat with other readings", back)
-    counted = moves if coarse else np.ones(len(steps), dtype=bool)
-    absent = np.zeros(len(steps))
-    absent[counted] = np.rint(_absent(ratios[counted], step) * rows_per_stamp)
-    if (odd := _uneven(ratios[moves], absent[moves] / rows_per_stamp)).any():
-        sizes = f"from {written(steps[moves].min())} to {written(steps.max())}"
-        return doubting(f"its time steps are uneven, {sizes}", np.bincount(np.flatnonzero(moves), odd))
-    if absent.sum() + len(steps) > MAX_STEPS or (steps > max(_YEAR, 1000 * step)).any():
-        return doubting(f"its clock jumps by {written(steps.max())}", steps)
-    slots = np.cumsum(np.append(0, absent.astype(np.int64) + 1))
-    return replace(line, step=step / rows_per_stamp, slots=slots)
-
-
 def typical(steps: Floats) -> float:
     """The middle one of the steps that go forward."""
     forward = steps[steps > 0]
     return float(np.quantile(forward, 0.5, method="lower")) if len(forward) else 1.0
-
-
-def _step(steps: Floats) -> float:
-    """The usual step, which is the shortest if all are its multiples. One that is nearly round is round."""
-    usual, short = typical(steps), float(np.quantile(steps, 0.2, method="lower"))
-    if usual > 1.9 * short and (np.abs(steps / short - np.rint(steps / short)) < 0.1).mean() > 0.95:
-        usual = short
-    mean = float(steps[np.abs(steps / usual - 1) < 0.6].mean())
-    unit = next((each for each in (DAY, HOUR, MINUTE) if mean > 0.99 * each), 1.0)
-    rounded = float(f"{mean / unit:.2g}") * unit
-    return rounded if abs(rounded / mean - 1) < 0.005 else mean
-
-
-def _absent(ratios: Floats, step: float) -> Floats:
-    """How many steps are absent after each row, given the time to the next in steps."""
-    from scipy.ndimage import maximum_filter1d, minimum_filter1d
-
-    if ratios.max() < 1.35:
-        return np.zeros(len(ratios))
-    late = np.cumsum(np.append(0.0, ratios - 1))
-    before = maximum_filter1d(late, _NEIGHBOURS, mode="nearest", origin=_NEIGHBOURS // 2 - 1)
-    after = minimum_filter1d(late, _NEIGHBOURS, mode="nearest", origin=-_NEIGHBOURS // 2)
-    rise = after[1:] - before[:-1]
-    jitter = max(-float(np.median(rise[ratios < 1.5])), 0.0) if ratios.min() < 1.5 else 0.0
-    absent = np.where((rise > 0.3) & (ratios > 1.35), np.rint(rise + jitter), 0.0)
-    # Stamps no finer than the step skip one now and then: at random, or in the rhythm of a slow logger.
-    spacing = np.diff(np.flatnonzero(absent == 1))
-    drifting = step <= 1 and len(spacing) > 2 and np.quantile(spacing, 0.9) <= 1.2 * np.median(spacing) + 1
-    drifting = drifting and np.quantile(spacing, 0.1) >= 0.8 * np.median(spacing) - 1 and spacing.max() > 1
-    return np.where(absent == 1, 0.0, absent) if drifting or (ratios == 0).any() else absent
-
-
-def _uneven(ratios: Floats, absent: Floats) -> Bools:
-    """The steps that show that the rows lie on no grid; none if they do."""
-    off = (ratios < 0.5) | ((ratios > 1.5) & (np.abs(ratios - np.rint(ratios)) > 0.3))
-    made_up = np.abs(ratios[1:] + ratios[:-1] - 2) < 0.5  # a late stamp, and the next on time
-    off &= ~(np.append(made_up, False) | np.append(False, made_up))
-    if off.sum() > max(0.05 * len(ratios), 1):
-        return off
-    gaps = absent > 0
-    slower = gaps[2:] & (absent[2:] == absent[1:-1]) & (absent[2:] == absent[:-2])  # the rate has changed
-    sparse = absent.sum() > 9 * len(ratios) and gaps.mean() > 0.1 and gaps.sum() > 1  # logged on change
-    return gaps & bool(sparse or slower.sum() > max(gaps.sum() / 2, 2))

@@ -3,7 +3,7 @@ import pickle
 import numpy as np
 import pytest
 
-from ehrx_gym.traces import Trace, inspect_trace, read_trace
+from ehrx_gym.traces import Trace, TraceWarning, inspect_trace, read_trace
 from ehrx_gym.traces.reading import container
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -192,12 +192,17 @@ def test_what_cannot_be_read_safely_is_explained(content, column, message, write
         ("Model,MSO54\nRecord Length,2\nTIME,CH1\n0.001,1.5\n0.002,1.6\n", None, [1.5, 1.6]),
         ("time temp ghi\n2023-06-01 10:00 UTC 21.5 100\n2023-06-01 11:00 UTC 22.5 90\n", "ghi", [100, 90]),
         ("month,year\n11,2018\n12,2007\nt,ghi\n1,10\n2,20\n3,30\n", 1, [10, 20, 30]),
-        ("Light log\n" + "".join(f"{n}000,{n + 500}\n" for n in range(1, 30)), None, list(range(501, 530))),
     ],
     ids=lambda value: "",
 )
 def test_no_row_is_lost_or_invented(content, column, values, write):
     assert read_trace(write(content), column, "zero").tolist() == values
+
+
+def test_a_count_in_thousands_is_a_column_of_its_own(write):
+    path = write("Light log\n" + "".join(f"{n}000,{n + 500}\n" for n in range(1, 30)))
+    with pytest.warns(TraceWarning, match="column 0 rises like a clock"):
+        assert read_trace(path).tolist() == list(range(501, 530))
 
 
 def test_the_decimal_mark_settles_ambiguous_files(write):

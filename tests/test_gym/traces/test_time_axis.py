@@ -1,7 +1,9 @@
+from contextlib import nullcontext
 from datetime import UTC, datetime, timedelta
 from zoneinfo import ZoneInfo
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from ehrx_gym.traces import TraceWarning, inspect_trace, read_trace
@@ -144,7 +146,6 @@ SOUND = {
     "times of day": [f"{each:%H:%M}" for each in after(1800 * np.arange(200))],
     "twelve hours unmarked": [f"{each:%I:%M}" for each in after(1800 * np.arange(200))],
     "hours past 24": [f"{n // 6}:{n % 6}0:00" for n in range(400)],
-    "minutes and seconds": [f"{n // 60 % 60:02}:{n % 60:02}.0" for n in range(4000)],
     "midnight under the old date": [
         f"{each - timedelta(seconds=1):%Y-%m-%d} {each:%H:%M}" for each in after(3600 * np.arange(101))
     ],
@@ -230,7 +231,10 @@ def test_one_wrong_stamp_does_not_make_epoch_numbers_of_packed_ones(write):
     ],
 )
 def test_a_count_that_could_be_packed_stamps_stays_a_count(numbers, step, write):
-    trace = inspect_trace(write(log(numbers, light(len(numbers)))), "p", "zero")
+    steps = np.diff(numbers)
+    rises = (steps > 0).mean() > 0.9 and (steps != 1).any()  # and is no row number
+    with pytest.warns(TraceWarning, match="like a clock") if rises else nullcontext():
+        trace = inspect_trace(write(log(numbers, light(len(numbers)))), "p", "zero")
     assert (trace.step, len(trace.values)) == (step, len(numbers))
 
 
@@ -290,6 +294,61 @@ def test_every_keeps_the_power_of_signed_readings(write):
 def test_a_wrong_step_is_explained(every, message, write):
     with pytest.raises(ValueError, match=message):
         read_trace(write(log(after(range(3)), [1, 3, 2])), every=every)
+
+
+def test_every_works_from_the_stamps_as_they_are_written(write):
+    held, values = np.array([5] * 40 + [1, 20, 1]), np.array([2, 3] * 20 + [300, 1000, 3])
+    path = write(log(after(np.cumsum([0, *held, *held])), [*values, *values, 2]))
+    by_second = np.repeat(values, held).tolist()
+    assert read_trace(path, missing="hold", every="1s").tolist() == [*by_second, *by_second, 2]
+
+
+def test_every_counts_each_row_of_a_shared_stamp(write):
+    path = write(log(after([0, 0, 0, 1, 2, 2, 3, 3, 3, 3, 3, 3, 4]), [1, 2, 6, 4, 1, 2, 7, 1, 2, 3, 4, 1, 5]))
+    assert read_trace(path, every="1s") == pytest.approx([3, 4, 1.5, 3])
+
+
+@pytest.mark.parametrize(
+    ("step", "resolution"),
+    [
+        (0.1, 1),
+        (0.3, 1),
+        (0.75, 1),
+        (0.9, 1),
+        (1.03, 1),
+        (1.5, 1),
+        (2.5, 1),
+        (7, 60),
+        (45, 60),
+        (3600, 86400),
+    ],
+)
+@pytest.mark.parametrize("stated", [False, True])
+def test_the_step_is_right_under_coarser_stamps(step, resolution, stated, write):
+    rows = np.delete(np.arange(5, 1205), slice(499, 739))
+    path = write(
+        log(after((rows * step + 1e-6) // resolution * resolution, datetime(2031, 5, 1)), light(960))
+    )
+    trace = inspect_trace(path, "p", "zero", step=timedelta(seconds=step) if stated else None)
+    assert trace.step == pytest.approx(step, rel=0.005) and trace.repeated == 0
+    assert abs(trace.absent - 240) <= (1 if stated else 2)
+
+
+@pytest.mark.parametrize(
+    ("seconds", "step", "absent"),
+    [
+        (np.arange(120) // 12 * 86400, "1h", 8 * 12),
+        (np.arange(40) // 20 * 60, "3s", 0),
+        (np.repeat(np.arange(9), [10, 4, 7, 10, 2, 9, 5, 10, 3]), "100ms", 23),
+        (np.arange(200) * 90 // 60 * 60, "90s", 0),
+    ],
+)
+def test_stamps_that_cannot_show_the_step_ask_for_it(seconds, step, absent, write):
+    path = write(log(after(seconds), np.random.default_rng(0).uniform(1, 9, len(seconds)).round(3)))
+    with pytest.warns(TraceWarning, match="step= "):
+        inspect_trace(path, "p", "zero")
+    trace = inspect_trace(path, "p", "zero", step=step)
+    assert (trace.step, trace.absent) == (pd.Timedelta(step).total_seconds(), absent)
 
 
 def test_every_needs_stamps(write):

@@ -63,7 +63,7 @@ def _of_fine(steps: Floats, usual: float, stated: float | None) -> tuple[float, 
     slow = (
         usual < 0.995 * stated and not (steps % usual).any() if stated else step <= 1 and _in_rhythm(absent)
     )
-    if slow or (steps == 0).any():
+    if slow or 2 * np.count_nonzero(steps == 0) >= np.count_nonzero(absent == 1):
         absent[absent == 1] = 0.0
     _require_even(steps, step, absent, bool(stated))
     # Such stamps are not spaced as the readings are, except on average.
@@ -72,7 +72,9 @@ def _of_fine(steps: Floats, usual: float, stated: float | None) -> tuple[float, 
     if len(plain) and abs(plain.mean() / step - 1) > error:
         if stated:
             raise _NoGridError(
-                f"its stamps are {written(plain.mean())} apart and not {written(step)}", steps > 0, _STEP
+                f"its stamps are {written(plain.mean())} apart and not {written(step)}",
+                steps > 0,
+                "check step= (--step)",
             )
         step = _rounded(float(plain.mean()))
         absent = np.where(absent > 0, np.maximum(np.rint(steps / step) - 1, 0), 0.0)

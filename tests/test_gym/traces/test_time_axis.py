@@ -364,3 +364,9 @@ def test_an_empty_row_is_a_reading_only_where_a_step_is_free(write):
 def test_a_date_that_is_written_once_holds_for_its_day(write):
     stamps = [f"{'' if hour else f'1{day}/05/2031'},{hour:02}:00" for day in (3, 5) for hour in range(24)]
     assert inspect_trace(write(log(stamps, light(48), "date,time,p")), "p", "zero").absent == 24
+
+
+def test_one_repeated_stamp_does_not_hide_the_single_gaps(write):
+    seconds = np.sort([*np.delete(np.arange(400), [30, 71, 95, 180, 260, 333]), 130])
+    trace = inspect_trace(write(log(after(seconds), np.arange(395) % 7 + 1)), "p", "zero")
+    assert (trace.step, trace.absent) == (1, 6)

@@ -11,7 +11,8 @@ own terms. Where iteration does not get there in the time that factorising would
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
+from itertools import pairwise
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -64,21 +65,46 @@ class Iterated:
 
     def __init__(self, process: Process, choices: Sparse) -> None:
         self._process, self._grid, self._left = process, _grid(process), budget(process)
-        self._coarse = self._grid.average @ choices @ self._grid.arrivals
+        self._coarse = self._grid.chain(choices)
         # No PDP is below this, so no smaller share of the largest term can matter.
         self._least = max(process.tables.least_pdp, 1e-100)
 
     def coarse_stationary(self) -> Floats:
         """Approximate stationary weights, from the coarse chain alone."""
-        ones = np.ones(self._process.starts)
-        return self._grid.solver(self._coarse, (1 - 1e-9) * ones)[0](ones, "T")
+        return self._leaky(np.ones(self._process.starts), "T")
+
+    @cached_property
+    def _leaky(self) -> markov.Solver:
+        return self._grid.solver(self._coarse, np.full(self._process.starts, 1 - 1e-9))[0]
+
+    def correction(
+        self, product: markov.Solver, lengths: Floats, residual: Floats, share: float
+    ) -> Floats | None:
+        """The x with x − Px + mean(x) · lengths = residual, to within a `share` of it; None if that is slow.
+
+        `product` may be that of another chain, if its policy differs little from this one's.
+        """
+        slope = self._leaky(lengths, "N")
+        slope /= 1 + slope.mean()
+
+        def preconditioner(right: Floats) -> Floats:
+            values = self._leaky(right, "N")
+            return values - slope * float(values.mean())
+
+        def apply(guess: Floats) -> Floats:
+            guess = preconditioner(guess)
+            return guess - product(guess, "N") + lengths * float(guess.mean())
+
+        operator = LinearOperator((len(residual),) * 2, apply, dtype=float)
+        change, stalled = gmres(operator, residual, rtol=share, restart=_MOST_STEPS, maxiter=1)
+        return None if stalled else preconditioner(change)
 
     def solver(self, product: markov.Solver, anchors: Ints, leak: float) -> _Attempt:
         """As `markov.Solvable.solver`, but None where iteration fails. `product` multiplies by P or Pᵀ."""
         kept = np.full(self._process.starts, 1 / (1 + leak))
         kept[anchors] = 0.0
         preconditioner, entries = self._grid.solver(self._coarse, kept)
-        cost = 2 * (entries + self._process.arrivals.nnz) + 100 * len(kept) + _STEP_OVERHEAD
+        cost = 2 * (entries + self._process.arrival_cost) + 100 * len(kept) + _STEP_OVERHEAD
         steps: dict[str, _Map] = {
             "N": lambda values: product(kept * values, "N"),
             "T": lambda weights: kept * product(weights, "T"),
@@ -96,20 +122,19 @@ class Iterated:
             return guess - step(guess)
 
         operator = LinearOperator((len(right),) * 2, apply, dtype=float)
-        found, residual = np.zeros(len(right)), right
+        found, residual, share = np.zeros(len(right)), right, _PER_ROUND
         for _ in range(_MOST_ROUNDS):
             if not (scale := np.abs(residual).max()):
                 return found
             if self._left < 0:
                 break
-            change, stalled = gmres(
-                operator, residual / scale, rtol=_PER_ROUND, restart=_MOST_STEPS, maxiter=1
-            )
+            change, stalled = gmres(operator, residual / scale, rtol=share, restart=_MOST_STEPS, maxiter=1)
             found += scale * preconditioner(change)
             residual, sizes = right + step(found) - found, np.abs(found)
             noise = _ROUNDING * (np.abs(right) + sizes + step(sizes) + self._least * sizes.max())
             # What is left in the large terms must not drown what is still missing in the small ones.
             residual[np.abs(residual) <= noise * (0.25 if (np.abs(residual) > noise).any() else 1)] = 0.0
+            share = max(_PER_ROUND, 0.03 / max(float((np.abs(residual) / (noise + 1e-300)).max()), 1.0))
             if stalled and not np.abs(residual).max() < 0.1 * scale:
                 break
         return None
@@ -123,6 +148,18 @@ class _Grid:
     arrivals: Sparse  # post-decision states × grid
     to_starts: Sparse  # packet starts × grid: linear interpolation
     from_starts: Sparse  # grid × packet starts
+    layers: list[slice]
+
+    def chain(self, choices: Sparse) -> Sparse:
+        """The packet chain on the grid."""
+        steps = self.average @ choices @ self.arrivals
+        ends = steps[:, self.layers[0]]
+        chain = ends[self.layers[-1]]
+        for layer, following in reversed(list(pairwise(self.layers))):
+            if sparse.issparse(chain) and chain.nnz > 0.1 * chain.shape[0] * chain.shape[1]:
+                chain = chain.toarray()  # with many regimes and few cells
+            chain = steps[layer, following] @ chain + ends[layer]
+        return sparse.csr_array(chain)
 
     def solver(self, steps: Sparse, kept: Floats) -> tuple[markov.Solver, int]:
         """An approximate inverse of I − P, and its size. A packet goes on from a start with chance `kept`."""
@@ -154,8 +191,20 @@ def _grid(process: Process) -> _Grid:
     weights = np.column_stack([below + 1 - place, place - below]).clip(0, 1)
     nodes = [layout.join(layout.receiver(below + up, phase), regime, aux) for up in (0, 1)]
     rows, used = np.indices(weights.shape)[0], weights > 0
-    columns = np.unique(np.column_stack(nodes)[used], return_inverse=True)[1]
+    attempts = np.repeat(np.arange(len(process.layers)), [each.stop - each.start for each in process.layers])
+    keys, columns = np.unique(
+        (np.column_stack(nodes) + layout.size * attempts[:, None])[used], return_inverse=True
+    )
+    layers = [
+        slice(*pair) for pair in pairwise(np.searchsorted(keys, layout.size * np.arange(attempts[-1] + 2)))
+    ]
     spreading = sparse.csr_array((weights[used], (rows[used], columns)))
     average = sparse.csr_array(sparse.diags_array(1 / spreading.sum(axis=0)) @ spreading.T)
     starts = slice(process.starts)
-    return _Grid(average, process.arrivals @ spreading, spreading[starts], average[:, starts])
+    return _Grid(
+        average,
+        process.arrivals @ spreading,
+        spreading[starts, layers[0]],
+        average[layers[0], starts],
+        layers,
+    )

@@ -89,6 +89,18 @@ class PacketChain:
 
         return solve
 
+    def roughly(
+        self, rewards: Floats, values: Floats, gain: float, share: float, like: "PacketChain"
+    ) -> tuple[Floats, float] | None:
+        """The packet starts' `values` and the `gain`, with all but a `share` of their error taken out.
+
+        `like` is this chain or a similar one, whose preconditioner serves. None means that it did not.
+        """
+        lengths, sums = (self.per_packet(each) for each in (np.ones(len(rewards)), rewards))
+        residual = sums - gain * lengths + self._product(values, "N") - values
+        change = like._iterated.correction(self._product, lengths, residual, share)
+        return None if change is None else (values + change, gain + float(change.mean()))
+
     def per_packet(self, rewards: Floats) -> Floats:
         """The expected sum over one packet, from each of its starts, of rewards by state."""
         ended = np.zeros((self.process.post_layers[0].stop, *rewards.shape[1:]))

@@ -13,10 +13,11 @@ import numpy as np
 from scipy import sparse
 
 from ehrx_gym.arrays import Bools, Floats, Ints, Sparse
-from ehrx_gym.chains import auxiliary, markov
+from ehrx_gym.chains import auxiliary, convolution, markov
 from ehrx_gym.chains.tables import EVENTS, MOVE, Tables
 
 MAX_TRANSITIONS = 50_000_000
+_FEW_ENTRIES = 100_000
 # The (action, channel is good) pairs that differ; the channel does not matter without a sample.
 _ACTION, _GOOD = np.array([0, 1, 2, 2, 3, 3]), np.array([0, 0, 0, 1, 0, 1])
 _RESULT = np.array([auxiliary.SKIP] * 2 + [auxiliary.FAIL, auxiliary.DECODE] * 2)
@@ -61,8 +62,23 @@ class Process:
         return self.tables.first_slot()[self.states[: self.starts]]
 
     @cached_property
+    def arrival_cost(self) -> float:
+        """What a product with all the `arrival_blocks` takes, in entries of a sparse matrix."""
+        entries = self.arrivals.nnz
+        return float(
+            entries
+            if entries < _FEW_ENTRIES
+            else min(entries, convolution.cost(self.tables) * self.tables.layout.size)
+        )
+
+    @cached_property
     def arrival_blocks(self) -> list[Sparse]:
-        """`arrivals` within each layer."""
+        """`arrivals` within each layer, for products with vectors."""
+        if self.arrival_cost < self.arrivals.nnz:
+            pairs = zip(self.post_layers, self.layers, strict=True)
+            return [
+                convolution.between(self.tables, self.post_states[one], self.states[to]) for one, to in pairs
+            ]
         blocks = []
         for posts, layer in zip(self.post_layers, self.layers, strict=True):
             data, indices, indptr = _rows(self.arrivals, posts)

@@ -7,6 +7,9 @@ itself, so a `DeterministicPolicy` can be improved under any weights without a n
 An action is replaced only by one that is better by more than rounding error, measured against the
 size of that state's own values. Ties therefore cannot cycle, and a drop rate of 1e-12 is optimised as
 carefully as one of 0.1. Every policy is kept to one closed class per part of the communicating class.
+
+Where a chain is solved by iteration, an exact evaluation is wasted on a policy that is about to change. There
+the same steps are first taken with rough evaluations, and the exact ones only confirm or finish their work.
 """
 
 from dataclasses import dataclass
@@ -16,6 +19,7 @@ import numpy as np
 
 from ehrx_gym import progress
 from ehrx_gym.arrays import Floats, Ints
+from ehrx_gym.chains import krylov
 from ehrx_gym.chains.packets import PacketChain, per_slot
 from ehrx_gym.optimal.communicating import CommunicatingClass
 from ehrx_gym.slot import highest_feasible
@@ -23,6 +27,12 @@ from ehrx_gym.slot import highest_feasible
 TOLERANCE = 1e-13
 _LOOKAHEAD = 10  # packets of backward induction per evaluation; one costs a tenth of an evaluation
 _WARM_UP = 6  # packets of value iteration before the first evaluation
+_MOST_ROUGH_STEPS = 20
+_ROUGH, _FINE = (
+    1e-2,
+    1e-6,
+)  # the error that a rough evaluation leaves, while actions change and once they stop
+_SIMILAR = 0.05  # policies that differ in a smaller share of the states share a preconditioner
 _PATIENCE = 6  # steps without progress after which the changes are taken for noise
 
 
@@ -65,14 +75,49 @@ def initial_policy(mdp: CommunicatingClass, penalty: float) -> DeterministicPoli
         rise = float((totals[: process.starts] - values).mean())
         values = totals[: process.starts] - rise
         gain += 2 * rise / (1 + len(process.layers))  # a packet lasts from 1 to K slots
-    return assess(mdp, mdp.rewards, weights, actions)
+    return assess(mdp, mdp.rewards, weights, _head_start(mdp, reward, gain, values, actions, 1 + penalty))
+
+
+def _head_start(
+    mdp: CommunicatingClass, reward: Floats, gain: Floats, values: Floats, actions: Ints, scale: float
+) -> Ints:
+    """Where chains are iterated, policy iteration with rough evaluations, at a tenth of the cost."""
+    if len(gain) > 1 or not krylov.budget(mdp.process):
+        return actions
+    scales, share, basis = np.full(mdp.process.size, scale), 0.0, np.full_like(actions, -1)
+    for _ in range(_MOST_ROUGH_STEPS):
+        progress.tick("solving")
+        before = actions
+        actions, values, _ = _look_ahead(mdp, reward, gain, values, actions, TOLERANCE, scales)
+        settled = np.array_equal(actions, before)
+        if settled and share < _ROUGH:
+            break
+        chain, share = packet_chain(mdp, actions), _FINE if settled else _ROUGH
+        if (actions != basis).mean() > _SIMILAR:
+            like, basis = chain, actions
+        found = chain.roughly(reward[actions, np.arange(len(actions))], values, float(gain[0]), share, like)
+        if found is None:
+            break
+        values, gain = found[0], np.array(found[1:])
+    return actions
 
 
 def optimal_policy(
     mdp: CommunicatingClass, penalty: float, start: DeterministicPolicy | None = None
 ) -> DeterministicPolicy:
     """The policy with the highest throughput − penalty · drop rate."""
-    return iterate(mdp, mdp.rewards, np.array([1.0, -penalty]), start or initial_policy(mdp, penalty))
+    weights = np.array([1.0, -penalty])
+    if start is None:
+        start = initial_policy(mdp, penalty)
+    elif not start.direct:
+        reward, scale = combined(mdp, mdp.rewards, weights), float(np.abs(start.means * weights).sum())
+        actions = _head_start(
+            mdp, reward, start.gains @ weights, start.values @ weights, start.actions, scale
+        )
+        if not np.array_equal(actions, start.actions):
+            found = assess(mdp, mdp.rewards, weights, actions, start)
+            start = found if found.means @ weights >= start.means @ weights else start
+    return iterate(mdp, mdp.rewards, weights, start)
 
 
 def iterate(
@@ -91,24 +136,40 @@ def iterate(
         scale = float(np.abs(policy.means * weights).sum())
         # The rewards' values can cancel in their weighted sum, and their rounding errors do not.
         cancelled = (np.abs(policy.values) @ np.abs(weights) - np.abs(values))[mdp.home]
-        actions, rises = policy.actions, []
-        for _ in range(_LOOKAHEAD):
-            before = actions
-            actions, totals = backward_pass(mdp, reward, gain, values, actions, tolerance, scale + cancelled)
-            rises.append(float((totals[: mdp.process.starts] - values).max()))
-            values = totals[: mdp.process.starts]
-            if np.array_equal(actions, before):
-                break
+        actions, _, rise = _look_ahead(
+            mdp, reward, gain, values, policy.actions, tolerance, scale + cancelled
+        )
         if np.array_equal(actions, policy.actions):
             return policy if policy.exact else assess(mdp, rewards, weights, actions, policy, exact=True)
         policy = assess(mdp, rewards, weights, actions, policy)
         if policy.means @ weights > record + tolerance * scale:
             record, least_rise = policy.means @ weights, np.inf
-        elif 0 < rises[0] < 0.9 * least_rise:  # the mean is settled, but rarely visited states still gain
-            least_rise = rises[0]
+        elif 0 < rise < 0.9 * least_rise:  # the mean is settled, but rarely visited states still gain
+            least_rise = rise
         else:
             stalled += 1
             tolerance *= 4 if stalled > _PATIENCE else 1  # ends the loop whatever the noise
+
+
+def _look_ahead(
+    mdp: CommunicatingClass,
+    reward: Floats,
+    gain: Floats,
+    values: Floats,
+    actions: Ints,
+    tolerance: float,
+    scale: Floats,
+) -> tuple[Ints, Floats, float]:
+    """Backward passes until one changes no action: the actions, the values, and their highest first rise."""
+    rises = []
+    for _ in range(_LOOKAHEAD):
+        before = actions
+        actions, totals = backward_pass(mdp, reward, gain, values, actions, tolerance, scale)
+        rises.append(float((totals[: mdp.process.starts] - values).max()))
+        values = totals[: mdp.process.starts]
+        if np.array_equal(actions, before):
+            break
+    return actions, values, rises[0]
 
 
 def combined(mdp: CommunicatingClass, rewards: Floats, weights: Floats) -> Floats:

@@ -4,9 +4,21 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from ehrx_gym import Bernoulli, Link, MarkovChannel, evaluate, myopic, optimal, progress, traces
-from ehrx_gym.chains import krylov, markov
+from ehrx_gym import (
+    Bernoulli,
+    Link,
+    MarkovChannel,
+    MarkovHarvest,
+    evaluate,
+    myopic,
+    optimal,
+    progress,
+    traces,
+)
+from ehrx_gym.chains import convolution, krylov, markov
 from ehrx_gym.chains.packets import PacketChain
+from ehrx_gym.chains.process import reachable_process
+from ehrx_gym.chains.tables import true_tables
 from support import BEYOND, MARKOV, random_policy
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -91,3 +103,44 @@ def test_solves_and_replays_report_their_progress():
     optimal.solve(Link(), 0.3)
     assert len(heard) == count and heard[:2] == [("solving", 1, None), ("solving", 2, None)]
     assert heard[-1][1] > 8000 and heard[-1][2] == 9000
+
+
+SPELLS = MarkovHarvest(
+    [[0.99, 0.01, 0], [0, 0.98, 0.02], [0.03, 0, 0.97]],
+    [{0: 1.0}, {1: 0.5, 4: 0.5}, {3: 0.2, 9: 0.7, 900: 0.1}],
+)
+
+
+@pytest.mark.parametrize(
+    "link", [WIDE, Link(battery_capacity=70, harvest=SPELLS, leak=1.3), *BEYOND.values()]
+)
+def test_a_convolution_is_the_matrix_of_arrivals(link):
+    process, rng = reachable_process(true_tables(link)), np.random.default_rng(0)
+    for posts, layer in zip(process.post_layers, process.layers, strict=True):
+        matrix = process.arrivals[posts, layer]
+        operator = convolution.between(process.tables, process.post_states[posts], process.states[layer])
+        values, weights = (10 ** rng.uniform(-40, 0, (size, 2)) for size in matrix.shape[::-1])
+        assert operator @ values == pytest.approx(matrix @ values, rel=1e-13, abs=0)
+        assert operator.T @ weights == pytest.approx(matrix.T @ weights, rel=1e-13, abs=0)
+
+
+def test_rough_evaluations_save_exact_ones_and_cannot_spoil_the_result(monkeypatch):
+    def solved():
+        calls.clear()
+        return optimal.best_reward(link).reward, len(calls)
+
+    link, calls, assess = Link(battery_capacity=150, harvest=SPELLS, leak=0.3), [], optimal.iteration.assess
+    monkeypatch.setattr(
+        optimal.iteration, "assess", lambda *args, **more: calls.append(1) or assess(*args, **more)
+    )
+    monkeypatch.setattr(krylov, "budget", lambda _: 0)
+    reward, evaluations = solved()
+    expected = optimal.solve(link).pdp
+    monkeypatch.setattr(krylov, "budget", lambda _: np.inf)
+    assert solved() == (pytest.approx(reward, rel=1e-11), 1) and evaluations > 3
+    rng = np.random.default_rng(0)
+    monkeypatch.setattr(
+        PacketChain, "roughly", lambda _, __, values, *___: (rng.normal(size=len(values)), 0.0)
+    )
+    monkeypatch.setattr(optimal.iteration, "_MOST_ROUGH_STEPS", 2)
+    assert optimal.solve(link).pdp == pytest.approx(expected, rel=1e-9)

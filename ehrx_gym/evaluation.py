@@ -65,19 +65,21 @@ def evaluate(policy: Policy, link: Link | None = None) -> Evaluation:
 def long_run(policy: Policy) -> tuple[Evaluation, Floats]:
     """The metrics, and the share of slots in each state of the link's `true_tables`."""
     # Imported here so that making an environment does not load SciPy.
+    from ehrx_gym.chains import small
     from ehrx_gym.chains.packets import PacketChain
     from ehrx_gym.chains.process import reachable_process
 
     tables = true_tables(policy.link)
-    process = reachable_process(tables)
+    is_small = small.suits(tables)
+    process = small.whole_process(tables) if is_small else reachable_process(tables)
     layout = layout_of(policy.link)
     seen = tables.seen(process.states, layout)
     probabilities = policy.probabilities.reshape(-1, 4).take(seen, axis=0)
     choices = process.choosing(probabilities)
-    shares = PacketChain(process, choices).occupation(process.first_slot)
+    shares = (small.SmallChain if is_small else PacketChain)(process, choices).occupation(process.first_slot)
     pairs = shares[:, None] * probabilities
     occupation = np.bincount(seen, shares, layout.size).reshape(*layout.shape, 1) * policy.probabilities
-    overflow, missed = _clipped(tables, process.post_states, choices.T @ shares)
+    overflow, missed = _clipped(tables, process.post_states, shares @ choices)
 
     def mean(values: Floats) -> float:
         return float((pairs * values).sum())

@@ -56,7 +56,7 @@ class Policy:
     def seed(self, seed: int | None) -> None:
         """Restart the draws of `predict`."""
         # The extra word keeps these draws apart from those of an environment with the same seed.
-        self._rng = np.random.default_rng(None if seed is None else [seed, 0x706F6C])
+        self._rng = None if seed is None else np.random.default_rng([seed, 0x706F6C])
 
     def predict(
         self,
@@ -83,6 +83,7 @@ class Policy:
         ]
         if deterministic:
             return np.asarray(rows.argmax(axis=-1)), None
+        self._rng = self._rng or np.random.default_rng()  # only now, since most policies never draw
         return pick(cumulative(rows), self._rng.random(rows.shape[:-1])), None
 
     @classmethod

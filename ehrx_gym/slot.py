@@ -57,15 +57,17 @@ def energy_spent(link: Link, event: Event) -> Ints:
     )
 
 
-def play(
-    link: Link, battery: Ints, attempt: Ints, held: Bools, action: Action, good: bool
-) -> tuple[Event, tuple[Ints, Ints, Bools]]:
-    """The events of a slot, and (b, k, i) after it but before the harvest. A masked action idles."""
-    valid = allowed(link, battery, held)[..., action]
-    sampled = valid & (action in (Action.SAMPLE, Action.SAMPLE_ACK))
+def play(link: Link, battery: Ints, attempt: Ints, held: Bools) -> tuple[Event, tuple[Ints, Ints, Bools]]:
+    """The events of a slot, and (b, k, i) after it but before the harvest. A masked action idles.
+
+    The results broadcast to [action, channel is good, receiver].
+    """
+    action, good = np.arange(len(Action))[:, None, None], np.array([[False], [True]])
+    valid = allowed(link, battery, held).T[:, None].copy()
+    sampled = valid & (action >= Action.SAMPLE)
     decoded = sampled & good
     have = held | decoded
-    acked = valid & have & (action in (Action.ACK, Action.SAMPLE_ACK))
+    acked = valid & have & (action % 2 == Action.ACK)
     last = attempt == link.max_attempts - 1
     event = Event(decoded, last & ~have, attempt == 0, acked, ~valid, sampled)
     ends = acked | last

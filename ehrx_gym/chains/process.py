@@ -14,6 +14,7 @@ from scipy import sparse
 
 from ehrx_gym.arrays import Bools, Floats, Ints, Sparse
 from ehrx_gym.chains import auxiliary, convolution, markov
+from ehrx_gym.chains.layout import Layout
 from ehrx_gym.chains.tables import EVENTS, MOVE, Tables
 
 MAX_TRANSITIONS = 50_000_000
@@ -136,10 +137,10 @@ class Process:
         return Process(
             tables=self.tables,
             states=self.states[kept],
-            layers=_kept_layers(self.layers, kept),
+            layers=kept_layers(self.layers, kept),
             allowed=self.allowed.compress(kept, axis=0),
             post_states=self.post_states[kept_posts],
-            post_layers=_kept_layers(self.post_layers, kept_posts),
+            post_layers=kept_layers(self.post_layers, kept_posts),
             decisions=_restricted(self.decisions, np.repeat(kept, 4), kept_posts),
             arrivals=_restricted(self.arrivals, kept_posts, kept),
         )
@@ -161,17 +162,22 @@ def whole_process(tables: Tables) -> Process:
             f"{layout.size:,} states times {amounts:,} harvest amounts pass the limit of {MAX_TRANSITIONS:,} "
             "for exact work; use a coarser energy quantum or fewer distinct amounts"
         )
-    by_attempt = layout.by_attempt()
-    states, layers = by_attempt.ravel(), _slices([len(layer) for layer in by_attempt])
-    position = np.empty_like(states)
-    position[states] = np.arange(len(states))
+    states, layers, position = ordered(layout)
     receiver, regime, aux = layout.split(states)
     allowed = tables.allowed.take(receiver, axis=0)
-    decisions = _decisions(tables, receiver, regime, aux, allowed)
+    decisions = _decisions(layout.size, *outcomes(tables, receiver, regime, aux, allowed))
     arrivals = _arrivals(tables, receiver, regime, aux)
     for matrix in (decisions, arrivals):
         matrix.indices = position.take(matrix.indices).astype(matrix.indptr.dtype, copy=False)
     return Process(tables, states, layers, allowed, states, layers, decisions, arrivals)
+
+
+def ordered(layout: Layout) -> tuple[Ints, list[slice], Ints]:
+    """Every state in the order of a process, the layers, and the position of each state."""
+    by_attempt = layout.by_attempt()
+    states, position = by_attempt.ravel(), np.empty(layout.size, by_attempt.dtype)
+    position[states] = np.arange(len(states))
+    return states, _slices([len(layer) for layer in by_attempt]), position
 
 
 def row_block(matrix: Sparse, rows: slice) -> Sparse:
@@ -188,8 +194,10 @@ def _rows(matrix: Sparse, rows: slice) -> tuple[Floats, Ints, Ints]:
     )
 
 
-def _decisions(tables: Tables, receiver: Ints, regime: Ints, aux: Ints, allowed: Bools) -> Sparse:
-    """Where each action takes each listed state, before the harvest."""
+def outcomes(
+    tables: Tables, receiver: Ints, regime: Ints, aux: Ints, allowed: Bools
+) -> tuple[Ints, Ints, Floats]:
+    """Where each action takes each listed state before the harvest: 4 · place + action, target and chance."""
     layout, chances = tables.layout, tables.aux.chance[..., _RESULT].swapaxes(1, 2)
     happens = allowed[:, _ACTION, None] & (chances > 0).take(aux, axis=0)
     row, case, hidden = np.unravel_index(np.flatnonzero(happens), happens.shape)
@@ -197,9 +205,16 @@ def _decisions(tables: Tables, receiver: Ints, regime: Ints, aux: Ints, allowed:
     entry = np.ravel_multi_index((receiver.take(row), action, _GOOD.take(case)), tables.event.shape)
     after = layout.receiver(tables.battery_after.take(entry), tables.phase_after.take(entry))
     moved = tables.aux.following[aux, hidden, MOVE.take(tables.event.take(entry))]
-    targets = layout.join(after, regime.take(row), moved).astype(np.int32)
-    indptr = np.append(0, np.bincount(4 * row + action, minlength=allowed.size).cumsum()).astype(np.int32)
-    matrix = sparse.csr_array((chances[aux, case, hidden], targets, indptr), (allowed.size, layout.size))
+    return (
+        4 * row + action,
+        layout.join(after, regime.take(row), moved).astype(np.int32),
+        chances[aux, case, hidden],
+    )
+
+
+def _decisions(size: int, rows: Ints, targets: Ints, chances: Floats) -> Sparse:
+    indptr = np.append(0, np.bincount(rows, minlength=4 * size).cumsum()).astype(np.int32)
+    matrix = sparse.csr_array((chances, targets, indptr), (4 * size, size))
     matrix.sum_duplicates()
     return sparse.csr_array((matrix.data, matrix.indices, matrix.indptr), matrix.shape)
 
@@ -229,7 +244,8 @@ def _restricted(matrix: Sparse, rows: Bools, columns: Bools) -> Sparse:
     return sparse.csr_array((part.data, indices, part.indptr), (part.shape[0], int(columns.sum())))
 
 
-def _kept_layers(layers: list[slice], kept: Bools) -> list[slice]:
+def kept_layers(layers: list[slice], kept: Bools) -> list[slice]:
+    """The layers of the states that are `kept`."""
     return _slices([int(np.count_nonzero(kept[layer])) for layer in layers])
 
 

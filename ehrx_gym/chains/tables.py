@@ -21,6 +21,7 @@ from ehrx_gym.slot import Action, Event
 # Indexed by an event code, each field says whether that event is part of the code.
 EVENTS = Event(*((np.arange(1 << len(Event._fields)) >> bit) % 2 == 1 for bit in range(len(Event._fields))))
 MOVE = EVENTS.sampled * auxiliary.FAIL + EVENTS.decoded + EVENTS.dropped * auxiliary.DROP
+_BLOCK = 4096  # receivers that are compiled at a time
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,12 +151,13 @@ def _compile(link: Link, _digits: tuple[Any, ...]) -> Tables:
     shape = (len(battery), len(Action), 2)
     codes = np.empty(shape, np.uint8)
     battery_after, phase_after = np.empty(shape, np.int32), np.empty(shape, np.int32)
-    for action in Action:
-        for good in (0, 1):
-            event, after = slot.play(link, battery, attempt, held, action, bool(good))
-            codes[:, action, good] = sum(flag.view(np.uint8) << bit for bit, flag in enumerate(event))
-            battery_after[:, action, good] = after[0]
-            phase_after[:, action, good] = layout.phase(*after[1:])
+    for start in range(0, len(battery), _BLOCK):
+        some = slice(start, start + _BLOCK)
+        event, after = slot.play(link, battery[some], attempt[some], held[some])
+        bits: Any = sum(flag.view(np.uint8) << bit for bit, flag in enumerate(event))
+        codes[some] = bits.transpose(2, 0, 1)
+        battery_after[some] = after[0].transpose(2, 0, 1)
+        phase_after[some] = layout.phase(*after[1:]).transpose(2, 0, 1)
     allowed = slot.allowed(link, battery, held)
     for table in (allowed, codes, battery_after, phase_after):
         table.flags.writeable = False

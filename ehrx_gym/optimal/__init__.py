@@ -79,7 +79,10 @@ def solve(link: Link, min_throughput: float = 0.0, method: str = "auto") -> Solu
 def best_reward(link: Link, drop_penalty: float = 5.0) -> Solution:
     """A deterministic policy with the environment's highest long-run reward per slot."""
     penalty = checks.number("drop_penalty", drop_penalty, 0.0, 1e100)
-    mdp = communicating_class(decision_tables(link))
+    tables = decision_tables(link)
+    if solution := lagrangian.best_reward_if_small(link, tables, penalty):
+        return solution
+    mdp = communicating_class(tables)
     solution = lagrangian.best_reward(link, mdp, penalty)
     if not solution.certified:
         _warn(

@@ -7,9 +7,11 @@ from itertools import chain
 import numpy as np
 
 from ehrx_gym.arrays import Floats
+from ehrx_gym.chains.small import suits
+from ehrx_gym.chains.tables import Tables
 from ehrx_gym.evaluation import Evaluation, evaluate
-from ehrx_gym.link import Link
-from ehrx_gym.optimal import attained, iteration, mixing, outer_states, search
+from ehrx_gym.link import Link, partly_observed
+from ehrx_gym.optimal import attained, iteration, mixing, outer_states, search, small
 from ehrx_gym.optimal.certificate import Certificate, certify
 from ehrx_gym.optimal.communicating import CommunicatingClass
 from ehrx_gym.optimal.results import FEASIBILITY, InfeasibleError, Solution
@@ -69,6 +71,18 @@ def best_reward(link: Link, mdp: CommunicatingClass, penalty: float) -> Solution
     policy, result = max(found, key=lambda each: each[1].reward(penalty))
     bound = certificate.pdp_bound(mdp, result.throughput)
     return _solution(mdp, policy, result, certificate, bound, certified)
+
+
+def best_reward_if_small(link: Link, tables: Tables, penalty: float) -> Solution | None:
+    """The same, if the link is small and the quick method is certified on it."""
+    if partly_observed(link) or not suits(tables) or not (found := small.proposal(tables, penalty)):
+        return None
+    mdp, table, certificate = found
+    result = evaluate(policy := Policy(link, table.reshape(*tables.layout.shape, 4)))
+    allowance = _REWARD_GAP * (result.throughput + penalty * result.drop_rate)
+    if not certificate.reward_bound - result.reward(penalty) <= allowance:
+        return None
+    return _solution(mdp, policy, result, certificate, certificate.pdp_bound(mdp, result.throughput), True)
 
 
 def best_policy(

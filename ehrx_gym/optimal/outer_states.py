@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from ehrx_gym.arrays import Bools, Floats, Ints
-from ehrx_gym.chains import markov
+from ehrx_gym.chains import markov, small
 from ehrx_gym.chains.process import Process, reachable_process, whole_process
 from ehrx_gym.link import Link
 from ehrx_gym.optimal.certificate import Certificate, one_step
@@ -23,19 +23,11 @@ def extensions(link: Link, mdp: CommunicatingClass, probabilities: Floats) -> It
     A state outside copies its twin in the class. Where that would never lead into the class, it idles
     instead, which always does. The first policy spares the states that the first slot can reach.
     """
-    tables, states = mdp.process.tables, mdp.process.states
-    table = np.zeros((tables.layout.size, 4))
-    table[states] = probabilities
-    arrives = np.zeros(len(table), dtype=bool)
-    arrives[states] = True
+    tables = mdp.process.tables
     whole = whole_process(tables)
+    table, arrives = copied(mdp, whole, probabilities)
     outside = np.flatnonzero(~arrives[whole.states])
-    numbers = whole.states[outside]
-    twins = _twins(mdp)[numbers]
-    copied = np.where(twins[:, None] >= 0, probabilities[twins], 0.0) * whole.allowed[outside]
-    copied[:, 0] += np.maximum(1 - copied.sum(axis=1), 0.0)
-    table[numbers] = copied
-    arrives[numbers] = _leave(whole, outside, copied)
+    arrives[whole.states[outside]] = _leave(whole, outside, table[whole.states[outside]])
     spared = arrives.copy()
     spared[reachable_process(tables).states] = True
 
@@ -47,10 +39,23 @@ def extensions(link: Link, mdp: CommunicatingClass, probabilities: Floats) -> It
     yield idling_outside(arrives)
 
 
+def copied(mdp: CommunicatingClass, whole: Process, probabilities: Floats) -> tuple[Floats, Bools]:
+    """Action probabilities by state number, each outside the class as its twin; and the states inside."""
+    table, inside = np.zeros((whole.size, 4)), np.zeros(whole.size, dtype=bool)
+    table[mdp.process.states], inside[mdp.process.states] = probabilities, True
+    outside = np.flatnonzero(~inside[whole.states])
+    numbers = whole.states[outside]
+    twins = _twins(mdp)[numbers]
+    rows = np.where(twins[:, None] >= 0, probabilities[twins], 0.0) * whole.allowed[outside]
+    rows[:, 0] += np.maximum(1 - rows.sum(axis=1), 0.0)
+    table[numbers] = rows
+    return table, inside
+
+
 def advantages(mdp: CommunicatingClass, certificate: Certificate) -> Floats:
     """r + E h(next) − h − gain for every state and action; NaN where the action is masked."""
     tables = mdp.process.tables
-    whole = whole_process(tables)
+    whole = (small.whole_process if isinstance(mdp.process, small.SmallProcess) else whole_process)(tables)
     twins = _twins(mdp)[whole.states]
     outside = ~np.isin(whole.states, mdp.process.states, kind="table")
     values = np.where(twins >= 0, certificate.values[twins], 0.0)
@@ -96,7 +101,7 @@ def _twins(mdp: CommunicatingClass) -> Ints:
     """
     tables = mdp.process.tables
     levels = tables.capacity + 1
-    spends = np.unique(tables.spent[np.flatnonzero(np.bincount(tables.event.ravel()))])
+    spends = tables.spent[np.flatnonzero(np.bincount(tables.event.ravel()))]
     step = math.gcd(*spends.tolist(), *tables.net.amount[tables.net.amount < levels].tolist()) or 1
     position = np.full(tables.layout.size, -1)
     position[mdp.process.states] = np.arange(mdp.process.size)

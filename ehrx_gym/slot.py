@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ehrx_gym.arrays import Array, Bools, Ints
-from ehrx_gym.link import Link
 
 ON_INVALID = ("idle", "raise")  # what a masked action can do
 
@@ -20,6 +19,16 @@ class Action(IntEnum):
     SAMPLE_ACK = 3
 
 
+class Rules(NamedTuple):
+    """The fields of a link that a slot's rules read."""
+
+    protocol: str
+    max_attempts: int
+    sample_cost: int
+    decode_cost: int
+    feedback_cost: int
+
+
 class Event(NamedTuple):
     """What happened in a slot. The tables store it as one bit per field."""
 
@@ -31,17 +40,17 @@ class Event(NamedTuple):
     sampled: Array
 
 
-def allowed(link: Link, battery: Ints, held: Bools) -> Bools:
+def allowed(rules: Rules, battery: Ints, held: Bools) -> Bools:
     """Which actions are feasible, along a new last axis. `held` is i: the packet is decoded."""
-    receive_cost = link.sample_cost + link.decode_cost
+    receive_cost = rules.sample_cost + rules.decode_cost
     masks = np.zeros((*battery.shape, len(Action)), dtype=bool)
     masks[..., Action.IDLE] = True
-    if link.protocol == "adaptive":
-        masks[..., Action.ACK] = held & (battery >= link.feedback_cost)
-    if link.protocol != "non_adaptive":
+    if rules.protocol == "adaptive":
+        masks[..., Action.ACK] = held & (battery >= rules.feedback_cost)
+    if rules.protocol != "non_adaptive":
         masks[..., Action.SAMPLE] = ~held & (battery >= receive_cost)
-    if link.protocol != "no_feedback":
-        masks[..., Action.SAMPLE_ACK] = ~held & (battery >= receive_cost + link.feedback_cost)
+    if rules.protocol != "no_feedback":
+        masks[..., Action.SAMPLE_ACK] = ~held & (battery >= receive_cost + rules.feedback_cost)
     return masks
 
 
@@ -50,25 +59,27 @@ def highest_feasible(masks: Array) -> Ints:
     return np.asarray((masks * np.arange(len(Action))).argmax(axis=-1))
 
 
-def energy_spent(link: Link, event: Event) -> Ints:
+def energy_spent(rules: Rules, event: Event) -> Ints:
     """The quanta that the events of a slot cost."""
     return np.asarray(
-        event.sampled * link.sample_cost + event.decoded * link.decode_cost + event.acked * link.feedback_cost
+        event.sampled * rules.sample_cost
+        + event.decoded * rules.decode_cost
+        + event.acked * rules.feedback_cost
     )
 
 
-def play(link: Link, battery: Ints, attempt: Ints, held: Bools) -> tuple[Event, tuple[Ints, Ints, Bools]]:
+def play(rules: Rules, battery: Ints, attempt: Ints, held: Bools) -> tuple[Event, tuple[Ints, Ints, Bools]]:
     """The events of a slot, and (b, k, i) after it but before the harvest. A masked action idles.
 
     The results broadcast to [action, channel is good, receiver].
     """
     action, good = np.arange(len(Action))[:, None, None], np.array([[False], [True]])
-    valid = allowed(link, battery, held).T[:, None].copy()
+    valid = allowed(rules, battery, held).T[:, None].copy()
     sampled = valid & (action >= Action.SAMPLE)
     decoded = sampled & good
     have = held | decoded
     acked = valid & have & (action % 2 == Action.ACK)
-    last = attempt == link.max_attempts - 1
+    last = attempt == rules.max_attempts - 1
     event = Event(decoded, last & ~have, attempt == 0, acked, ~valid, sampled)
     ends = acked | last
-    return event, (battery - energy_spent(link, event), np.where(ends, 0, attempt + 1), have & ~ends)
+    return event, (battery - energy_spent(rules, event), np.where(ends, 0, attempt + 1), have & ~ends)

@@ -146,33 +146,41 @@ def _at_cap(tables: Tables, genie_aided: bool) -> Tables:
 @lru_cache(maxsize=4)
 def _compile(link: Link, _digits: tuple[Any, ...]) -> Tables:
     layout = layout_of(link)
-    battery, attempt, decoded = np.indices(link.state_shape[:3]).reshape(3, -1)
+    return Tables(
+        layout=layout,
+        capacity=link.battery_capacity,
+        arrivals=_arrivals(as_chain(link.harvest)),
+        leak=link.leak,
+        aux=auxiliary.auxiliary_state(link),
+        **_slot_tables(slot.Rules(*(getattr(link, name) for name in slot.Rules._fields)), layout),
+    )
+
+
+@lru_cache(maxsize=2)
+def _slot_tables(rules: slot.Rules, layout: Layout) -> dict[str, Array]:
+    """Links that differ only in their harvest and their channel share these."""
+    battery, attempt, decoded = np.indices(layout.shape[:3]).reshape(3, -1)
     held = decoded == 1
     shape = (len(battery), len(Action), 2)
     codes = np.empty(shape, np.uint8)
     battery_after, phase_after = np.empty(shape, np.int32), np.empty(shape, np.int32)
     for start in range(0, len(battery), _BLOCK):
         some = slice(start, start + _BLOCK)
-        event, after = slot.play(link, battery[some], attempt[some], held[some])
+        event, after = slot.play(rules, battery[some], attempt[some], held[some])
         bits: Any = sum(flag.view(np.uint8) << bit for bit, flag in enumerate(event))
         codes[some] = bits.transpose(2, 0, 1)
         battery_after[some] = after[0].transpose(2, 0, 1)
         phase_after[some] = layout.phase(*after[1:]).transpose(2, 0, 1)
-    allowed = slot.allowed(link, battery, held)
-    for table in (allowed, codes, battery_after, phase_after):
+    tables = {
+        "allowed": slot.allowed(rules, battery, held),
+        "event": codes,
+        "battery_after": battery_after,
+        "phase_after": phase_after,
+        "spent": slot.energy_spent(rules, EVENTS),
+    }
+    for table in tables.values():
         table.flags.writeable = False
-    return Tables(
-        layout=layout,
-        capacity=link.battery_capacity,
-        allowed=allowed,
-        event=codes,
-        battery_after=battery_after,
-        phase_after=phase_after,
-        spent=slot.energy_spent(link, EVENTS),
-        arrivals=_arrivals(as_chain(link.harvest)),
-        leak=link.leak,
-        aux=auxiliary.auxiliary_state(link),
-    )
+    return tables
 
 
 def _arrivals(chain: Chain) -> Arrivals:

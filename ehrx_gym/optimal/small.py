@@ -22,10 +22,7 @@ _TIE = 1e-10  # actions are tied that differ by less than this share of the larg
 def proposal(tables: Tables, penalty: float) -> tuple[CommunicatingClass, Floats, Certificate] | None:
     """The communicating class, action probabilities for every state, and a bound to hold them against."""
     whole = small.whole_process(tables)
-    idling = small.SmallChain(whole, whole.choosing(np.eye(4)[np.zeros(whole.size, dtype=np.intp)]))
-    if (
-        rested := small.only_closed_class(idling.until_next_packet(np.empty((whole.size, 0)))[: whole.starts])
-    ) is None:
+    if (rested := _rested(whole)) is None:
         return None
     process = whole.following(rested)
     if (found := _iterate(process, penalty)) is None:
@@ -41,6 +38,15 @@ def proposal(tables: Tables, penalty: float) -> tuple[CommunicatingClass, Floats
     if count < whole.size:
         return None
     return mdp, table, Certificate(penalty, reward_bound(mdp, penalty, values), values, np.array([gain]))
+
+
+def _rested(whole: Process) -> Ints | None:
+    """The packet starts in which a long spell of idling ends, if they all lead to each other."""
+    tables = whole.tables
+    if tables.layout.regimes == tables.layout.aux_size == 1 and not tables.leak and tables.net.amount.any():
+        return np.array([whole.starts - 2])  # a full battery, and nothing decoded
+    idling = small.SmallChain(whole, whole.choosing(np.eye(4)[np.zeros(whole.size, dtype=np.intp)]))
+    return small.only_closed_class(idling.until_next_packet(np.empty((whole.size, 0)))[: whole.starts])
 
 
 def _iterate(process: Process, penalty: float) -> tuple[Ints, Floats, float] | None:

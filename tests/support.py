@@ -8,9 +8,11 @@ import sys
 from pathlib import Path
 
 import numpy as np
+from scipy import stats
 
 from ehrx_gym import Bernoulli, Link, MarkovChannel, MarkovHarvest, Policy, export, uniform
 
+NEW_SCIPY = hasattr(stats, "Binomial")  # its distribution classes came in 1.16
 ROOT = Path(__file__).parents[1]
 SAMPLES = ROOT / "tests" / "samples"
 REFERENCE = json.loads((SAMPLES / "reference.json").read_text())

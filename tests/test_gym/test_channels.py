@@ -10,7 +10,7 @@ from scipy import special, stats
 
 from ehrx_gym import Fading, Link, MarkovChannel, Nakagami, Policy, Rayleigh, Rician, evaluate, myopic
 from ehrx_gym.link import harq_chances
-from support import BEYOND, CHANNEL_REFERENCE, SAMPLES, random_policy
+from support import BEYOND, CHANNEL_REFERENCE, NEW_SCIPY, SAMPLES, random_policy
 
 
 @pytest.mark.parametrize("case", CHANNEL_REFERENCE["rayleigh_two_states"])
@@ -62,7 +62,7 @@ def test_harq_matches_the_reference_to_its_digits(case, scheme, tolerance):
         (Rician(3, rate=2, tx_power=1.5), stats.ncx2(2, 6, scale=1 / 8)),
         (Nakagami(0.5, rate=2, tx_power=1.5), stats.gamma(0.5, scale=2)),
         *[(Fading(gain, rate=2, tx_power=1.5), gain) for gain in (stats.lognorm(0.8), stats.poisson(0.7))],
-        (Fading(stats.Binomial(n=3, p=0.3), rate=2), stats.binom(3, 0.3)),
+        *([(Fading(stats.Binomial(n=3, p=0.3), rate=2), stats.binom(3, 0.3))] if NEW_SCIPY else []),
     ],
 )
 def test_harq_agrees_with_sampled_gains(law, gain, scheme):

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 from ehrx_gym import Bernoulli, Fading, Link, MarkovHarvest, Nakagami, Rayleigh, Rician, evaluate, myopic
-from support import MARKOV, SAMPLES
+from support import MARKOV, NEW_SCIPY, SAMPLES
 
 
 def test_defaults_are_the_papers():
@@ -50,8 +50,7 @@ LISTED = stats.rv_discrete(values=([0.25, 1.0, 2.5], [0.2, 0.3, 0.5]))
     ("gain", "threshold", "p"),
     [
         (stats.bernoulli(0.3), 1, 0.3),
-        (stats.Binomial(n=3, p=0.5), 1, 0.875),
-        (stats.Binomial(n=3, p=0.5), 1.5, 0.5),
+        *([(stats.Binomial(n=3, p=0.5), *case) for case in [(1, 0.875), (1.5, 0.5)]] if NEW_SCIPY else []),
         (stats.binom(3, 0.5), 3, 0.125),
         (stats.binom(3, 0.5), 3.5, 0),
         (stats.binom(3, 0.5, 0.1), 2.1, 0.5),

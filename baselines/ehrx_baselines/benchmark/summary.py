@@ -32,6 +32,8 @@ def interquartile_mean(values: ArrayLike, axis: int = 0) -> Any:
     """The mean after the lowest and the highest quarter, rounded down, are left out."""
     from scipy import stats  # it takes a second to load, and most commands never get here
 
+    if not np.size(values):  # older SciPy gives one NaN, whatever the shape
+        return np.full(np.delete(np.shape(values), axis), np.nan)[()]
     return stats.trim_mean(values, 0.25, axis=axis)
 
 

@@ -5,8 +5,9 @@ with the matrix still costs only one pass over the layers. That same spread soon
 so only errors that are smooth in the battery are slow to go. Those are removed on a coarse copy of the
 chain, with the battery on a grid, which is small enough to factorise.
 
-A result is accepted only once every state's equation holds to rounding error, relative to that state's
-own terms. Where iteration does not get there in the time that factorising would take, it returns None.
+Unless a rough one is asked for, a result is accepted only once every state's equation holds to rounding
+error, relative to that state's own terms. Where iteration does not get there in the time that factorising
+would take, it returns None.
 """
 
 from collections.abc import Callable
@@ -25,7 +26,7 @@ from ehrx_gym.chains import markov
 from ehrx_gym.chains.process import Process
 
 _Map: TypeAlias = Callable[[Floats], Floats]
-_Attempt: TypeAlias = Callable[[Floats, Literal["N", "T"]], Floats | None]
+_Attempt: TypeAlias = Callable[[Floats, Literal["N", "T"], bool], Floats | None]
 
 _FULL_ROW = 240  # next starts per start, from which forming the matrix costs more than iterating
 _MANY_AMOUNTS = 12
@@ -33,7 +34,7 @@ _CHEAP_LU = 3e9  # starts × band²
 _STEP_OVERHEAD = 3e5  # nanoseconds
 _COARSE_LU = 2e8
 _ROUNDING = 1e-14
-_PER_ROUND = 1e-8
+_PER_ROUND, _ROUGH = 1e-8, 1e-4
 _MOST_STEPS, _MOST_ROUNDS = 100, 40
 
 
@@ -109,11 +110,13 @@ class Iterated:
             "N": lambda values: product(kept * values, "N"),
             "T": lambda weights: kept * product(weights, "T"),
         }
-        return lambda right, way: self._refined(
-            right / (1 + leak), steps[way], lambda rough: preconditioner(rough, way), cost
+        return lambda right, way, rough: self._refined(
+            right / (1 + leak), steps[way], lambda guess: preconditioner(guess, way), cost, rough
         )
 
-    def _refined(self, right: Floats, step: _Map, preconditioner: _Map, cost: float) -> Floats | None:
+    def _refined(
+        self, right: Floats, step: _Map, preconditioner: _Map, cost: float, rough: bool
+    ) -> Floats | None:
         """Solve x = right + step(x) by rounds of GMRES on what is still missing; None if that is slow."""
 
         def apply(guess: Floats) -> Floats:
@@ -122,7 +125,7 @@ class Iterated:
             return guess - step(guess)
 
         operator = LinearOperator((len(right),) * 2, apply, dtype=float)
-        found, residual, share = np.zeros(len(right)), right, _PER_ROUND
+        found, residual, share = np.zeros(len(right)), right, _ROUGH if rough else _PER_ROUND
         for _ in range(_MOST_ROUNDS):
             if not (scale := np.abs(residual).max()):
                 return found
@@ -131,6 +134,8 @@ class Iterated:
             change, stalled = gmres(operator, residual / scale, rtol=share, restart=_MOST_STEPS, maxiter=1)
             found += scale * preconditioner(change)
             residual, sizes = right + step(found) - found, np.abs(found)
+            if rough and (np.abs(residual) <= 100 * _ROUGH * np.abs(right)).all():
+                return found
             noise = _ROUNDING * (np.abs(right) + sizes + step(sizes) + self._least * sizes.max())
             # What is left in the large terms must not drown what is still missing in the small ones.
             residual[np.abs(residual) <= noise * (0.25 if (np.abs(residual) > noise).any() else 1)] = 0.0
@@ -183,7 +188,7 @@ def _grid(process: Process) -> _Grid:
     chances, amounts = tables.net.chance[-1], np.clip(tables.net.amount, -tables.capacity, tables.capacity)
     spread = np.sqrt(chances @ (amounts - chances @ amounts) ** 2 + tables.spent.max() ** 2 / 16)
     width = layout.regimes * layout.aux_size
-    cells = int(max(min(2 * tables.capacity / max(spread, 4.0), _COARSE_LU / (4 * width) ** 3), 1))
+    cells = int(max(min(1.5 * tables.capacity / max(spread, 4.0), _COARSE_LU / (4 * width) ** 3), 1))
     receiver, regime, aux = layout.split(process.states)
     battery, phase = layout.split_receiver(receiver)
     place = battery * (cells / max(tables.capacity, 1))

@@ -63,7 +63,9 @@ class Anchored:
     anchors: Ints
     stationary: Floats  # sums to 1 over each closed class
     until_anchor: Solver  # the expected sum of rewards until an anchor is next entered
-    passage: Floats | None  # the same for a reward of 1; None if it is too long, and the sums are cut short
+    passage: (
+        Floats | None
+    )  # roughly that for a reward of 1; None if it is too long, and the sums are cut short
     exact: bool = True  # whether `stationary` keeps its digits
 
     def bias(self, rewards: Floats, guess: Floats | None) -> Floats:
@@ -84,6 +86,12 @@ class Anchored:
         return values
 
 
+class System(Protocol):
+    """A `Solver` that may save work where a `rough` result will do."""
+
+    def __call__(self, right: Floats, way: Literal["N", "T"], rough: bool = False) -> Floats: ...
+
+
 class Solvable(Protocol):
     """A chain with a way to solve its linear systems."""
 
@@ -94,7 +102,7 @@ class Solvable(Protocol):
     def approximate_stationary(self) -> Floats:
         """Approximate stationary weights: highest where each closed class is likeliest."""
 
-    def solver(self, anchors: Ints, leak: float) -> Solver:
+    def solver(self, anchors: Ints, leak: float) -> System:
         """For I − P, with the steps into `anchors` cut and a chance `leak` per step of stopping."""
 
 
@@ -107,7 +115,7 @@ class Factorised:
     def approximate_stationary(self) -> Floats:
         return self.solver(np.empty(0, dtype=int), _LEAK)(np.ones(self.matrix.shape[0]), "T")
 
-    def solver(self, anchors: Ints, leak: float) -> Solver:
+    def solver(self, anchors: Ints, leak: float) -> System:
         return _factorise(self.matrix, anchors, leak)
 
 
@@ -128,7 +136,7 @@ def anchor(chain: Solvable, classes: Ints, likely: Floats | None = None, exact: 
         except RuntimeError:  # a pivot cancelled to exactly zero
             visits = np.full(len(ones), np.nan)
         if np.abs(visits).max() <= _RARE_ANCHOR:
-            passage, stationary = solve(ones, "N"), by_class(visits, classes)
+            passage, stationary = solve(ones, "N", rough=True), by_class(visits, classes)
             if not (passage.min() > 0.5 and passage.max() < _LONGEST_DETOUR):
                 break
             if stationary @ passage < _LONGEST_PASSAGE:
@@ -238,7 +246,7 @@ def likeliest(weights: Floats, classes: Ints) -> Ints:
     return order[np.searchsorted(classes[order], np.arange(classes.max() + 1), side="right") - 1]
 
 
-def _factorise(chain: Sparse, anchors: Ints, leak: float) -> Solver:
+def _factorise(chain: Sparse, anchors: Ints, leak: float) -> System:
     size, columns, lengths = chain.shape[0], chain.indices, np.diff(chain.indptr)
     own = np.arange(size + 1, dtype=columns.dtype)
     offsets = columns - np.repeat(own[:-1], lengths)
@@ -261,4 +269,4 @@ def _factorise(chain: Sparse, anchors: Ints, leak: float) -> Solver:
         panel_size=1 if narrow else 4,
         options={"SymmetricMode": True},
     )
-    return lambda right, way: factors.solve(right, "T" if (way == "N") == flipped else "N")
+    return lambda right, way, rough=False: factors.solve(right, "T" if (way == "N") == flipped else "N")

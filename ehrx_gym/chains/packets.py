@@ -76,13 +76,13 @@ class PacketChain:
             weights = self._product(weights, "T")
         return weights
 
-    def solver(self, anchors: Ints, leak: float) -> markov.Solver:
+    def solver(self, anchors: Ints, leak: float) -> markov.System:
         """Solves by iteration until that first fails, and from then on by factorisation."""
         iterated = self._iterated.solver(self._product, anchors, leak)
         factorised = cache(lambda: markov.Factorised(self.matrix).solver(anchors, leak))
 
-        def solve(right: Floats, way: Literal["N", "T"]) -> Floats:
-            if not self.direct and (found := iterated(right, way)) is not None:
+        def solve(right: Floats, way: Literal["N", "T"], rough: bool = False) -> Floats:
+            if not self.direct and (found := iterated(right, way, rough)) is not None:
                 return found
             self.direct = True
             return factorised()(right, way)

@@ -134,8 +134,11 @@ def _arrivals(numbers: Floats) -> Bools:
     period = 2.0 ** math.ceil(math.log2(numbers.max() + 1))
     longest = max(_LATEST, 2 * np.abs(steps[np.abs(steps) < period / 2]).max(initial=0))  # run of losses
     wraps = (steps < -period / 2) & (steps + period <= longest)
+    if period <= 2 * _LATEST and wraps.any():  # a run of losses can pass half of so short a counter
+        wraps = steps < -2
+    skips_zero = wraps.sum() > 1 and numbers.min() == 1
     late = (steps >= period - _LATEST) & wraps.any() & (period > 4 * _LATEST)  # from before the wrap
-    steps = steps + period * wraps - period * late
+    steps = steps + (period - skips_zero) * (wraps * 1.0 - late)
     if steps.clip(0).sum() >= min(MAX_STEPS, 1000 * len(numbers)):
         at = int(steps.argmax())
         raise ValueError(

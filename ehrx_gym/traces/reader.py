@@ -127,7 +127,11 @@ def inspect_trace(
 
 def in_time(values: Any, **keywords: Any) -> Any:
     """A Series with a time index as `read_trace` reads it, and anything else as it is."""
-    if not rows.is_series(values) or stamps.from_index(values.index) is None:
+    if not rows.is_series(values):
+        return values
+    if stamps.from_index(values.index) is None:
+        for message in rows.index_warnings(values):
+            warnings.warn(f"the Series: {message}", TraceWarning, stacklevel=3)
         return values
     trace = inspect_trace(values, **keywords)
     if dropped := trace.repeated + trace.skipped:

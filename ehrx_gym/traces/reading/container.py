@@ -54,7 +54,9 @@ _DAMAGE = (
 )
 
 
-def parts_of(path: files.PathLike, encoding: str | None, column: int | str | None) -> list[Part]:
+def parts_of(
+    path: files.PathLike, encoding: str | None, column: int | str | None, packets: bool
+) -> list[Part]:
     """The sheets, members or arrays of a file; plain text has one part. `column` is the wanted one."""
     size = Path(path).stat().st_size
     if size > MAX_BYTES:
@@ -75,7 +77,7 @@ def parts_of(path: files.PathLike, encoding: str | None, column: int | str | Non
     parts: list[Part] = []
     for label, content in members:
         try:
-            found = _parts(content, encoding, column)
+            found = _parts(content, encoding, column, packets)
         except text.ForeignError:  # pictures and manuals travel with the readings
             if len(members) > 1:
                 continue
@@ -86,7 +88,7 @@ def parts_of(path: files.PathLike, encoding: str | None, column: int | str | Non
     return parts
 
 
-def _parts(data: bytes, encoding: str | None, column: int | str | None) -> list[Part]:
+def _parts(data: bytes, encoding: str | None, column: int | str | None, packets: bool) -> list[Part]:
     name = column if isinstance(column, str) else None
     for magic, kind in _UNREAD.items():
         if re.match(magic, data, re.S):
@@ -98,7 +100,7 @@ def _parts(data: bytes, encoding: str | None, column: int | str | None) -> list[
     lines = text.lines_of(data, encoding, name)
     if (tables := documents.in_json(lines, name)) is not None:
         return tables
-    return pairs.in_lines(lines, column) or [documents.in_text(lines)]
+    return pairs.in_lines(lines, column, packets) or [documents.in_text(lines)]
 
 
 class _Unpacker:

@@ -13,7 +13,7 @@ _PAIR = re.compile(r'(?<![\w.])([^\W\d][\w.]*)[=<]("[^"]*"|[^\s,;|&)\]]*(?:,\d+\
 _WITH_UNIT = re.compile(rf"({NUMBER})(?:[A-Za-zµ°%]+)?")
 
 
-def in_lines(lines: list[str], column: int | str | None) -> list[Part] | None:
+def in_lines(lines: list[str], column: int | str | None, packets: bool) -> list[Part] | None:
     """The table, unless the lines are better read by the positions of their cells."""
     sample = layout.sample_of(lines)
     found = [keys for line in sample if "=" in line and (keys := _keys(line))]
@@ -28,20 +28,36 @@ def in_lines(lines: list[str], column: int | str | None) -> list[Part] | None:
         if not (several or alone) or not isinstance(column, str | None):
             return None
         having, wanted = found, None
-    # A line such as "icmp_seq=5 Destination Host Unreachable" has the key but lacks the others.
-    sizes = Counter(map(len, having))
-    full = max(
-        size for size, count in sizes.items() if count >= min(max(2, len(having) / 20), max(sizes.values()))
-    )
-    records = {
-        at: _record(line)
-        for at, line in enumerate(lines)
-        if 2 * len(keys := _keys(line)) > full and wanted in (*keys, None) and not layout.is_comment(line)
-    }
-    part = documents.of_records("", list(records.values()))
-    rows = dict(zip(records, part.lines, strict=True))
-    others = sum(bool(line.strip()) and not layout.is_comment(line) for line in lines) - len(rows)
-    return [replace(part, lines=[rows.get(at, "#") for at in range(len(lines))], skipped=others)]
+    # A line such as "icmp_seq=5 Destination Host Unreachable" has the key, but is no packet.
+    shapes = Counter(map(frozenset, having))
+    common = min(max(2, len(having) / 20), max(shapes.values()))
+    usual = max((keys for keys, count in shapes.items() if count >= common), key=len)
+    keyed = {at: _keys(line) for at, line in enumerate(lines) if line.strip() and not layout.is_comment(line)}
+    fewest = len(usual) // 2 + 1 if packets else 1
+    chosen = [at for at, keys in keyed.items() if len(keys) >= fewest and wanted in (*keys, None)]
+    part = documents.of_records("", [_record(lines[at]) for at in chosen])
+    rows, warning = dict(zip(chosen, part.lines, strict=True)), None
+    if packets:  # any other line among them may report a loss, so it is a missing reading
+        blank = "," * (len(part.names or ()) - 1)
+        rows = {at: blank for at in keyed if chosen[0] < at < chosen[-1]} | rows
+        warning = _about_packets(lines, keyed, chosen, usual, wanted)
+    table = [rows.get(at, "#") for at in range(len(lines))]
+    return [replace(part, lines=table, skipped=len(keyed) - len(rows), warning=warning)]
+
+
+def _about_packets(
+    lines: list[str], keyed: dict[int, set[str]], chosen: list[int], usual: frozenset[str], wanted: str | None
+) -> str | None:
+    """A warning about lines that could be losses and are not read as such."""
+    if partial := [at for at in chosen if usual - keyed[at]]:
+        key = min(usual - keyed[partial[0]])
+        return (
+            f"{len(partial):,} line(s) lack a key such as {key!r}, first line {partial[0] + 1:,}, and count "
+            f'as packets; if they are losses, read the column {key!r} with missing="zero" (--missing)'
+        )
+    if late := [at for at in keyed if at > chosen[-1] and wanted in keyed[at]]:
+        return f"{len(late):,} line(s) after its last packet, from line {late[0] + 1:,} on, count as no loss"
+    return None
 
 
 def _keys(line: str) -> set[str]:
@@ -49,7 +65,7 @@ def _keys(line: str) -> set[str]:
 
 
 def _record(line: str) -> dict[str, str]:
-    """The values without their units, and as "stamp" any time that begins the line."""
+    """The values without their units, and as "stamp" any time that begins or ends the line."""
     words, record = line[: next(_PAIR.finditer(line)).start()].translate({91: " ", 93: " "}).split(), {}
     for count in range(min(len(words), 5), 0, -1):
         start = " ".join(words[:count]).rstrip(",;:")
@@ -58,6 +74,8 @@ def _record(line: str) -> dict[str, str]:
         ):
             record["stamp"] = start
             break
+    if ending := re.search(r" (\d{10,19})$", line):  # as in InfluxDB's line protocol
+        record.setdefault("stamp", ending[1])
     for key, value in _PAIR.findall(line):
         number = _WITH_UNIT.fullmatch(value)
         record[key] = number[1] if number else value.strip('"')

@@ -65,12 +65,31 @@ def of_series(source: Any, given: Keywords) -> Rows:
     line, places = timeline.in_order(times if known else None, values), np.arange(1, len(values) + 1)
     _require_readings(values, places, line, given, 0, None)
     name, skipped = None if source.name is None else str(source.name), len(values) - len(line.rows)
-    return Rows(values, places, _placed(line, values, places, given.step), 0, name, skipped)
+    return Rows(
+        values,
+        places,
+        _placed(line, values, places, given.step),
+        0,
+        name,
+        skipped,
+        index_warnings(source) if given.time is None else [],
+    )
+
+
+def index_warnings(source: Any) -> list[str]:
+    """A warning if the index of a Series could hold times in a form that is not read."""
+    index = source.index
+    if stamps.from_index(index) or (index.dtype.kind in "iu" and (np.diff(index) == 1).all()):
+        return []
+    return [
+        "its index was not read as time, so absent steps cannot be seen; convert it with pandas.to_datetime "
+        "or to_timedelta, or else drop it with reset_index(drop=True)"
+    ]
 
 
 def of_file(path: files.PathLike, given: Keywords) -> Rows:
     """The chosen column of a file."""
-    parts, where = container.parts_of(path, given.encoding, given.column), dict(given.where)
+    parts, where = container.parts_of(path, given.encoding, given.column, given.packets), dict(given.where)
     label = where.pop("part", None) if len(parts) > 1 or where.get("part") == parts[0].label else None
     wanted = Wanted(given.column, given.time or (), given.decimal, given.packets)
     table, warnings = among_parts(parts, label, wanted)
@@ -86,6 +105,7 @@ def of_file(path: files.PathLike, given: Keywords) -> Rows:
     del cells
     values = readings.without_markers(table.numbers(texts, places, given.decimal), given.signed)
     line = timeline.in_order(times, values)
+    line = _without_events(line, values, places) if given.packets else line
     _require_readings(values, places, line, given, table.column, texts)
     del texts
     skipped = table.skipped + len(values) - len(line.rows)
@@ -93,10 +113,12 @@ def of_file(path: files.PathLike, given: Keywords) -> Rows:
     if mixed and not given.every:
         line = Timeline(np.sort(line.rows))  # several series have no one time axis
     placed = _placed(line, values, places, _spacing(times, line, given.step))
+    if mixed and given.every:  # that the stamps go back is then no news
+        placed = replace(placed.sorted(), warning=None)
     coarse = line.seconds is not None and placed.slots is None and (np.diff(line.seconds) == 0).mean() > 1 / 3
     if given.time is None and not mixed and (times is None or coarse):
         used = clock.columns if clock and times else ()
-        if unused := stated.warnings(table, places, used, spaced=bool(given.step)):
+        if unused := stated.warnings(table, places, used, spaced=bool(given.step), filtered=bool(where)):
             placed, warnings = replace(placed, warning=None), warnings + unused
     return Rows(values, places, placed, table.column, table.name, skipped, warnings + mixed)
 
@@ -111,7 +133,25 @@ def _spacing(times: Stamps | None, line: Timeline, step: float | None) -> float 
 
 
 def _placed(line: Timeline, values: Floats, places: Ints, spacing: float | None) -> Timeline:
-    return grid.on_grid(timeline.without_repeats(line, values), places, spacing)
+    """On its grid, without repeats. Rows that are said to be closer than their stamps may well be equal."""
+    if line.seconds is None or not spacing or spacing > 0.95 * grid.usual_step(np.diff(line.seconds)):
+        line = timeline.without_repeats(line, values)
+    return grid.on_grid(line, places, spacing)
+
+
+def _without_events(line: Timeline, values: Floats, places: Ints) -> Timeline:
+    """Without the rows that have no level and stand between packets in neighbouring steps."""
+    heard = ~np.isnan(values[line.rows])
+    if line.seconds is None or heard.all() or np.ptp(np.diff(line.seconds)) < 1e-6:
+        return line
+    packets = grid.on_grid(replace(line, rows=line.rows[heard], seconds=line.seconds[heard]), places, None)
+    if packets.slots is None:
+        return line
+    kept = heard | (np.arange(len(heard)) < heard.argmax()) | (heard[::-1].cumsum()[::-1] == 0)
+    # In a gap they may be losses, but only as many as it has steps.
+    gap, count = heard.cumsum() - 1, np.bincount(heard.cumsum()[~heard], minlength=len(packets.slots) + 1)[1:]
+    kept |= (count == np.append(np.diff(packets.slots) - 1, 0))[gap]
+    return replace(line, rows=line.rows[kept], seconds=line.seconds[kept])
 
 
 def _require_readings(

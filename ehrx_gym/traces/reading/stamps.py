@@ -14,7 +14,7 @@ UNITS = {
     name: seconds
     for seconds, names in {
         1e-9: "ns",
-        1e-6: "us μs micros microsecond microseconds",
+        1e-6: "us μs usec micros microsecond microseconds",
         1e-3: "ms msec millis millisecond milliseconds",
         1.0: "s sec secs second seconds",
         MINUTE: "min m mins minute minutes",

@@ -2,6 +2,8 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
+from itertools import takewhile
 
 import numpy as np
 
@@ -9,6 +11,7 @@ from ehrx_gym.arrays import Array, Floats, Ints
 from ehrx_gym.traces.reading import clocks, columns, stamps
 from ehrx_gym.traces.reading.cells import Kind
 from ehrx_gym.traces.reading.clocks import Clock
+from ehrx_gym.traces.reading.headers import bare
 from ehrx_gym.traces.reading.series import regularity
 from ehrx_gym.traces.reading.stamps import Stamps
 from ehrx_gym.traces.reading.table import MOST_COLUMNS, Table
@@ -35,13 +38,14 @@ def clock_of(table: Table, time: Sequence[int | str], step: float | None) -> Clo
         if set(way.columns) == set(chosen)
     ]
     numeric = {kinds[at] for at in chosen} == {Kind.NUMBER}
+    if len(chosen) > 1 and (summed := _summed(chosen, table.names, numeric)):
+        ways.insert(0, summed)
     if not numeric:
         ways.append(Clock(chosen, clocks.joined))
+    dated = not numeric or np.nanmedian(clocks.numbers_in(sample[chosen[0]])) > 1900
     for date in _DATES[1:] if numeric else _DATES[:1]:
-        if max(len(date), 2) <= len(chosen) <= len(date) + 3:
+        if dated and max(len(date), 2) <= len(chosen) <= len(date) + 3:
             ways.append(clocks.of_parts(dict(zip((*date, "hour", "minute", "second"), chosen, strict=False))))
-    if numeric and 2 <= len(chosen) <= 3:
-        ways.append(Clock(chosen, _time_of_day))
     read = {
         at: np.isfinite(found.seconds).sum() for at, way in enumerate(ways) if (found := way.read(sample))
     }
@@ -66,10 +70,26 @@ def unreadable(example: str) -> ValueError:
     )
 
 
-def _time_of_day(*cells: Array) -> Stamps:
-    parts = zip(cells, (stamps.HOUR, stamps.MINUTE, 1), strict=False)
-    seconds = np.sum([clocks.numbers_in(each) * unit for each, unit in parts], axis=0)
-    return Stamps(np.where(seconds <= stamps.DAY, seconds, np.nan), dated=False)
+def _summed(chosen: list[int], names: list[str | None], numeric: bool) -> Clock | None:
+    """A clock from columns that are named for their units, as hour and min are, after any stamp in text."""
+    units = [stamps.UNITS.get(bare(names[at] or "")) for at in chosen]
+    first = len(units) - len(list(takewhile(bool, reversed(units))))
+
+    def convert(*cells: Array) -> Stamps:
+        seconds = np.sum(
+            [
+                clocks.numbers_in(each) * (unit or 0)
+                for each, unit in zip(cells[first:], units[first:], strict=True)
+            ],
+            axis=0,
+        )
+        if first:
+            start = clocks.joined(*cells[:first])
+            return replace(start, seconds=start.seconds + seconds)
+        of_a_day = units[0] == stamps.HOUR and np.nanmax(seconds) <= stamps.DAY
+        return Stamps(seconds, dated=not of_a_day, counted=not of_a_day)
+
+    return Clock(chosen, convert) if first < len(units) and not (first and numeric) else None
 
 
 def _counted(cells: Array, step: float, as_stamps: Clock | None) -> Stamps:
@@ -82,10 +102,10 @@ def _counted(cells: Array, step: float, as_stamps: Clock | None) -> Stamps:
     return Stamps((numbers - numbers[np.isfinite(numbers).argmax()]) * step, counted=True)
 
 
-def warnings(table: Table, places: Ints, used: Sequence[int], spaced: bool) -> list[str]:
+def warnings(table: Table, places: Ints, used: Sequence[int], spaced: bool, filtered: bool) -> list[str]:
     """A warning if a column that is not `used` rises like a clock.
 
-    Row numbers can hide nothing, and neither can any even count once the rows are said to be evenly `spaced`.
+    Row numbers can hide nothing, `filtered` or not, nor can an even count in rows said to be evenly `spaced`.
     """
     rows = table.rows_at(np.append(places[:_HEAD], places[-1]))
     for column, kind in enumerate(table.shape.kinds[:MOST_COLUMNS]):
@@ -97,9 +117,7 @@ def warnings(table: Table, places: Ints, used: Sequence[int], spaced: bool) -> l
             continue
         span, usual = numbers[-1] - numbers[0], typical(steps)
         even = np.allclose(steps, usual, 0.01, 0) and abs(span / usual - (len(places) - 1)) < 0.5
-        if (even and (spaced or usual == 1 or len(steps) < _FEW)) or span == places[-1] - places[0] > len(
-            places
-        ):
+        if (even and (spaced or usual == 1 or len(steps) < _FEW)) or (filtered and span == np.ptp(places)):
             continue
         key, way = table.names[column] or column, "rises" if np.median(steps) >= 0 else "falls"
         unit = ' and its unit, as in step="1s" (--time, --step)' if kind is Kind.NUMBER else " (--time)"
@@ -118,10 +136,10 @@ def _as_numbers(cells: list[str], kind: Kind) -> Floats:
 
 
 def _like_a_clock(steps: Floats) -> bool:
-    """Whether steps go one way: evenly, even if several rows share a value, or else in nearly every row."""
+    """Whether steps go one way: evenly, though rows may share a value, or else up in nearly every row."""
     moving = np.flatnonzero(steps)
     if len(moving) < 4 or abs(np.sign(steps).sum()) < 0.8 * len(moving):
         return False
-    if len(moving) >= max(0.9 * len(steps), _FEW):
+    if steps.sum() > 0 and len(moving) >= max(0.9 * len(steps), _FEW):
         return True
     return all(regularity(each) >= 0.7 for each in (np.abs(steps[moving]), np.diff(moving)))

@@ -72,7 +72,8 @@ class Table:
         try:
             return to_numbers(cells, decimal, (cell for row in shape.rows for cell in row), usual)
         except BadCellError as error:
-            if self.events and kind_of(cells[error.index]) is not Kind.NUMBER:
+            hexadecimal = re.fullmatch(r"(?i)\s*(0x)?[\da-f]+\s*", cells[error.index])
+            if self.events and kind_of(cells[error.index]) is not Kind.NUMBER and not hexadecimal:
                 numeric = [kind_of(cell) is Kind.NUMBER for cell in cells.tolist()]
                 if any(numeric):
                     return self.numbers(np.where(numeric, cells, ""), places, decimal)

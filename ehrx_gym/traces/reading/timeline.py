@@ -47,7 +47,14 @@ class Timeline:
         if self.seconds is None or self.slots is not None:
             return self
         order = np.argsort(self.seconds, kind="stable")
-        return replace(self, rows=self.rows[order], seconds=self.seconds[order], warning=None)
+        runs = np.cumsum(np.append(0, np.diff(self.seconds) < 0))  # of rising stamps
+        overlaid = 10 * runs[-1] < len(runs) and np.count_nonzero(np.diff(runs[order])) > 4 * runs[-1] + 2
+        warning = (
+            'its clock starts over, and every= mixes the runs; split the file, or give time="none" and step='
+        )
+        return replace(
+            self, rows=self.rows[order], seconds=self.seconds[order], warning=warning if overlaid else None
+        )
 
     def spread(self, values: Floats) -> Floats:
         """The values of the rows, with NaN for each absent step."""
@@ -109,11 +116,12 @@ def in_order(stamps: Stamps | None, values: Floats) -> Timeline:
 
 
 def _between(seconds: Floats, known: Ints, rows: Ints, values: Floats) -> Floats:
-    """A time for the rows without one; NaN for an empty row between neighbouring steps, which is spacing."""
+    """A time for the rows without one; NaN for an empty row, unless a step inside the others is free."""
     usual = float(np.median(np.diff(seconds)))
     beyond = np.minimum(rows - known[0], 0) + np.maximum(rows - known[-1], 0)
     times = np.interp(rows, known, seconds) + beyond * usual
     crowded = np.abs(np.gradient(times)) < 0.75 * abs(usual)
+    crowded |= beyond != 0
     crowded[known] = False
     return np.where(crowded & np.isnan(values), np.nan, times)
 

@@ -119,3 +119,40 @@ def test_the_strongest_gateway_counts(count, column, write):
     with pytest.warns(TraceWarning, match="up to 3; the strongest"):
         trace = inspect_trace(path, column, packets=True)
     assert (trace.values.tolist(), trace.step) == (LEVELS[:count].tolist(), 60)
+
+
+def test_a_timeout_without_a_number_or_a_stamp_is_a_missing_packet(write):
+    reply = "Reply from 192.0.2.7: bytes=32 time={}ms TTL=60\n"
+    path = write(
+        "".join(reply.format(-LEVELS[n]) if HEARD[n] else "Request timed out.\n" for n in range(300))
+    )
+    levels = read_trace(path, "time", "zero", packets=True)
+    assert fit_channel(levels, 80, below=True).decodes.tolist() == (HEARD & (LEVELS > -80)).tolist()
+    with pytest.raises(ValueError, match="readings are missing"):
+        read_trace(path, "time", packets=True)
+
+
+def test_lines_that_could_be_losses_and_are_not_read_so_are_mentioned(write):
+    lines = [f"seq={n} len=12 " + (f"rssi={LEVELS[n]}\n" if HEARD[n] else "timeout\n") for n in range(300)]
+    with pytest.warns(TraceWarning, match="lack a key such as 'rssi'"):
+        read_trace(write("".join(lines)), "seq", packets=True)
+    assert (~np.isnan(read_trace(write("".join(lines)), "rssi", "zero", packets=True)) == HEARD).all()
+    with pytest.warns(TraceWarning, match="2 line.*after its last packet"):
+        decodes(write("".join(lines[n] for n in NUMBERS) + "seq=300 lost\n" * 2), "seq")
+
+
+def test_a_status_row_between_packets_is_no_loss(write):
+    rows = (f"{n},{LEVELS[n] if HEARD[n] else ''}\n" + f"{n}.5,\n" * (n % 20 == 7) for n in range(300))
+    trace = inspect_trace(write("time (s),rssi\n" + "".join(rows)), "rssi", "zero", packets=True)
+    assert trace.step == 1 and (~np.isnan(trace.values) == HEARD).all()
+
+
+def test_short_counters_and_those_that_skip_zero():
+    heard = HEARD & (np.arange(300) // 10 != 9) | (np.arange(300) == 89) | (np.arange(300) == 100)
+    for numbers in (np.flatnonzero(heard) % 16, 1 + np.flatnonzero(heard) % 63):
+        assert fit_channel(numbers, sequence=True).decodes.tolist() == heard.tolist()
+
+
+def test_hexadecimal_numbers_are_refused(write):
+    with pytest.raises(ValueError, match="'0a' is not a number"):
+        decodes(write("seq,len\n" + "".join(f"{n:02x},5\n" for n in range(100))), "seq")

@@ -29,7 +29,8 @@ UNKNOWN = {
     "fields": (log("an,mois,jour,h,mn", lambda t, _: f"{t:%Y,%m,%d,%H,%M}"), "an,mois,jour,h,mn", None),
     "day of the year": (log("a,j,h,m", lambda t, _: f"{t:%Y,%j,%H,%M}"), [0, 1, 2, 3], None),
     "a date and fields": (log("dia,h,m", lambda t, _: f"{t:%d/%m/%Y,%H,%M}"), ("dia", "h", "m"), None),
-    "a time of day": (log("u,m", lambda t, _: f"{t:%H,%M}"), ["u", "m"], None),
+    "a time of day": (log("h,min", lambda t, _: f"{t:%H,%M}"), ["h", "min"], None),
+    "days and less": (log("d,h,m", lambda t, _: f"{t:%d,%H,%M}"), "d,h,m", None),
     "keys": (json.dumps({"p": {60 * int(n): ALL[n] for n in np.flatnonzero(KEPT)}}), "index", "1s"),
 }
 
@@ -104,6 +105,10 @@ def test_every_record_that_is_not_read_is_counted(write):
     rows = log("time", lambda t, _: t).splitlines()
     trace = inspect_trace(write("\n".join(["Roof", *rows, "20?1-05-18 00:3!,17.5", "# 4,5"])), "p", "drop")
     assert (len(trace.values), trace.skipped) == (70, 1)
+    trace = inspect_trace(
+        write(log("t", lambda _, n: n).replace("\n", "\n-,-\n", 1)), "p", "zero", time="t", step="1s"
+    )
+    assert (trace.values.tolist(), trace.skipped) == ((ALL * KEPT).tolist(), 1)
     twice = '{"p": {"0": 4, "60": 2, "60": 2, "120": 3, "180": 1}}'
     trace = inspect_trace(write(twice), "p", time="index", step="1s")
     assert (trace.values.tolist(), trace.repeated) == ([4, 2, 3, 1], 1)
@@ -131,6 +136,31 @@ def test_a_series_is_timed_by_its_index(index):
     assert read_trace(whole[KEPT], missing="zero").tolist() == (ALL * KEPT).tolist()
     assert fit_channel(-whole[KEPT], -500).decodes.tolist() == (KEPT & (ALL <= 500)).tolist()
     assert fit_channel(pd.Series(range(90), index)[KEPT], sequence=True).decodes.tolist() == KEPT.tolist()
+
+
+@pytest.mark.parametrize("index", [TIMES.astype(str), 60 * np.arange(90), np.arange(90) / 2])
+def test_an_index_that_is_not_read_as_time_is_mentioned(index):
+    for function in (read_trace, fit_harvest):
+        with pytest.warns(TraceWarning, match="index was not read as time.*to_datetime"):
+            function(pd.Series(ALL, index))
+        function(pd.Series(ALL))
+
+
+def test_columns_whose_units_nothing_tells_are_refused(write):
+    with pytest.raises(ValueError, match="cannot be read"):
+        read_trace(write(log("jour,heure", lambda _, n: f"{1 + n // 24},{n % 24}")), "p", time=[0, 1])
+
+
+def test_equal_readings_under_one_stamp_are_no_repeats_once_the_step_says_so(write):
+    path = write("time (s),p\n" + "".join(f"{n // 2},{1 + n // 6 % 2}\n" for n in range(60)))
+    assert inspect_trace(path).repeated == 30
+    assert read_trace(path, None, "zero", step="500ms").tolist() == [1 + n // 6 % 2 for n in range(60)]
+
+
+def test_every_says_when_it_mixes_the_runs_of_a_clock(write):
+    path = write("millis,p\n" + "".join(f"{n % 45 * 1000},{value}\n" for n, value in enumerate(ALL)))
+    with pytest.warns(TraceWarning, match="clock starts over"):
+        read_trace(path, every="10s")
 
 
 def test_what_a_series_lacks_is_explained():

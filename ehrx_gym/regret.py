@@ -76,7 +76,8 @@ class RegretMeter(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
         if self.env.unwrapped is not self._base:
             self._look()
         _, _, terminated, truncated, info = result = self.env.step(action)
-        base, before, lost = self._base, self._slots, self._count()
+        base, before = self._base, self._slots
+        lost = self._count()
         if self._slots == before and base is self._base and "regret" not in info:  # played elsewhere
             raise _uncounted("RegretMeter", _NEARER)
         info["regret"] = lost
@@ -110,10 +111,12 @@ class VectorRegretMeter(VectorWrapper):  # without type arguments, which Gymnasi
     not moved into `final_info`. On a step that ends episodes, `info["_mean_regret"]` marks those that ended.
     """
 
+    _owners: list[int] | None = None  # of the latest tallies, in a batch of single environments
+
     def __init__(self, env: VectorEnv[Any, Any, Any]) -> None:
         base = getattr(env, "unwrapped", None)
-        if not isinstance(base, ReceiverVectorEnv) and not (
-            isinstance(base, VectorEnv) and hasattr(base, "call")
+        if not isinstance(base, VectorEnv) or not (
+            isinstance(base, ReceiverVectorEnv) or hasattr(base, "call")
         ):
             raise TypeError(
                 f'VectorRegretMeter takes a batch from gym.make_vec("EHReceiverARQ-v0"), got {env}; '
@@ -158,14 +161,15 @@ class VectorRegretMeter(VectorWrapper):  # without type arguments, which Gymnasi
         return result
 
     def _look(self) -> Tally:
-        """The tally of the whole batch."""
+        """The tally of the whole batch, which is late for each environment that has been replaced."""
         base: Any = self.env.unwrapped
         if isinstance(base, ReceiverVectorEnv):
             return base._take_tally(self._key, losses)
         tallies = base.call("_take_tally", self._key, losses)
-        return Tally(
-            *map(np.array, zip(*((each.lost, each.slots, each.late) for each in tallies), strict=True))
-        )
+        before, self._owners = self._owners, [each.owner for each in tallies]
+        changed = [old != new for old, new in zip(before or self._owners, self._owners, strict=True)]
+        lost, slots = np.array([each.lost for each in tallies]), np.array([each.slots for each in tallies])
+        return Tally(lost, slots, np.array(changed))
 
     def _count(self, only_reset: Bools | bool) -> Floats:
         """Add what was played since the last look to the episodes' sums, and return its losses."""

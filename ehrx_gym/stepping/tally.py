@@ -1,5 +1,6 @@
 """What a base environment has lost since each of its regret meters last looked."""
 
+import uuid
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,10 +15,11 @@ class Tally:
     lost: Any = 0.0
     slots: Any = 0
     late: Any = False
+    owner: Any = None  # tells the environments apart, in any process
 
 
 def take(tallies: dict[int, Tally], meter: int, played: Any) -> Tally:
     """The tally of this `meter`, which starts anew. The environment has `played` slots since its reset."""
-    tally = tallies.get(meter) or Tally(0.0, played, late=True)
-    tallies[meter] = Tally()
+    tally = tallies.get(meter) or Tally(0.0, played, late=True, owner=uuid.uuid4().int)
+    tallies[meter] = Tally(owner=tally.owner)
     return tally

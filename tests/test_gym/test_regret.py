@@ -1,4 +1,5 @@
 import pickle
+from functools import partial
 
 import gymnasium as gym
 import numpy as np
@@ -164,6 +165,18 @@ class NewLink(gym.Wrapper):
         return self.env.reset(seed=self.resets)
 
 
+class Pool(gym.Wrapper):
+    """Each reset changes to the other of two environments."""
+
+    def __init__(self, **keywords):
+        super().__init__(gym.make(ENV_ID, **keywords))
+        self.other = gym.make(ENV_ID, **keywords)
+
+    def reset(self, **keywords):
+        self.env, self.other = self.other, self.env
+        return self.env.reset(**keywords)
+
+
 def idle_losses(channel, seed, slots):
     env = RegretMeter(gym.make(ENV_ID, channel=channel))
     env.reset(seed=seed)
@@ -230,9 +243,10 @@ def test_slots_that_the_meter_cannot_count_are_refused():
     for wrapped in (Repeat(NewLink()), Elsewhere(gym.make(ENV_ID))):
         with pytest.raises(RuntimeError, match="beneath the RegretMeter.*on each environment"):
             (env := RegretMeter(wrapped)).reset(), env.step(0)
-    batch = gym.vector.SyncVectorEnv([lambda: NewLink(max_episode_steps=1)], autoreset_mode="SameStep")
-    with pytest.raises(RuntimeError, match="beneath the VectorRegretMeter.*on each environment"):
-        (envs := VectorRegretMeter(batch)).reset(), envs.step([0])
+    for kind in (NewLink, Pool):
+        batch = gym.vector.SyncVectorEnv([partial(kind, max_episode_steps=1)], autoreset_mode="SameStep")
+        with pytest.raises(RuntimeError, match="beneath the VectorRegretMeter.*on each environment"):
+            (envs := VectorRegretMeter(batch)).reset(), envs.step([0])
 
 
 def test_link_statistics_say_when_they_miss_slots():

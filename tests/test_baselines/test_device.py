@@ -163,11 +163,14 @@ def test_quantities_as_people_write_them(text, joules):
     ("message", "texts"),
     {
         "has a tolerance": "470 uF +- 47 uF|470 uF+-47uF|470 uF -+ 47 uF|470 ± 47 uF|470 uF +/- 47 uF|"
-        "470 uF +47 uF|470 uF -47 uF|470 uF (+20)|--470 uF",
+        "470 uF +47 uF|470 uF -47 uF|470 uF (+20)|--470 uF|470 uF-220 uF",
         "stands alone": "470 uF (2)|470 uF(2)|470(47) uF|470² uF|470 uF 20 percent|470 uF 2|(470 uF)2",
         "in pieces": "4·7 uF",
         "no part of a quantity": "1½ F|470 uF †|470 uF ①",
-        "two values": "220/470 uF",
+        "two values": "220/470 uF|(220/470) uF|1/1.2 F|1/2/3 F|(1/2/3) F|"
+        "1 mF / 2.2 mF / 3.3 mF|470 uF/1 mF/2 mF",
+        "footnote": "(3)470 uF|2 * (2) 470 uF",
+        "per cent": "470 uF 10%",
         "mega": "470 MF",
         "as a minute": "470 uF min",
         "is in .* / (turn|byte)": "470 uF/cycle|470 uF/byte",

@@ -17,12 +17,15 @@ _LONGEST = 200
 _RANGE = (1e-18, 1e9)
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _UNIT = r"[A-Za-zµμΩΩ_]+"
+_PREFIX = "[pnuµμmk]?"
+_TWO_VALUES = "may list two values; give one, with a decimal point"
 _RAISED = "⁰¹²³⁴⁵⁶⁷⁸⁹"
 _BARE = rf"(?:{_NUMBER}(?: ?(?:percent|ppm))?(?= ?(?:$|[-+*/×·()]))|\( ?\+?{_NUMBER} ?\))"  # without a unit
 _MISREAD = {  # pint would drop these marks, or take them for arithmetic
     r",": "has a comma; write a decimal point, and no mark between thousands",
-    r"±|\+ ?/? ?-|- ?/? ?[-+]|\+ ?\+|\w [-+][\d.]|[\w)] ?\( ?[-+]": (
-        "has a tolerance; give the one value to use, or put a space on both sides of a + or -"
+    r"%": 'has a per cent sign; leave a tolerance out, and write an efficiency as in "/ 0.85"',
+    r"±|\+ ?/? ?-|- ?/? ?[-+]|\+ ?\+|\w [-+][\d.]|[\w)] ?\( ?[-+]|(?<!\d[eE])(?<=[^\W\d])-[\d.]": (
+        "has a tolerance or a range; give the one value to use, or put a space on both sides of a + or -"
     ),
     rf"[^A-Za-z0-9µμΩΩ_{_RAISED} .+\-*/^()·×⁻]": (
         "has a sign that is no part of a quantity; use numbers, units and + - * / ^ ( )"
@@ -31,11 +34,12 @@ _MISREAD = {  # pint would drop these marks, or take them for arithmetic
     r"\d\.? \.?\d|\.\d*\.|(?<![\d._eE+-])0\d|\d·(?!10[\^⁻])\d": (
         "has a number in pieces; write it as in 1000 or 4.7"
     ),
-    rf"(?:[^\W\d] |[\w)] ?(?=\()|\) ?)(?<!per ){_BARE}|(?:\d(?<!\b10)|\.)[{_RAISED}⁻]": (
+    rf"(?:[^\W\d] |[\w)] ?(?=\()|\) ?)(?<!per ){_BARE}|\(\d+\) ?\d|(?:\d(?<!\b10)|\.)[{_RAISED}⁻]": (
         "has a footnote's mark or a number that stands alone; leave it out, or write * or ^ before it"
     ),
     r"[A-Za-z] min\b": 'has "min" after a unit, which would be read as a minute; leave it out',
-    rf"(?<![\d.])(?!1/){_NUMBER}/{_NUMBER} ?{_UNIT}": "may list two values; give one, with a decimal point",
+    rf"(?<![\d.^])(?!1/\d+(?![\d./])){_NUMBER}/{_NUMBER}\)? ?{_UNIT}": _TWO_VALUES,
+    rf"\d ?{_PREFIX}({_UNIT}) ?/ ?{_NUMBER} ?{_PREFIX}\1\b": _TWO_VALUES,
     r"(?<![A-Za-z])M[FsVAWJ]\b": "has an M, which is mega; write m for milli, or u for micro",
 }
 # pint reads "20 uJ / 2 s" as (20 uJ / 2) s. A divisor keeps its unit, except in a fraction: "1/2 s".

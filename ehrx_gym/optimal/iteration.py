@@ -28,10 +28,7 @@ TOLERANCE = 1e-13
 _LOOKAHEAD = 10  # packets of backward induction per evaluation; one costs a tenth of an evaluation
 _WARM_UP = 6  # packets of value iteration before the first evaluation
 _MOST_ROUGH_STEPS = 20
-_ROUGH, _FINE = (
-    1e-2,
-    1e-6,
-)  # the error that a rough evaluation leaves, while actions change and once they stop
+_ROUGH, _FINE = 1e-2, 1e-6  # the error that a rough evaluation leaves, while actions change and after
 _SIMILAR = 0.05  # policies that differ in a smaller share of the states share a preconditioner
 _PATIENCE = 6  # steps without progress after which the changes are taken for noise
 

@@ -33,9 +33,9 @@ static inline unsigned ehrx_quanta(uint32_t millivolts)
 {{
     uint64_t level = millivolts < {full}u ? millivolts : {full}u;
     level *= level;
-    if (level <= UINT64_C({empty}))
+    if (level <= {empty}ull)
         return 0;
-    level = (level - UINT64_C({empty})) * UINT64_C({math.ceil(factor * 2**shift)}) >> {shift};
+    level = (level - {empty}ull) * {math.ceil(factor * 2**shift)}ull >> {shift};
     return (unsigned)(level < EHRX_CAPACITY ? level : EHRX_CAPACITY);
 }}"""
 

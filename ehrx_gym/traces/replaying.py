@@ -92,7 +92,7 @@ def _not_compiled() -> str | None:
     """How to get the compiled loop, if it cannot run. Uncompiled, it would add NumPy's booleans as "or"."""
     try:
         import numba
-    except ImportError:  # it also refuses a NumPy that is too new for it
+    except (ImportError, OSError):  # also for a NumPy that is too new for it, or a library that does not load
         return 'install the extra "fast", as with pip install ".[fast]" in a clone'
     disabled = numba.config.DISABLE_JIT  # type: ignore[attr-defined]
     return 'unset NUMBA_DISABLE_JIT, so that the extra "fast" can compile it' if disabled else None

@@ -150,9 +150,9 @@ class VectorRegretMeter(VectorWrapper):  # without type arguments, which Gymnasi
         _, _, terminated, truncated, info = result = self.env.step(actions)
         if not isinstance(info, dict):
             raise TypeError("VectorRegretMeter needs the infos as one dict; put it under DictInfoToList")
-        for key in ("regret", "_regret"):
-            info.get("final_info", {}).pop(key, None)
-        info["regret"], info["_regret"] = self._count(self._resetting), np.ones(self.num_envs, dtype=bool)
+        if "regret" in (final := info.get("final_info", ())):
+            del final["regret"], final["_regret"]
+        info["regret"] = self._count(self._resetting)
         self._resetting = False
         if (ended := terminated | truncated).any():
             info["mean_regret"], info["_mean_regret"] = self._totals / self._slots.clip(1) * ended, ended

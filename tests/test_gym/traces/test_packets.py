@@ -136,7 +136,9 @@ def test_lines_that_could_be_losses_and_are_not_read_so_are_mentioned(write):
     lines = [f"seq={n} len=12 " + (f"rssi={LEVELS[n]}\n" if HEARD[n] else "timeout\n") for n in range(300)]
     with pytest.warns(TraceWarning, match="lack a key such as 'rssi'"):
         read_trace(write("".join(lines)), "seq", packets=True)
-    assert (~np.isnan(read_trace(write("".join(lines)), "rssi", "zero", packets=True)) == HEARD).all()
+    assert (
+        ~np.isnan(read_trace(write("".join(lines)), "rssi", "zero", packets=True, time="none")) == HEARD
+    ).all()
     with pytest.warns(TraceWarning, match="2 line.*after its last packet"):
         decodes(write("".join(lines[n] for n in NUMBERS) + "seq=300 lost\n" * 2), "seq")
 

@@ -159,10 +159,13 @@ class Program:
         name = self._entry if name.startswith(_FILE_MODULE) else name  # the file may have been renamed
         if name in self._read:
             return self._read[name][1]
+        spec, loaded = None, set(sys.modules)
         with suppress(ImportError, ValueError), redirect_stdout(sys.stderr):
-            if (spec := importlib.util.find_spec(name)) and spec.origin:
-                return digest_of(spec.origin)
-        return digest_of(self._folder / record["file"])
+            spec = importlib.util.find_spec(name)
+        for each in sys.modules.keys() - loaded:  # that imported its packages; a bare folder would stay
+            if name.startswith(f"{each}.") and not getattr(sys.modules[each], "__file__", None):
+                del sys.modules[each]
+        return digest_of(spec.origin if spec and spec.origin else self._folder / record["file"])
 
     def is_current(self) -> bool:
         """Whether every file that was loaded is still the same."""

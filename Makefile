@@ -2,17 +2,24 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-INSTALL := -m pip install --quiet
+INSTALL := -m pip install --quiet --no-compile
 
-.PHONY: compare test lint test-lower-bounds test-rl-zoo test-rllib
+.PHONY: compare test checked bytecode lint test-lower-bounds test-rl-zoo test-rllib
 
 compare: $(VENV)/.train-installed
 	$(BIN)/ehrx compare
 
-# The tests start hundreds of interpreters, which would each compile the source if Python may not cache it.
-test: lint $(VENV)/.storm-considered
-	$(BIN)/python -m compileall -q ehrx_gym agents baselines
+test: $(VENV)/.test-installed
+	$(MAKE) --no-print-directory --jobs 2 checked bytecode
 	$(BIN)/python -m pytest -q --numprocesses 2 --dist worksteal
+
+checked: $(VENV)/.storm-considered
+	$(MAKE) --no-print-directory lint
+
+# The tests start hundreds of interpreters, which would each compile the source if Python may not cache it.
+# Some packages ship files for a newer Python, which fail to compile.
+bytecode: $(VENV)/.test-installed
+	$(BIN)/python -m compileall -qq ehrx_gym agents baselines $(VENV)/lib || true
 
 lint: $(VENV)/.test-installed
 	$(BIN)/ruff check .

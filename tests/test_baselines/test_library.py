@@ -351,7 +351,8 @@ def test_a_users_pickle_of_each_result_opens_whole():
         gzip.decompress((SAMPLES / "results-v1.pickle.gz").read_bytes())
     )
     assert exact.pdp == pytest.approx(score(exact.policy).pdp)
-    assert single.gap_closed == report.runs.gap_closed[0] == pytest.approx(score(single.policy).gap_closed)
+    gaps = single.gap_closed, report.runs.gap_closed[0]  # one is worked out anew, and one was stored
+    assert gaps == pytest.approx((score(single.policy).gap_closed,) * 2, rel=1e-12)
     assert single.curve.slots.iloc[-1] == 100 and "mine" in set(report.ranking.policy)
     assert compared.table.pdp[0] == pytest.approx(score(compared.policies["optimal"]).pdp)
     assert swept.table.pdp[0] == pytest.approx(optimal.solve(exact.policy.link).pdp)

@@ -59,7 +59,7 @@ LISTED = stats.rv_discrete(values=([0.25, 1.0, 2.5], [0.2, 0.3, 0.5]))
         (stats.geom(0.25), 0.5, 1),
         (stats.hypergeom(4, 2, 2), 0.5, 5 / 6),
         (stats.randint(0, 10), 7, 0.3),
-        (stats.make_distribution(stats.poisson)(mu=2), 1, 1 - math.exp(-2)),
+        *([(stats.make_distribution(stats.poisson)(mu=2), 1, 1 - math.exp(-2))] if NEW_SCIPY else []),
         (LISTED, 1, 0.8),
         (LISTED, 0.1, 1),
         (LISTED(loc=0.2), 1.3, 0.5),

@@ -60,8 +60,8 @@ class RegretMeter(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
             self._connect()
 
     def _connect(self) -> None:
-        self._key, self._base = _depth(self.env), _receiver_in(self.env)
-        self._base._take_tally(self._key, losses)
+        self._key = _depth(self.env)
+        self._look()
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None

@@ -63,9 +63,7 @@ class Anchored:
     anchors: Ints
     stationary: Floats  # sums to 1 over each closed class
     until_anchor: Solver  # the expected sum of rewards until an anchor is next entered
-    passage: (
-        Floats | None
-    )  # roughly that for a reward of 1; None if it is too long, and the sums are cut short
+    passage: Floats | None  # roughly that for a reward of 1; None if so long that the sums are cut short
     exact: bool = True  # whether `stationary` keeps its digits
 
     def bias(self, rewards: Floats, guess: Floats | None) -> Floats:

@@ -59,7 +59,7 @@ def solve(link: Link, mdp: CommunicatingClass, floor: float) -> Solution:
 def best_reward(link: Link, mdp: CommunicatingClass, penalty: float) -> Solution:
     """The highest throughput − penalty · drop rate."""
     best = iteration.optimal_policy(mdp, penalty)
-    allowance = _REWARD_GAP * (best.throughput + penalty * best.drop_rate)
+    allowance = _allowance(best, penalty)
     reward = best.throughput - penalty * best.drop_rate
     certificate = certify(mdp, penalty, best, lambda each: each.reward_bound - reward <= allowance)
     found = []
@@ -79,8 +79,7 @@ def best_reward_if_small(link: Link, tables: Tables, penalty: float) -> Solution
         return None
     mdp, table, certificate = found
     result = evaluate(policy := Policy(link, table.reshape(*tables.layout.shape, 4)))
-    allowance = _REWARD_GAP * (result.throughput + penalty * result.drop_rate)
-    if not certificate.reward_bound - result.reward(penalty) <= allowance:
+    if not certificate.reward_bound - result.reward(penalty) <= _allowance(result, penalty):
         return None
     return _solution(mdp, policy, result, certificate, certificate.pdp_bound(mdp, result.throughput), True)
 
@@ -105,6 +104,11 @@ def best_policy(
 def meets(pdp: float, bound: float) -> bool:
     """Whether a PDP is certified by a lower bound."""
     return pdp - bound <= _PDP_GAP * pdp + search.NEGLIGIBLE_PDP
+
+
+def _allowance(rates: Evaluation | iteration.DeterministicPolicy, penalty: float) -> float:
+    """How far under its bound a certified reward may be."""
+    return _REWARD_GAP * (rates.throughput + penalty * rates.drop_rate)
 
 
 def _infeasible(

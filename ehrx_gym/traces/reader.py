@@ -130,7 +130,7 @@ def in_time(values: Any, **keywords: Any) -> Any:
     if not rows.is_series(values):
         return values
     if stamps.from_index(values.index) is None:
-        for message in rows.index_warnings(values):
+        for message in rows.index_warnings(values.index):
             warnings.warn(f"the Series: {message}", TraceWarning, stacklevel=3)
         return values
     trace = inspect_trace(values, **keywords)

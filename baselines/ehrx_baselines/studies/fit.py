@@ -56,7 +56,7 @@ def channel(
         raise ValueError("packet numbers already give one slot for each packet; leave out --every")
     missing = options.missing or ("drop" if sequence else None)  # a row without a number is no packet
     with about_packet_numbers() if sequence else nullcontext():
-        reading = read(trace, replace(options, signed=True, missing=missing), packets=True)
+        reading = read(trace, replace(options, missing=missing), packets=True)
     log = reading.trace
     fit = traces.fit_channel(log.values, **fitting)
     link = _with_channel(link_options, fit.channel)

@@ -1,7 +1,7 @@
 """Which columns of a table tell the time, and how."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -49,17 +49,17 @@ class Clock:
 
 def find_clock(table: Table) -> Clock | None:
     """The first way of telling the time that works on the table's sample of rows."""
-    sample = sample_of(table)
+    sample = sample_of(table, range(min(table.shape.width, MOST_COLUMNS)))
     for clock in guesses(table.shape.rows, table.shape.kinds[:MOST_COLUMNS], table.names, table.column):
         if (found := clock.read(sample)) is not None and np.nanmax(found.seconds) > np.nanmin(found.seconds):
             return clock
     return None
 
 
-def sample_of(table: Table) -> dict[int, Array]:
-    """The cells of each column in the table's sample of rows."""
-    rows, width = table.shape.rows, min(table.shape.width, MOST_COLUMNS)
-    return {at: np.array([row[at] for row in rows], dtype=np.dtypes.StringDType()) for at in range(width)}
+def sample_of(table: Table, columns: Iterable[int]) -> dict[int, Array]:
+    """The cells of these columns in the table's sample of rows."""
+    rows = table.shape.rows
+    return {at: np.array([row[at] for row in rows], dtype=np.dtypes.StringDType()) for at in columns}
 
 
 def guesses(rows: list[list[str]], kinds: list[Kind], names: list[str | None], column: int) -> list[Clock]:

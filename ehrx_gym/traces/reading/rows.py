@@ -72,14 +72,13 @@ def of_series(source: Any, given: Keywords) -> Rows:
         0,
         name,
         skipped,
-        index_warnings(source) if given.time is None else [],
+        index_warnings(source.index) if given.time is None and times is None else [],
     )
 
 
-def index_warnings(source: Any) -> list[str]:
-    """A warning if the index of a Series could hold times in a form that is not read."""
-    index = source.index
-    if stamps.from_index(index) or (index.dtype.kind in "iu" and (np.diff(index) == 1).all()):
+def index_warnings(index: Any) -> list[str]:
+    """A warning about an index that gave no stamps, unless it only numbers the rows."""
+    if index.dtype.kind in "iu" and (np.diff(index) == 1).all():
         return []
     return [
         "its index was not read as time, so absent steps cannot be seen; convert it with pandas.to_datetime "

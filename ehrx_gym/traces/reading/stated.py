@@ -28,8 +28,7 @@ def clock_of(table: Table, time: Sequence[int | str], step: float | None) -> Clo
     chosen = columns.several(table.name_rows, table.shape, time)
     if table.column in chosen:
         raise ValueError(f"column {table.column} cannot hold both the readings and the time; choose another")
-    shape, sample = table.shape, clocks.sample_of(table)
-    sample |= {at: np.array([row[at] for row in shape.rows], np.dtypes.StringDType()) for at in chosen}
+    shape, sample = table.shape, clocks.sample_of(table, chosen)
     kinds = [kind if at in chosen else Kind.BLANK for at, kind in enumerate(shape.kinds)]
     ways = [
         way

@@ -62,9 +62,16 @@ def test_new_pickles_hold_no_compiled_table(objects):
     assert b"ehrx_gym.chains" not in fresh and b"Retired" not in fresh
 
 
-@pytest.mark.parametrize("version", [1, 2])
-def test_meters_that_were_pickled_in_an_episode_finish_it(version):
+@pytest.mark.parametrize(
+    ("version", "expected"),
+    [
+        (1, [1.4053656101348502, 1.3561614836198734, 1.348197060353999]),
+        (2, [1.4053656101348502, 1.3561614836198734, 1.348197060353999]),
+        (3, [0.3320270931630757, 0.34906948427937046, 0.7866398203221188]),
+    ],
+)
+def test_meters_that_were_pickled_in_an_episode_finish_it(version, expected):
     one, many = pickle.loads(gzip.decompress((SAMPLES / f"meters-v{version}.pickle.gz").read_bytes()))
     single, batch = [(one.step(0)[4], many.step(np.zeros(2, int))[4]) for _ in range(5)][-1]
-    assert single["mean_regret"] == pytest.approx(1.4053656101348502)
-    assert batch["mean_regret"] == pytest.approx([1.3561614836198734, 1.348197060353999])
+    assert [single["mean_regret"], *batch["mean_regret"]] == pytest.approx(expected)
+    assert version < 3 or "battery |0 6|9 9|6 9|9 9|2 8|8 8|9 9|9 3|9 9|9 9" in one.render()

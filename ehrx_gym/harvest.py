@@ -1,38 +1,38 @@
 """Distributions of the harvest. Each reduces to a chain of regimes; an i.i.d. harvest has one regime."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, NoReturn, TypeAlias
 
 from ehrx_gym import checks
 
 MAX_REGIMES = 256
 
 
-class Amounts(Mapping[int, float]):
-    """A frozen, validated {amount: probability}, sorted by amount."""
+class Amounts(dict[int, float]):
+    """A frozen, validated {amount: probability}, sorted by amount. As a dict, it fits in a JSON EnvSpec."""
 
-    def __init__(self, distribution: Mapping[Any, Any]) -> None:
+    def __init__(self, distribution: Any) -> None:
+        distribution = dict(distribution)  # dataclasses.asdict gives pairs
         amounts = [checks.whole("a harvest amount", _key_as_number(key)) for key in distribution]
         if len(set(amounts)) < len(amounts):
-            raise ValueError(f"a harvest amount is given twice in {dict(distribution)}; merge the entries")
+            raise ValueError(f"a harvest amount is given twice in {distribution}; merge the entries")
         chances = checks.distribution("harvest probabilities", distribution.values())
-        self._law = dict(sorted(zip(amounts, chances, strict=True)))  # pickles hold this name
+        super().__init__(sorted(zip(amounts, chances, strict=True)))
 
-    def __getitem__(self, amount: int) -> float:
-        return self._law[amount]
+    def __hash__(self) -> int:  # type: ignore[override]
+        return hash(tuple(self.items()))
 
-    def __iter__(self) -> Iterator[int]:
-        return iter(self._law)
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Amounts, (dict(self),)
 
-    def __len__(self) -> int:
-        return len(self._law)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().update(state["_law"])  # pickled when this was no dict
 
-    def __hash__(self) -> int:
-        return hash(tuple(self._law.items()))
+    def _refuse(self, *_: Any, **__: Any) -> NoReturn:
+        raise TypeError("a link's harvest cannot be changed; use dataclasses.replace(link, harvest=...)")
 
-    def __repr__(self) -> str:
-        return repr(self._law)
+    __setitem__ = __delitem__ = __ior__ = clear = pop = popitem = setdefault = update = _refuse
 
 
 @dataclass(frozen=True)

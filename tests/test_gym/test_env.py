@@ -213,6 +213,8 @@ def test_a_trace_is_replayed_in_order_across_resets():
         {"protocol": "no_feedback", "harvest": {0: 0.5, 7: 0.5}, "channel": 0.4, "observation": "index"},
         {"harvest": {"transition": [[0, 1], [1, 0]], "regimes": [{0: 1}, {9: 1}]}, "channel": Rician(2)},
         {"link": Link()},
+        {"link": Link(harvest={0: 0.5, 7: 0.5})},
+        {"link": MARKOV},
     ],
 )
 def test_the_spec_survives_json(keywords):

@@ -23,6 +23,8 @@ def test_link_is_frozen_hashable_and_picklable():
     assert len({link, Link(harvest={2: 0.5, 0: 0.5}), pickle.loads(pickle.dumps(link)), Link(), MARKOV}) == 3
     with pytest.raises(dataclasses.FrozenInstanceError):
         link.sample_cost = 1
+    with pytest.raises(TypeError, match="harvest cannot be changed"):
+        link.harvest[2] = 0.9
 
 
 def test_fading_laws_agree_with_sampled_gains():

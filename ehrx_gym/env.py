@@ -62,12 +62,18 @@ class ReceiverEnv(gym.Env[Any, Any]):
     **Info.** `decoded`, `dropped`, `acked`, `invalid_action`, `new_packet` (this slot had k = 0),
     `energy_spent`, `energy_harvested` (what arrived after this slot, before any overflow) and
     `cost` (1.0 for a drop; `wrappers.ThroughputFloor` makes it that of the paper's constraint).
-    `reset` returns the same keys, all zero.
+    `reset` returns the same keys, all zero. With `links` there is also `link_index`: the link that
+    played the slot or, after a reset, the one that will.
 
-    **Seeds.** A seed fixes the harvest and the channel of every slot, whatever the actions.
+    **Seeds.** A seed fixes the link, the harvest and the channel of every slot, whatever the actions.
 
     Args:
         link: a `Link`, a link file or a dict of its fields. Each field is a keyword too.
+        links: a list of such links, in place of `link`. Each episode starts on one that is drawn uniformly,
+            or on `reset(options={"link_index": j})`. They need the same `max_attempts` and the same state
+            components beyond the battery. Observations are those of the largest battery.
+        change_every: draw the link again after every so many slots of an episode. The packet and the
+            battery carry on, and the battery is cut to the new capacity.
         drop_penalty: the price of a drop, in decoded packets; 5 by default.
         observation: "state" (MultiDiscrete), "index" (Discrete) or "features" (float32 Box).
         on_invalid: a masked action idles and is flagged ("idle"), or raises ("raise").
@@ -80,6 +86,8 @@ class ReceiverEnv(gym.Env[Any, Any]):
     metadata = {"render_modes": ["ansi", "rgb_array", "human"], "render_fps": 4}  # noqa: RUF012
     _meters: tally.Meters | None = None
     _began = 0  # `_position` at the episode's first slot
+    _link = 0  # the index of the link in force
+    _beyond = 0  # the last rows of `_draws` that are not in `_ahead`, since the link changes before them
 
     def __init__(self, link: Any = None, *, render_mode: str | None = None, **keywords: Any) -> None:
         self._setup = setup = Setup(link, **keywords)
@@ -93,7 +101,7 @@ class ReceiverEnv(gym.Env[Any, Any]):
             self.render_mode = render_mode = checks.choice(
                 "render_mode", render_mode, self.metadata["render_modes"]
             )
-            self._renderer = rendering.Renderer(setup.link, render_mode, self.metadata["render_fps"])
+            self._renderer = rendering.Renderer(setup.links, render_mode, self.metadata["render_fps"])
         self._state, self._hidden = -1, 0
         # Conditions are drawn ahead, with the next slot last.
         self._ahead: list[_Conditions] = []
@@ -105,10 +113,15 @@ class ReceiverEnv(gym.Env[Any, Any]):
     def _forget(self) -> None:
         """Indexing NumPy arrays one item at a time is slow, so the entries in use are kept as objects."""
         self._views: dict[int, _View] = {}
-        layout = self._setup.tables.layout
-        self._capacity = self._setup.tables.capacity
+        layout = self._setup.stack.layout
         self._per_quantum = int(layout.join(layout.receiver(1, 0), 0, 0))
+        self._enter(self._link)
         self._now = self._view(self._state) if self._state >= 0 else None
+
+    def _enter(self, link: int) -> None:
+        stack = self._setup.stack
+        self._link, self._capacity = link, int(stack.capacity(link))
+        self._first_state = int(stack.first_state(link))  # `_views` has the states of all links in a row
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name not in ("_views", "_now")}
@@ -119,8 +132,18 @@ class ReceiverEnv(gym.Env[Any, Any]):
 
     @property
     def link(self) -> Link:
-        """The link being simulated."""
-        return self._setup.link
+        """The link in force, which plays the next slot. Before the first reset it is the first of `links`."""
+        return self._setup.links[self._link]
+
+    @property
+    def links(self) -> tuple[Link, ...]:
+        """Every link that can be played."""
+        return self._setup.links
+
+    @property
+    def link_index(self) -> int:
+        """The place of `link` in `links`."""
+        return self._link
 
     @property
     def drop_penalty(self) -> float:
@@ -130,26 +153,30 @@ class ReceiverEnv(gym.Env[Any, Any]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
-        state, start = self._setup.reset_options(options, None)
+        setup, layout = self._setup, self._setup.stack.layout
+        state, start, link = setup.reset_options(options, None)
         super().reset(seed=seed)
-        unused = len(self._ahead)
+        unplayed, unused = len(self._ahead), len(self._ahead) + self._beyond
         if self._drawn_from is not self.np_random:
-            self._drawn_from, self._position, unused = self.np_random, 0, 0
-        self._position = self._position - unused if start is None else int(start)
-        setup, layout = self._setup, self._setup.tables.layout
-        draws = self._draws[len(self._draws) - unused :] if unused else self._draw()
+            self._drawn_from, self._position, unplayed, unused = self.np_random, 0, 0, 0
+        self._position = self._position - unplayed if start is None else int(start)
+        draws = self._unused(unused)
         first = draws[:1].T
+        if setup.several:
+            self._enter(int(setup.conditions.first_link(first).item() if link is None else link))
+        link = self._link
         regime, amount = self._arrivals(setup.conditions.harvest.first, first)
-        receiver, aux = setup.tables.charge(0, 0, setup.conditions.net(amount, first)), None
+        receiver, aux = setup.stack.charge(link, 0, 0, setup.conditions.net(link, amount, first)), None
         if state is not None:
             receiver, regime, aux = layout.split(state.reshape(1))
-        aux, hidden = setup.conditions.start(first, aux)
+            receiver = setup.stack.fit(link, receiver)
+        aux, hidden = setup.conditions.start(link, first, aux)
         self._state, self._hidden = layout.join(receiver, regime, aux).item(), hidden.item()
         self._began = self._position
         self._look_ahead(draws[1:])
         view = self._now = self._view(self._state)
         if self._renderer is not None:
-            self._renderer.start(self._state)
+            self._renderer.start(self._state, link)
         return view.observation.copy(), self._info(0) | {"action_mask": view.mask.copy()}
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
@@ -157,7 +184,7 @@ class ReceiverEnv(gym.Env[Any, Any]):
             action = _as_action(action)
         if (view := self._now) is None:
             raise reset_needed("step()")
-        ahead = self._ahead or self._look_ahead(self._draw())
+        ahead = self._ahead or self._look_ahead(self._unused(self._beyond))
         draw, hidden, regime, amount, gained = ahead[-1]
         case = action + 4 if draw < view.decode[hidden] else action
         slot = view.slots[hidden][case] or self._slot(hidden, case)
@@ -167,8 +194,11 @@ class ReceiverEnv(gym.Env[Any, Any]):
             battery = self._capacity
         elif battery < 0:
             battery = 0
+        if not ahead and self._setup.change_every and not self._played % self._setup.change_every:
+            self._enter(self._setup.conditions.next_link(self._draws[-1 - self._beyond]).item())
+            battery = min(battery, self._capacity)
         self._state = state = battery * self._per_quantum + slot.rest + regime
-        view = self._now = self._views.get(state) or self._view(state)
+        view = self._now = self._views.get(self._first_state + state) or self._view(state)
         info = slot.info.copy()
         info["energy_harvested"] = amount
         info["action_mask"] = view.mask.copy()
@@ -178,7 +208,7 @@ class ReceiverEnv(gym.Env[Any, Any]):
                 each.lost += reading
                 each.slots += 1
         if self._renderer is not None:
-            self._renderer.add(slot.code, amount, state)
+            self._renderer.add(slot.code, amount, state, self._link)
         return view.observation.copy(), slot.reward, False, False, info
 
     def action_masks(self) -> Bools:
@@ -192,10 +222,10 @@ class ReceiverEnv(gym.Env[Any, Any]):
         """The slots since the latest reset."""
         return self._position - len(self._ahead) - self._began
 
-    def _take_tally(self, meter: Hashable, source: Readings) -> tally.Tally:
+    def _take_tally(self, meter: Hashable, source: Readings, floor: float | None) -> tally.Tally:
         """For the regret meters. From the first call on, `info["regret"]` has the loss of each slot."""
         if self._meters is None or meter not in self._meters.tables:
-            table, self._meters = self._setup.readings(source), self._meters or tally.Meters()
+            table, self._meters = self._setup.readings(source, floor), self._meters or tally.Meters()
             self._meters.connect(meter, table, self._played)
             self._forget()
         return self._meters.take(meter)
@@ -212,7 +242,10 @@ class ReceiverEnv(gym.Env[Any, Any]):
         if self._renderer is not None:
             self._renderer.close()
 
-    def _draw(self) -> Floats:
+    def _unused(self, count: int) -> Floats:
+        """The last `count` rows of the draws or, if that is none, a new block of them."""
+        if count:
+            return self._draws[-count:]
         return self.np_random.random((_BLOCK, self._setup.conditions.width))
 
     def _arrivals(self, regime: int, draws: Floats) -> tuple[Ints, Ints]:
@@ -220,66 +253,68 @@ class ReceiverEnv(gym.Env[Any, Any]):
         setup, count = self._setup, draws.shape[1]
         self._position += count
         if setup.recording is None:
-            return setup.conditions.arrivals(setup.conditions.harvest.along(regime, draws[1]))
+            outcomes = setup.conditions.harvest.along(self._link, regime, draws[1])
+            return setup.conditions.arrivals(self._link, outcomes)
         return setup.recording.at(np.arange(self._position - count, self._position))
 
     def _look_ahead(self, draws: Floats) -> list[_Conditions]:
-        """Turn uniform draws into the conditions of the slots that follow the present state."""
-        conditions, layout = self._setup.conditions, self._setup.tables.layout
+        """Turn uniform draws into the conditions of the slots that follow, up to the next change of link."""
+        conditions, layout, every = self._setup.conditions, self._setup.stack.layout, self._setup.change_every
+        self._draws = draws
+        if every:
+            draws = draws[: every - (self._position - self._began) % every]
+        self._beyond = len(self._draws) - len(draws)
         regimes, amounts = self._arrivals(int(layout.split(self._state)[1]), draws.T)
         hidden: Iterable[int] = repeat(0)
         if conditions.has_chain and len(draws):
-            hidden = conditions.channel.along(self._hidden, draws[:, 2])[::-1].tolist()
+            hidden = conditions.channel.along(self._link, self._hidden, draws[:, 2])[::-1].tolist()
             self._hidden = next(iter(hidden))
         offsets = repeat(0) if layout.regimes == 1 else layout.join(0, regimes, 0)[::-1].tolist()
-        harvests, net = amounts[::-1].tolist(), conditions.net(amounts, draws.T)
+        harvests, net = amounts[::-1].tolist(), conditions.net(self._link, amounts, draws.T)
         gains = harvests if net is amounts else net[::-1].tolist()
         self._ahead = list(zip(draws[::-1, 0].tolist(), hidden, offsets, harvests, gains, strict=False))
-        self._draws = draws
         return self._ahead
 
     def _slot(self, hidden: int, case: int) -> _Slot:
-        setup, tables = self._setup, self._setup.tables
+        setup, stack = self._setup, self._setup.stack
         good, action = divmod(case, 4)
-        receiver, _, aux = tables.layout.split(self._state)
-        entry = receiver, action, good
-        code = int(tables.event[entry])
+        receiver, _, aux = stack.layout.split(self._state)
+        entry = stack.first_receiver(self._link) + receiver, action, good
+        code = int(stack.event[entry])
         info = self._info(code)
         if setup.raises and info["invalid_action"]:
-            raise setup.masked_error(self._state, action)
+            raise setup.masked_error(self._link, self._state, action)
         readings: list[tuple[Hashable, Any]] = []
         if self._meters is not None:
-            readings, regret = self._meters.read(hidden, 4 * self._state + action)
+            self._meters.prepare(self._link)
+            readings, regret = self._meters.read(hidden, 4 * (self._first_state + self._state) + action)
             info["regret"] = float(regret)
-        moved = tables.aux.following[aux, hidden, MOVE[code]]
-        rest = tables.layout.join(tables.layout.receiver(0, tables.phase_after[entry]), 0, moved)
+        moved = stack.following[aux, hidden, MOVE[code]]
+        rest = stack.layout.join(stack.layout.receiver(0, stack.phase_after[entry]), 0, moved)
         slot = _Slot(
-            int(tables.battery_after[entry]),
-            int(rest),
-            code,
-            setup.rewards.item(code),
-            info,
-            readings,
+            int(stack.battery_after[entry]), int(rest), code, setup.rewards.item(code), info, readings
         )
         self._view(self._state).slots[hidden][case] = slot
         return slot
 
     def _view(self, state: int) -> _View:
-        if state in self._views:
-            return self._views[state]
+        if (key := self._first_state + state) in self._views:
+            return self._views[key]
         if len(self._views) >= _LARGEST_MEMO:
             self._views.clear()
-        tables = self._setup.tables
-        receiver, _, aux = tables.layout.split(state)
-        observation, decode = self._setup.observe(np.array([state]))[0], tables.aux.decode[aux].tolist()
-        mask = tables.allowed[receiver].astype(np.int8)
-        return self._views.setdefault(state, _View(observation, mask, decode, [[None] * 8 for _ in decode]))
+        stack = self._setup.stack
+        receiver, _, aux = stack.layout.split(state)
+        observation = self._setup.observe(np.array([state]))[0]
+        decode = stack.aux[self._link].decode[aux].tolist()
+        mask = stack.allowed[stack.first_receiver(self._link) + receiver].astype(np.int8)
+        return self._views.setdefault(key, _View(observation, mask, decode, [[None] * 8 for _ in decode]))
 
     def _info(self, code: int) -> dict[str, Any]:
         """The `info` of an event code. Code 0, in which nothing happens, describes a reset."""
-        info = {name: getattr(EVENTS, name).item(code) for name in FLAGS}
-        spent, cost = self._setup.tables.spent.item(code), float(info["dropped"])
+        info, stack = {name: getattr(EVENTS, name).item(code) for name in FLAGS}, self._setup.stack
+        spent, cost = stack.spent.item(stack.first_code(self._link) + code), float(info["dropped"])
         info |= {} if self._meters is None else {"regret": 0.0}
+        info |= {"link_index": self._link} if self._setup.listed else {}
         return info | {"energy_spent": spent, "cost": cost, "energy_harvested": 0, "action_mask": None}
 
 

@@ -18,6 +18,7 @@ from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv, Vecto
 from ehrx_gym import checks, wrapping
 from ehrx_gym.evaluation import evaluate
 from ehrx_gym.link import Link
+from ehrx_gym.link_list import naming
 from ehrx_gym.policy import myopic
 from ehrx_gym.vector import autoreset_mode_of
 
@@ -37,8 +38,8 @@ class ThroughputFloor(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
         cost_limit: 1 − min_throughput.
 
     Raises:
-        optimal.InfeasibleError: no policy reaches the floor. That is not checked under a `harvest_trace`,
-            or on a link that is too large to solve.
+        optimal.InfeasibleError: no policy reaches the floor, on the link or on one of the `links`. That is
+            not checked under a `harvest_trace`, or on a link that is too large to solve.
 
     Example:
         >>> env = ThroughputFloor(gym.make("EHReceiverARQ-v0"), min_throughput=0.38)
@@ -144,16 +145,19 @@ def _checked(env: Any, base: Any, min_throughput: float) -> float:
         )
     for setup in wrapping.setups(base):
         if setup.recording is None:
-            _require_feasible(setup.link, floor)
+            require_feasible(setup.links, floor)
     return checks.probability("min_throughput", floor)
 
 
 @lru_cache(maxsize=64)
-def _require_feasible(link: Link, floor: float) -> None:
+def require_feasible(links: tuple[Link, ...], floor: float) -> None:
+    """Raise if no policy reaches the floor on a link, which is solved only if the myopic policy does not."""
     from ehrx_gym.optimal import solve  # loads SciPy
 
-    reached = 1.0
-    with suppress(ValueError):  # the link is too large for exact work, and can still be played
-        reached = evaluate(myopic(link)).throughput
-    if floor > reached:
-        solve(link, floor)
+    for index, link in enumerate(links):
+        reached = 1.0
+        with suppress(ValueError):  # the link is too large for exact work, and can still be played
+            reached = evaluate(myopic(link)).throughput
+        if floor > reached:
+            with naming(index if len(links) > 1 else None):
+                solve(link, floor)

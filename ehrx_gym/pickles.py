@@ -48,7 +48,7 @@ def single_environment(state: dict[str, Any]) -> dict[str, Any]:
     receiver = state["_receiver"]
     return _without(state, "_contract", "_receiver", "_regime", "_regimes", "_phases", "_slots") | {
         "_setup": setup,
-        "_state": -1 if receiver < 0 else setup.tables.layout.join(receiver, state["_regime"], 0),
+        "_state": -1 if receiver < 0 else setup.stack.layout.join(receiver, state["_regime"], 0),
         "_hidden": 0,
         "_ahead": [
             (draw, 0, regime, amount, amount) for draw, (_, regime, amount) in zip(draws, ahead, strict=False)
@@ -58,12 +58,15 @@ def single_environment(state: dict[str, Any]) -> dict[str, Any]:
 
 def vector_environment(state: dict[str, Any]) -> dict[str, Any]:
     """The attributes of a `ReceiverVectorEnv`, in today's form."""
-    if "_contract" not in state:
-        return _with_meters(state)
-    return _without(state, "_contract", "_receiver", "_regime", "_packed_masks") | {
-        "_setup": _setup(state["_contract"]),
-        "_batch": (state["_receiver"], state["_regime"], *np.zeros((2, state["num_envs"]), dtype=np.int64)),
-    }
+    if "_contract" in state:
+        aux, hidden = np.zeros((2, state["num_envs"]), dtype=np.int64)
+        state = _without(state, "_contract", "_receiver", "_regime", "_packed_masks") | {
+            "_setup": _setup(state["_contract"]),
+            "_batch": (state["_receiver"], state["_regime"], aux, hidden),
+        }
+    if len(state["_batch"]) == 4:  # before a batch could have several links
+        state = state | {"_batch": (*state["_batch"], 0)}
+    return _with_meters(state)
 
 
 def _with_meters(state: dict[str, Any]) -> dict[str, Any]:

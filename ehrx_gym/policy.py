@@ -15,8 +15,8 @@ from ehrx_gym.chains.layout import layout_of
 from ehrx_gym.chains.tables import compile_link, true_tables
 from ehrx_gym.link import Link
 from ehrx_gym.slot import ON_INVALID, Action, highest_feasible
-from ehrx_gym.stepping.arrivals import cumulative, pick
 from ehrx_gym.stepping.observations import Observer, states_of
+from ehrx_gym.stepping.walk import cumulative, pick
 
 _FORMAT, _VERSION = "ehrx-policy", 2
 _SUM_TOLERANCE = 1e-5  # admits a float32 softmax

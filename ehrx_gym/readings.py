@@ -13,15 +13,17 @@ With the bias functions of the floor's optimal policy for h, they vary least for
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ehrx_gym.arrays import Floats
 from ehrx_gym.chains.tables import Tables, compile_link
-from ehrx_gym.link import Link, partly_observed
+from ehrx_gym.link import Link, components, partly_observed
+from ehrx_gym.link_list import first_states, naming
 from ehrx_gym.slot import Action
+from ehrx_gym.stepping.tally import Table
 
 if TYPE_CHECKING:
     from ehrx_gym.optimal import Solution
@@ -32,6 +34,21 @@ _NOISE = 1e-9  # losses below this, per unit of reward, are rounding error
 _SLACK = 1e-9  # a throughput this little above a floor, relatively, is on it
 
 
+@lru_cache(maxsize=4)
+def for_links(links: tuple[Link, ...], drop_penalty: float, floor: float | None) -> Table:
+    """The readings on an environment's links. One link is solved now, and several as they are played."""
+    if len(links) == 1:
+        return Table.of(table(links[0], drop_penalty, floor))
+    *starts, states = first_states(links)
+    hidden = components(links[0])["seen"] if floor is not None and partly_observed(links[0]) else 1
+    rows = () if floor is None else (len(UNDER_A_FLOOR),)
+    return Table.of(np.zeros((*rows, hidden, states, 4)))._replace(
+        unsolved=np.ones(len(links), dtype=bool),
+        first_states=starts,
+        solve=partial(listed_table, links, drop_penalty, floor),
+    )
+
+
 def table(link: Link, drop_penalty: float, floor: float | None = None) -> Floats:
     """The regret as [hidden state, state, action] or, with a floor, each of `UNDER_A_FLOOR` in that form.
 
@@ -40,10 +57,23 @@ def table(link: Link, drop_penalty: float, floor: float | None = None) -> Floats
     return _at_penalty(link, drop_penalty) if floor is None else _under_floor(link, floor)
 
 
+def listed_table(links: tuple[Link, ...], drop_penalty: float, floor: float | None, index: int) -> Floats:
+    """The `table` of one link of several. Pickles hold this name."""
+    with naming(index):
+        if floor is not None and _free_throughput(links[index], floor):
+            warnings.warn(  # in the same words for every link, so that Python shows them once
+                f"the floor {floor:g} does not bind on every link: on some, the policy of least packet drop "
+                "probability (PDP) already has a higher throughput, so there the fewest drops per slot is "
+                "not the least PDP, which the meter refers to; raise min_throughput, or leave those out",
+                RuntimeWarning,
+                stacklevel=1,
+            )
+        return table(links[index], drop_penalty, floor)
+
+
 def check_floor(link: Link, floor: float) -> None:
     """Raise if no policy reaches the floor, and warn if it does not bind."""
-    above = floor * (1 + _SLACK)
-    if _optimum(link, floor).throughput > above and (free := _optimum(link, 0.0).throughput) > above:
+    if free := _free_throughput(link, floor):
         warnings.warn(
             f"the floor {floor:g} does not bind: the policy of least packet drop probability (PDP) already "
             f"has a throughput of {free:.5f}, so the fewest drops per slot is not the least PDP, which the "
@@ -53,6 +83,14 @@ def check_floor(link: Link, floor: float) -> None:
         )
 
 
+def _free_throughput(link: Link, floor: float) -> float | None:
+    """The throughput of the policy of least PDP, if that is above the floor."""
+    above = floor * (1 + _SLACK)
+    if _optimum(link, floor).throughput > above and (free := _optimum(link, 0.0).throughput) > above:
+        return free
+    return None
+
+
 @lru_cache(maxsize=4)
 def _optimum(link: Link, floor: float) -> "Solution":
     from ehrx_gym.optimal import solve  # loads SciPy
@@ -60,7 +98,6 @@ def _optimum(link: Link, floor: float) -> "Solution":
     return solve(link, floor)
 
 
-@lru_cache(maxsize=4)
 def _at_penalty(link: Link, drop_penalty: float) -> Floats:
     from ehrx_gym.optimal import best_reward  # loads SciPy
 
@@ -69,7 +106,6 @@ def _at_penalty(link: Link, drop_penalty: float) -> Floats:
     return losses
 
 
-@lru_cache(maxsize=4)
 def _under_floor(link: Link, floor: float) -> Floats:
     from ehrx_gym.chains.bias import bias
     from ehrx_gym.chains.process import whole_process

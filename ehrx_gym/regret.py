@@ -5,7 +5,6 @@ whatever wrappers lie between. So a meter hands it the table of readings, and ta
 """
 
 from collections.abc import Hashable
-from functools import partial
 from typing import Any, SupportsFloat
 
 import gymnasium as gym
@@ -15,8 +14,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 
 from ehrx_gym import checks, readings, wrapping
 from ehrx_gym.arrays import Bools, Floats
-from ehrx_gym.floor import floor_beneath
-from ehrx_gym.stepping.options import Readings
+from ehrx_gym.floor import floor_beneath, require_feasible
 from ehrx_gym.stepping.tally import Tally
 from ehrx_gym.vector import ReceiverVectorEnv, autoreset_mode_of
 
@@ -27,7 +25,6 @@ class _Meter:
     """What both meters know: their floor, and their key among the meters of one environment."""
 
     min_throughput: float | None = None
-    _source: Readings = staticmethod(readings.table)
     _key: Hashable
 
     @property
@@ -38,9 +35,11 @@ class _Meter:
     def _choose_floor(self, env: Any, base: Any, min_throughput: float | None) -> None:
         if (floor := floor_beneath(env) if min_throughput is None else min_throughput) is not None:
             self.min_throughput = checks.number("min_throughput", floor)
-            self._source = partial(readings.table, floor=self.min_throughput)
-            for link in dict.fromkeys(setup.link for setup in wrapping.setups(base)):
-                readings.check_floor(link, self.min_throughput)
+            for links in dict.fromkeys(setup.links for setup in wrapping.setups(base)):
+                if len(links) == 1:
+                    readings.check_floor(links[0], self.min_throughput)
+                else:  # each is solved only when it is played, which would be late for this error
+                    require_feasible(links, self.min_throughput)
 
     def _choose_key(self, env: Any) -> None:
         """The number of wrappers beneath a meter tells it from the others of its stack."""
@@ -55,6 +54,9 @@ class RegretMeter(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs, _Meter
     The regret is in the units of the reward decoded − `drop_penalty` · dropped. That of a step is the sum
     over the slots that it played, and the mean is per slot. It is for watching a learner: one that trains
     on it is no longer learning from its own experience.
+
+    With several `links`, each slot is charged against the optimum of the link that played it, and a link is
+    solved when it is first played.
 
     Args:
         env: an environment from `gym.make("EHReceiverARQ-v0")`.
@@ -126,11 +128,11 @@ class RegretMeter(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs, _Meter
     def _look(self) -> Tally:
         """The tally of the environment that is beneath the meter now."""
         self._base = wrapping.receiver_in(self.env, "RegretMeter")
-        return self._base._take_tally(self._key, self._source)
+        return self._base._take_tally(self._key, readings.for_links, self.min_throughput)
 
     def _count(self) -> Any:
         """Add what was played since the last look to the episode's sums, and return its readings."""
-        tally = self._base._take_tally(self._key, self._source)
+        tally = self._base._take_tally(self._key, readings.for_links, self.min_throughput)
         if self.env.unwrapped is not self._base:
             other = self._look()
             if other.late and other.slots:
@@ -219,8 +221,8 @@ class VectorRegretMeter(VectorWrapper, _Meter):  # without type arguments, which
         """The tally of the whole batch, which is late for each environment that has been replaced."""
         base: Any = self.env.unwrapped
         if isinstance(base, ReceiverVectorEnv):
-            return base._take_tally(self._key, self._source)
-        tallies = base.call("_take_tally", self._key, self._source)
+            return base._take_tally(self._key, readings.for_links, self.min_throughput)
+        tallies = base.call("_take_tally", self._key, readings.for_links, self.min_throughput)
         before, self._owners = self._owners, [each.owner for each in tallies]
         changed = [old != new for old, new in zip(before or self._owners, self._owners, strict=True)]
         sums = np.zeros_like(self._totals)

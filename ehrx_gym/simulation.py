@@ -13,11 +13,12 @@ import numpy as np
 
 from ehrx_gym import checks, progress
 from ehrx_gym.arrays import Floats, Ints
-from ehrx_gym.chains.tables import compile_link, true_tables
+from ehrx_gym.chains.stack import stack_of
+from ehrx_gym.chains.tables import true_tables
 from ehrx_gym.evaluation import long_run
 from ehrx_gym.policy import Policy, require_policy
-from ehrx_gym.stepping.arrivals import cumulative, pick
 from ehrx_gym.stepping.batch import TALLY, Batch, split_tally
+from ehrx_gym.stepping.walk import cumulative, pick
 
 _FEWEST_CHAINS, _MOST_CHAINS = 64, 4096
 _REPORT_EVERY = 4096  # slots
@@ -55,20 +56,17 @@ def simulate(
     chains = min(max(slots // 1000, _FEWEST_CHAINS), _MOST_CHAINS)
     length = -(-slots // chains)
     batch = _settled(require_policy(policy), chains, rng)
-    arrivals = (
-        batch.conditions.arrivals(batch.conditions.harvest.across(batch.regime, rng.random(chains)))
-        for _ in range(length)
-    )
+    arrivals = (batch.arrivals(batch.regime, rng.random(chains)) for _ in range(length))
     decodes, drops = run_chains(policy, batch, arrivals, length, rng)
     return summarise(decodes, drops, length, confidence)
 
 
 def _settled(policy: Policy, count: int, rng: np.random.Generator) -> Batch:
     """Receivers drawn from the policy's long-run distribution."""
-    tables, truth = compile_link(policy.link), true_tables(policy.link)
+    stack, truth = stack_of(policy.link), true_tables(policy.link)
     states = rng.choice(truth.layout.size, count, p=long_run(policy)[1])
-    batch = Batch(tables, count)
-    batch.receiver, batch.regime, batch.aux = tables.layout.split(truth.seen(states, tables.layout))
+    batch = Batch(stack, count)
+    batch.receiver, batch.regime, batch.aux = stack.layout.split(truth.seen(states, stack.layout))
     latest = truth.aux.latest[truth.layout.split(states)[2]]
     batch.hidden = pick(cumulative(latest), rng.spawn(1)[0].random(count))
     return batch

@@ -1,7 +1,7 @@
 """The rules of one slot. They are written here once, over arrays, and compiled by `tables`."""
 
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,6 +27,11 @@ class Rules(NamedTuple):
     sample_cost: int
     decode_cost: int
     feedback_cost: int
+
+
+def rules_of(link: Any) -> Rules:
+    """Those fields of this link."""
+    return Rules(*(getattr(link, name) for name in Rules._fields))
 
 
 class Event(NamedTuple):

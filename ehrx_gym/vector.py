@@ -11,23 +11,19 @@ from gymnasium.vector.utils import batch_space
 
 from ehrx_gym import checks, pickles
 from ehrx_gym.arrays import Array, Bools, Floats, Ints
-from ehrx_gym.chains.tables import EVENTS
 from ehrx_gym.env import ReceiverEnv
 from ehrx_gym.link import Link
-from ehrx_gym.stepping import tally
+from ehrx_gym.stepping import infos, tally
 from ehrx_gym.stepping.batch import Batch
 from ehrx_gym.stepping.draws import Streams
-from ehrx_gym.stepping.options import FLAGS, ActionError, Readings, Setup, reset_needed
+from ehrx_gym.stepping.options import ActionError, Chosen, Readings, Setup, reset_needed
 
 if TYPE_CHECKING:
     from ehrx_gym.rendering import Renderer
 
 _NEVER = 1 << 62
 _MOST_ENVS = 100_000_000  # some 20 GB
-_PRESENCE = {
-    name: f"_{name}" for name in (*FLAGS, "energy_spent", "cost", "energy_harvested", "action_mask", "regret")
-}
-_FLAG_BITS = np.array([[1 << EVENTS._fields.index(name)] for name in FLAGS], dtype=np.uint8)
+_NO_OPTIONS = Chosen()
 
 
 class ReceiverVectorEnv(VectorEnv[Array, Any, Array]):
@@ -46,6 +42,7 @@ class ReceiverVectorEnv(VectorEnv[Array, Any, Array]):
     """
 
     _meters: tally.Meters | None = None
+    _change_at: Ints | None = None  # the clock at which each link is drawn again, if links change
 
     def __init__(
         self,
@@ -83,28 +80,42 @@ class ReceiverVectorEnv(VectorEnv[Array, Any, Array]):
             self.render_mode = render_mode = checks.choice(
                 "render_mode", render_mode, self.metadata["render_modes"]
             )
-            self._renderers = [rendering.Renderer(setup.link, render_mode) for _ in range(count)]
+            self._renderers = [rendering.Renderer(setup.links, render_mode) for _ in range(count)]
         self._streams = Streams(count)
-        self._batch = Batch(setup.tables, count)
+        self._batch = Batch(setup.stack, count, setup.conditions)
         self._position = np.zeros(count, dtype=np.int64)  # in a replayed trace
         self._clock = -1  # steps taken; negative before the first reset
         self._deadline = np.zeros(count, dtype=np.int64)  # the clock at which each episode is truncated
         self._first_deadline = 0
+        if setup.change_every:
+            self._change_at = np.zeros(count, dtype=np.int64)
 
     def __getstate__(self) -> dict[str, Any]:
         batch = self._batch
-        return vars(self) | {"_batch": (batch.receiver, batch.regime, batch.aux, batch.hidden)}
+        return vars(self) | {"_batch": (batch.receiver, batch.regime, batch.aux, batch.hidden, batch.link)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = pickles.vector_environment(state)
-        batch = Batch(state["_setup"].tables, state["num_envs"])
-        batch.receiver, batch.regime, batch.aux, batch.hidden = state["_batch"]
+        batch = Batch(state["_setup"].stack, state["num_envs"], state["_setup"].conditions)
+        batch.receiver, batch.regime, batch.aux, batch.hidden, batch.link = state["_batch"]
         vars(self).update(state, _batch=batch)
 
     @property
     def link(self) -> Link:
-        """The link being simulated."""
-        return self._setup.link
+        """The link being simulated. A batch over several links has none."""
+        if self._setup.several:
+            raise AttributeError("this batch plays several links; environment j is on links[link_index[j]]")
+        return self._setup.links[0]
+
+    @property
+    def links(self) -> tuple[Link, ...]:
+        """Every link that can be played."""
+        return self._setup.links
+
+    @property
+    def link_index(self) -> Ints:
+        """For each environment, the place in `links` of the link in force, which plays its next slot."""
+        return np.full(self.num_envs, self._batch.link, dtype=np.int64)
 
     @property
     def drop_penalty(self) -> float:
@@ -114,18 +125,19 @@ class ReceiverVectorEnv(VectorEnv[Array, Any, Array]):
     def reset(
         self, *, seed: Any = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
-        state, start = self._setup.reset_options(options, self.num_envs)
+        given = self._setup.reset_options(options, self.num_envs)
         chosen = self._reset_mask((options or {}).get("reset_mask"))
         self._position[self._streams.seed(seed, chosen)] = 0
         if isinstance(seed, Integral) and chosen.all():
             super().reset(seed=int(seed))
-        if start is not None:
-            self._position[chosen] = start[chosen]
+        if given.trace_start is not None:
+            self._position[chosen] = given.trace_start[chosen]
         self._clock = max(self._clock, 0)
-        self._restart(chosen, self._draw(chosen), state)
+        self._restart(chosen, self._draw(chosen), given)
         nothing = np.zeros(self.num_envs, dtype=np.int64)
-        info = self._info(nothing, nothing.copy(), None if self._meters is None else np.zeros(self.num_envs))
-        return self._observe(), info if chosen.all() else _only(info, chosen)
+        regret = None if self._meters is None else np.zeros(self.num_envs)
+        observations, info = self._report(infos.Played(self._batch.link, nothing, nothing.copy(), regret))
+        return observations, info if chosen.all() else infos.only(info, chosen)
 
     def step(self, actions: Any) -> tuple[Array, Floats, Bools, Bools, dict[str, Any]]:
         setup, batch = self._setup, self._batch
@@ -135,49 +147,52 @@ class ReceiverVectorEnv(VectorEnv[Array, Any, Array]):
             raise reset_needed('stepping a truncated environment; pass options={"reset_mask": truncated}')
         if setup.raises:
             self._refuse_masked(actions, ended)
-        pairs = None if self._meters is None else batch.states() * 4 + actions
+        links, pairs = batch.link, None
+        if self._meters is not None:
+            self._meters.prepare(links)
+            pairs = setup.stack.first_state.plus(links, batch.states()) * 4 + actions
         draws = self._draw()
         regimes, amounts = self._arrive(batch.regime, draws, ended, restart=False)
         codes = batch.play(actions, draws, regimes, amounts)
         self._clock += 1
         lost = None if self._meters is None else self._count(self._meters, pairs, ended)
+        played = infos.Played(links, codes, amounts, lost)
+        if self._change_at is not None and (due := self._change_at == self._clock).any():
+            batch.move(due, setup.conditions.next_link(draws))
+            self._change_at += due * setup.change_every
         if self._renderers:
-            slots = zip(codes.tolist(), amounts.tolist(), batch.states().tolist(), strict=True)
+            slots = np.array([codes, amounts, batch.states(), self.link_index]).T.tolist()
             for renderer, slot in zip(self._renderers, slots, strict=True):
                 renderer.add(*slot)
         if ended is not None:  # for these, this step is the reset
             self._restart(ended, draws)
-            codes[ended] = amounts[ended] = 0
-        observations, info = self._observe(), self._info(codes, amounts, lost)
+            played = played.reset(ended, batch.link)
+        observations, info = self._report(played)
         terminated, truncated = np.zeros((2, self.num_envs), dtype=bool)
         if self._first_deadline <= self._clock:
             truncated = self._deadline <= self._clock
             if self.autoreset_mode is AutoresetMode.SAME_STEP:
-                final = _final(observations, info, truncated)
+                final = infos.final(observations, info, truncated)
                 self._restart(truncated, self._draw(truncated))
-                going_on = (
-                    codes * ~truncated,
-                    amounts * ~truncated,
-                    None if lost is None else lost * ~truncated,
-                )
-                observations, info = self._observe(), self._info(*going_on) | final
-        return observations, setup.rewards.take(codes), terminated, truncated, info
+                observations, info = self._report(played.reset(truncated, batch.link))
+                info |= final
+        return observations, setup.rewards.take(played.codes), terminated, truncated, info
 
     def action_masks(self) -> Bools:
         """Which actions are feasible now, with shape (num_envs, 4)."""
         if self._clock < 0:
             raise reset_needed("action_masks()")
-        return self._setup.tables.packed_masks.take(self._batch.receiver).view(bool).reshape(-1, 4)
+        return self._setup.stack.packed_masks.take(self._batch.rows()).view(bool).reshape(-1, 4)
 
     @property
     def _played(self) -> Ints:
         """The slots since each environment's latest reset."""
         return (self._clock + self._horizon - self._deadline) * (self._clock >= 0)
 
-    def _take_tally(self, meter: Hashable, source: Readings) -> tally.Tally:
+    def _take_tally(self, meter: Hashable, source: Readings, floor: float | None) -> tally.Tally:
         """For the regret meter. From the first call on, `info["regret"]` has the loss of each slot."""
         if self._meters is None or meter not in self._meters.tables:
-            table, self._meters = self._setup.readings(source), self._meters or tally.Meters()
+            table, self._meters = self._setup.readings(source, floor), self._meters or tally.Meters()
             self._meters.connect(meter, table, self._played)
         return self._meters.take(meter)
 
@@ -202,38 +217,32 @@ class ReceiverVectorEnv(VectorEnv[Array, Any, Array]):
 
     def _arrive(self, regimes: Ints, draws: Floats, marked: Bools | None, restart: bool) -> tuple[Ints, Ints]:
         """The next regimes and amounts. A restart uses the `marked` ones, and a step the others."""
-        recording, conditions = self._setup.recording, self._setup.conditions
-        if recording is None:
-            return conditions.arrivals(conditions.harvest.across(regimes, draws[1]))
+        if (recording := self._setup.recording) is None:
+            return self._batch.arrivals(regimes, draws[1])
         arrivals = recording.at(self._position)
         self._position += 1 if marked is None else marked == restart
         return arrivals
 
-    def _restart(self, chosen: Bools, draws: Floats, state: Ints | None = None) -> None:
-        before = np.full(self.num_envs, self._setup.conditions.harvest.first)
-        self._batch.start(chosen, draws, *self._arrive(before, draws, chosen, restart=True), state)
+    def _restart(self, chosen: Bools, draws: Floats, given: Chosen = _NO_OPTIONS) -> None:
+        setup, batch = self._setup, self._batch
+        if setup.several:
+            batch.move(
+                chosen, setup.conditions.first_link(draws) if given.link_index is None else given.link_index
+            )
+        if self._change_at is not None and setup.change_every:
+            self._change_at[chosen] = self._clock + setup.change_every
+        before = np.full(self.num_envs, setup.conditions.harvest.first)
+        batch.start(chosen, draws, *self._arrive(before, draws, chosen, restart=True), given.state)
         self._deadline[chosen] = self._clock + self._horizon
         self._first_deadline = int(self._deadline.min())
         if self._renderers:
-            for index, number in zip(
-                np.flatnonzero(chosen), self._batch.states()[chosen].tolist(), strict=True
-            ):
-                self._renderers[index].start(number)
+            starts = np.array([batch.states(), self.link_index]).T.tolist()
+            for index in np.flatnonzero(chosen):
+                self._renderers[index].start(*starts[index])
 
-    def _observe(self) -> Array:
-        return self._setup.observe(self._batch.states())
-
-    def _info(self, codes: Ints, amounts: Ints, lost: Floats | None) -> dict[str, Any]:
-        # Unpacking all the bits at once is several times faster than a lookup for each.
-        info = dict(zip(FLAGS, (codes.astype(np.uint8) & _FLAG_BITS) != 0, strict=True))
-        info["energy_spent"] = self._setup.tables.spent.take(codes)
-        info["cost"] = info["dropped"].astype(float)
-        info["energy_harvested"] = amounts
-        info["action_mask"] = self.action_masks().view(np.int8)
-        if lost is not None:
-            info["regret"] = lost
-        present = np.ones((len(info), self.num_envs), dtype=bool)
-        return info | dict(zip(map(_PRESENCE.__getitem__, info), present, strict=True))
+    def _report(self, played: infos.Played) -> tuple[Array, dict[str, Any]]:
+        """The present observations, and the `info` of what led to them."""
+        return self._setup.observe(self._batch.states()), infos.of(self._setup, played, self.action_masks())
 
     def _checked(self, actions: Any) -> Ints:
         if self._clock < 0:
@@ -250,10 +259,10 @@ class ReceiverVectorEnv(VectorEnv[Array, Any, Array]):
         return whole
 
     def _refuse_masked(self, actions: Ints, ended: Bools | None) -> None:
-        masked = ~self._setup.tables.allowed.take(self._batch.receiver * 4 + actions)
+        masked = ~self._setup.stack.allowed.take(self._batch.rows() * 4 + actions)
         for index in np.flatnonzero(masked if ended is None else masked & ~ended):
-            state = int(self._batch.states()[index])
-            raise self._setup.masked_error(state, int(actions[index]), f" of environment {index}")
+            link, state = int(self.link_index[index]), int(self._batch.states()[index])
+            raise self._setup.masked_error(link, state, int(actions[index]), f" of environment {index}")
 
     def _reset_mask(self, mask: Any) -> Bools:
         if mask is None:
@@ -270,20 +279,3 @@ def autoreset_mode_of(envs: VectorEnv[Any, Any, Any]) -> Any:
     """The autoreset mode of any vector environment."""
     # SyncVectorEnv keeps its mode in a metadata dict that other instances can overwrite.
     return getattr(envs.unwrapped, "autoreset_mode", envs.metadata.get("autoreset_mode"))
-
-
-def _only(info: dict[str, Any], chosen: Bools) -> dict[str, Any]:
-    """`info` as if only the `chosen` environments had reported."""
-    return {name: (values.T * chosen).T.copy() for name, values in info.items()}
-
-
-def _final(observations: Array, info: dict[str, Any], truncated: Bools) -> dict[str, Any]:
-    final = np.full(len(truncated), None, dtype=object)
-    for index in np.flatnonzero(truncated).tolist():
-        final[index] = observations[index]
-    return {
-        "final_obs": final,
-        "_final_obs": truncated.copy(),
-        "final_info": _only(info, truncated),
-        "_final_info": truncated.copy(),
-    }

@@ -6,14 +6,16 @@ Each figure is the best of several rounds that alternate between the contenders.
 beforehand; resets are timed too.
 """
 
+import math
 import time
+import tracemalloc
 from collections.abc import Callable
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
-from ehrx_gym import ENV_ID, MarkovChannel
+from ehrx_gym import ENV_ID, Bernoulli, Link, MarkovChannel
 from ehrx_gym.wrappers import VectorRegretMeter
 
 Timer = Callable[[], float]
@@ -54,6 +56,30 @@ def best(*timers: Timer, rounds: int = 5) -> list[float]:
     return list(np.max([[timer() for timer in timers] for _ in range(rounds)], axis=0))
 
 
+def megabytes(links: list[Link]) -> float:
+    tracemalloc.start()
+    envs = gym.make_vec(ENV_ID, 4096, links=links)
+    envs.reset(seed=0)
+    kept = tracemalloc.get_traced_memory()[0]
+    tracemalloc.stop()
+    return kept / 1e6
+
+
+def varied_links(count: int) -> list[Link]:
+    """Links that differ in their harvest, channel, battery and costs, so that few share a table."""
+    rng = np.random.default_rng(0)
+    return [
+        Link(
+            battery_capacity=int(rng.integers(10, 31)),
+            sample_cost=int(rng.integers(1, 5)),
+            feedback_cost=int(rng.integers(1, 4)),
+            harvest=Bernoulli(rng.uniform(0.2, 0.9), int(rng.integers(4, 9))),
+            channel=rng.uniform(0.3, 0.95),
+        )
+        for _ in range(count)
+    ]
+
+
 def main() -> None:
     ours, peer = best(single(ENV_ID), single("FrozenLake-v1"))
     print(f"gym.make: {ours:,.0f} steps/s, FrozenLake-v1 {peer:,.0f}, ratio {ours / peer:.1f}\n")
@@ -68,11 +94,18 @@ def main() -> None:
         **{csi: {"channel": MarkovChannel.on_off(csi=csi)} for csi in ("current", "sampled")},
         "HARQ": {"harq": "chase"},
         "leak": {"leak": 0.3},
+        "256 links": {"links": varied_links(256)},
+        "changing": {"links": varied_links(256), "change_every": 100},
     }
     print(f"\n| environments | {' | '.join(variants)} |\n|--:|{'--:|' * len(variants)}")
     for count in (16, 4096):
         bare, *others = best(*(batch(ENV_ID, count, 1001, **each) for each in ({}, *variants.values())))
         print(f"| {count:,} | {' | '.join(f'{rate / bare:.2f}' for rate in others)} |", flush=True)
+    print("\n| links | states | MB kept by a batch of 4,096 |\n|--:|--:|--:|")
+    for count in (1, 256, 1024, 4096):
+        links = varied_links(count)
+        states = sum(math.prod(link.state_shape) for link in links)
+        print(f"| {count:,} | {states:,} | {megabytes(links):.1f} |", flush=True)
 
 
 if __name__ == "__main__":

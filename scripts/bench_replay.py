@@ -9,7 +9,7 @@ import time
 import numpy as np
 
 from ehrx_gym import Link, optimal, traces
-from ehrx_gym.chains.tables import compile_link
+from ehrx_gym.chains.stack import stack_of
 from ehrx_gym.simulation import run_chains
 from ehrx_gym.stepping.batch import Batch
 from ehrx_gym.traces.replaying import replay_readings
@@ -26,7 +26,7 @@ compiled = time.perf_counter()
 slots = replay_readings(policy, fit, SUN, 0).slots // 32
 replayed = time.perf_counter()
 amounts, regimes = fit.to_slots(SUN[: PEER_SLOTS // 600])
-batch, arrivals = Batch(compile_link(policy.link), 32), zip(regimes, amounts, strict=True)
+batch, arrivals = Batch(stack_of(policy.link), 32), zip(regimes, amounts, strict=True)
 run_chains(policy, batch, arrivals, PEER_SLOTS, np.random.default_rng(0))
 ours, peer = (replayed - compiled) / slots, (time.perf_counter() - replayed) / PEER_SLOTS
 print(f"{slots:,} slots in {replayed - compiled:.1f} s, after {compiled - start:.1f} s to compile")

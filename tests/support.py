@@ -37,6 +37,30 @@ BEYOND = {
     "harq and spells": Link(**_SMALL, harvest=_SPELLS, harq=[0.2, 0.7], leak=0.3),
     "all": Link(**_SMALL, harvest=_SPELLS, channel=MarkovChannel.on_off(0.6, 2.5, memory=16), leak=0.3),
 }
+_STORMS = MarkovHarvest([[0.4, 0.6], [0.5, 0.5]], [{1: 1.0}, dict.fromkeys(range(10), 0.1)])
+LISTS = {  # of links that one environment can play
+    "plain": [
+        Link(battery_capacity=9, harvest=Bernoulli(0.4, 5), channel=0.9),
+        Link("non_adaptive", 4, 20, 2, 1, 2, harvest={0: 0.2, 1: 0.4, 7: 0.4}, channel=0.4, leak=1),
+        Link("no_feedback", battery_capacity=9, harvest={3: 1}),
+    ],
+    "many amounts": [Link(), Link(battery_capacity=12, harvest=dict.fromkeys(range(11), 1 / 11))],
+    "regimes": [Link(**_SMALL, harvest=_SPELLS), Link(max_attempts=3, harvest=_STORMS, channel=0.5)],
+    "current": [
+        Link(**_SMALL, channel=MarkovChannel.on_off(0.5, 4, csi="current")),
+        Link(max_attempts=3, channel=MarkovChannel([[0.2, 0.8], [0.4, 0.6]], [0.9, 0.3], csi="current")),
+    ],
+    "harq": [BEYOND["harq"], Link(battery_capacity=8, harq=[0.1, 0.9])],
+    "all": [
+        BEYOND["all"],
+        Link(
+            max_attempts=3,
+            battery_capacity=9,
+            harvest=_STORMS,
+            channel=MarkovChannel.on_off(0.8, 2, memory=16),
+        ),
+    ],
+}
 
 solver_check = runpy.run_path(str(ROOT / "scripts" / "check_solver.py"))
 
@@ -75,3 +99,26 @@ def python(*arguments, cwd=None, status=0, executable=sys.executable):
     done = subprocess.run(command, cwd=cwd, env=environment, capture_output=True, text=True)
     assert done.returncode == status, done.stdout + done.stderr
     return done
+
+
+def assert_same(ours, theirs):
+    """Equal in keys, dtypes and values, all the way down."""
+    if isinstance(theirs, dict):
+        assert ours.keys() == theirs.keys()
+        ours, theirs = [ours[key] for key in theirs], list(theirs.values())
+    if isinstance(theirs, tuple | list) or getattr(theirs, "dtype", None) == object:  # noqa: E721
+        for mine, other in zip(ours, theirs, strict=True):
+            assert_same(mine, other)
+    else:
+        assert np.array_equal(ours, theirs) and np.asarray(ours).dtype == np.asarray(theirs).dtype
+
+
+def acting(policies):
+    """A function that draws an action for each "index" observation, by the policy with its link's index."""
+    rng, sums = (
+        np.random.default_rng(0),
+        np.ones((len(policies), max(p.probabilities.size for p in policies) // 4, 4)),
+    )
+    for own, policy in zip(sums, policies, strict=True):
+        own[: policy.probabilities.size // 4] = policy.probabilities.reshape(-1, 4).cumsum(axis=1)
+    return lambda links, states: (sums[links, states, :3] <= rng.random((len(states), 1))).sum(axis=1)

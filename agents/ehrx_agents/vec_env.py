@@ -9,7 +9,7 @@ import numpy as np
 from gymnasium.vector import AutoresetMode
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
-from ehrx_gym import ENV_ID
+from ehrx_gym import ENV_ID, Link
 from ehrx_gym.arrays import Array, Bools
 from ehrx_gym.vector import ReceiverVectorEnv
 
@@ -146,6 +146,14 @@ class _Member:
         if name == "_batch" or name.startswith("__"):  # pickle and copy ask before the state is there
             raise AttributeError(name)
         return getattr(self._batch, name)
+
+    @property
+    def link(self) -> Link:
+        return self._batch.links[self.link_index]
+
+    @property
+    def link_index(self) -> int:
+        return int(self._batch.link_index[self._index])
 
     def get_wrapper_attr(self, name: str) -> Any:
         return getattr(self, name)

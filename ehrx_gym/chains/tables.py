@@ -71,8 +71,7 @@ class Tables:
 
     def charge(self, battery: Any, phase: Any, amount: Any) -> Ints:
         """The receivers after the net `amount` has arrived."""
-        level = np.minimum(battery + amount, self.capacity)
-        return self.layout.receiver(np.maximum(level, 0) if self.leak else level, phase)
+        return self.layout.receiver(charged(battery, amount, self.capacity, self.leak > 0), phase)
 
     def seen(self, states: Ints, layout: Layout) -> Ints:
         """What the receiver sees of each state, as a state of its own `layout`."""
@@ -80,11 +79,6 @@ class Tables:
             return states
         receiver, regime, aux = self.layout.split(states)
         return layout.join(receiver, regime, self.aux.shown[aux])
-
-    @cached_property
-    def packed_masks(self) -> Array:
-        """Each receiver's mask as one word, so that it is one lookup."""
-        return self.allowed.view(np.uint32).ravel()
 
     def masks(self) -> Bools:
         """The feasible actions of every state, with shape (states, 4)."""
@@ -117,6 +111,12 @@ class Tables:
             self.layout.join(receiver, arrivals.regime, aux.start[:, None]), chances.shape
         )
         return np.bincount(states.ravel(), chances.ravel(), self.layout.size).astype(float)
+
+
+def charged(battery: Any, amount: Any, capacity: Any, leaky: bool) -> Any:
+    """The battery after the net `amount` has arrived, which only a leak makes negative."""
+    level = np.minimum(battery + amount, capacity)
+    return np.maximum(level, 0) if leaky else level
 
 
 def compile_link(link: Link) -> Tables:
@@ -152,7 +152,7 @@ def _compile(link: Link, _digits: tuple[Any, ...]) -> Tables:
         arrivals=_arrivals(as_chain(link.harvest)),
         leak=link.leak,
         aux=auxiliary.auxiliary_state(link),
-        **_slot_tables(slot.Rules(*(getattr(link, name) for name in slot.Rules._fields)), layout),
+        **_slot_tables(slot.rules_of(link), layout),
     )
 
 

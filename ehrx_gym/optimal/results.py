@@ -30,7 +30,7 @@ class InfeasibleError(ValueError):
         self.min_throughput, self.max_throughput, self._doubt = min_throughput, max_throughput, doubt
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.min_throughput, self.max_throughput, self._doubt)
+        return type(self), (self.min_throughput, self.max_throughput, self._doubt), {"args": self.args}
 
 
 class NumericalError(RuntimeError):

@@ -10,18 +10,18 @@ from ehrx_gym.rendering.window import Window
 class Renderer:
     """Follows one environment. In "human" mode it shows each slot as it happens."""
 
-    def __init__(self, link: Link, mode: str, fps: int = 4) -> None:
-        self._timeline, self._mode = Timeline(link), mode
+    def __init__(self, links: tuple[Link, ...], mode: str, fps: int = 4) -> None:
+        self._timeline, self._mode = Timeline(links), mode
         self._window = Window(fps) if mode == "human" else None
 
-    def start(self, state: int) -> None:
-        """Begin an episode in this state."""
-        self._timeline.start(state)
+    def start(self, state: int, link_index: int) -> None:
+        """Begin an episode in this state, on this link."""
+        self._timeline.start(state, link_index)
         self._show()
 
-    def add(self, code: int, amount: int, state: int) -> None:
+    def add(self, code: int, amount: int, state: int, link_index: int) -> None:
         """Record a slot; see `Timeline.add`."""
-        self._timeline.add(code, amount, state)
+        self._timeline.add(code, amount, state, link_index)
         self._show()
 
     def render(self) -> str | Array | None:

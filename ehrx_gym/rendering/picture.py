@@ -1,6 +1,7 @@
 """A frame as an image. It is drawn at twice its size and reduced, which smooths the edges."""
 
 from functools import cache
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -55,6 +56,7 @@ def draw(timeline: Timeline) -> Array:
         shaded ^= following_is_new
         following_is_new = slot.new_packet
         _draw_slot(canvas, timeline, slot, _LEFT + column * _COLUMN, shaded)
+    _draw_changes(canvas, timeline)
     _draw_legend(canvas)
     return np.array(canvas.image.reduce(_SCALE))
 
@@ -81,7 +83,7 @@ def _draw_slot(canvas: _Canvas, timeline: Timeline, slot: Slot, left: int, shade
     middle = left + _COLUMN / 2
     if shaded:
         canvas.box((left, _TOP, left + _COLUMN, _BOTTOM), _BAND)
-    top = _BAR_BASE - 62 * slot.battery / max(timeline.link.battery_capacity, 1)
+    top = _BAR_BASE - 62 * slot.battery / max(timeline.highest_battery, 1)
     canvas.box((left + 4, top, left + _COLUMN - 4, _BAR_BASE), _ENERGY)
     canvas.text(middle, top - 8, str(slot.battery), 10, _FAINT, "mm")
     if timeline.has_regimes:
@@ -96,6 +98,16 @@ def _draw_slot(canvas: _Canvas, timeline: Timeline, slot: Slot, left: int, shade
         canvas.text(middle, _ROWS["sample"], "?", 16, _DROP, "mm")
     if slot.acked or slot.dropped:
         canvas.tag(middle, _ROWS["outcome"], *(("ACK", _ACK) if slot.acked else ("drop", _DROP)))
+
+
+def _draw_changes(canvas: _Canvas, timeline: Timeline) -> None:
+    """A line after each slot that another link followed, with that link's index."""
+    played = [*(slot.link_index for slot in timeline.slots), timeline.link_index]
+    for column, (before, after) in enumerate(pairwise(played), LENGTH + 1 - len(timeline.slots)):
+        if before != after:
+            x = _LEFT + column * _COLUMN
+            canvas.box((x - 0.5, _TOP - 12, x + 0.5, _BOTTOM), _INK)
+            canvas.text(x, _TOP - 18, f"L{after}", 10, anchor="mm")
 
 
 def _draw_legend(canvas: _Canvas) -> None:

@@ -13,6 +13,7 @@ def draw(timeline: Timeline) -> str:
     capacity = timeline.link.battery_capacity
     filled = round(_BAR * timeline.battery / max(capacity, 1))
     rows: dict[str, Callable[[Slot], object]] = {
+        "link": lambda slot: slot.link_index,
         "regime": lambda slot: slot.regime,
         **{name: lambda slot: slot.aux for name, _ in timeline.sides[:1]},
         "battery": lambda slot: slot.battery,
@@ -26,10 +27,12 @@ def draw(timeline: Timeline) -> str:
     state = "   ".join([state, *timeline.further()])
     if not timeline.has_regimes:
         del rows["regime"]
+    if len(timeline.links) == 1:
+        del rows["link"]
     width = max(
         [
-            len(str(capacity)),
-            *(len(str(max(slot.harvest, slot.regime, slot.aux))) for slot in timeline.slots),
+            len(str(timeline.highest_battery)),
+            *(len(str(max(slot.harvest, slot.regime, slot.aux, slot.link_index))) for slot in timeline.slots),
         ]
     )
     margin = max(map(len, rows)) + 1

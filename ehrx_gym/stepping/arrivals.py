@@ -1,11 +1,11 @@
 """The conditions of each slot, drawn or replayed. They never depend on an action.
 
 Every reset and every step uses the same number of uniform draws: one for decoding, one for the harvest
-and, only on a link that has them, one for a Markov channel and one for a fraction of a leak. The
-single and the vector environment keep to this, so equal draws give equal runs.
+and, only where they are needed, one for a Markov channel, one for a change of link and one for a fraction of
+a leak. A reset decodes nothing, so its first draw picks the link. The single and the vector environment keep
+to this, so equal draws give equal runs.
 """
 
-from bisect import bisect_right
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -13,65 +13,11 @@ from typing import Any
 import numpy as np
 
 from ehrx_gym.arrays import Floats, Ints
-from ehrx_gym.chains.tables import Tables
+from ehrx_gym.chains.layout import Layout
+from ehrx_gym.chains.stack import ByLink, Stack, joined
+from ehrx_gym.stepping.walk import Walk, cumulative, pick
 
-_FEW_OUTCOMES = 8
 _BLOCK = 1 << 16
-
-
-def cumulative(rows: Floats) -> Floats:
-    """Running sums that end at exactly 1, so that an outcome of probability 0 is never drawn."""
-    sums = rows.cumsum(axis=-1)
-    return np.asarray(sums / sums[..., -1:])
-
-
-def pick(sums: Floats, draws: Floats) -> Ints:
-    """The outcome that each uniform draw selects from rows of `cumulative`."""
-    return np.asarray((sums > draws[..., None]).argmax(axis=-1))
-
-
-class Walk:
-    """Turns uniform draws into the outcomes of a chain. The state `first` is the time before slot one.
-
-    Args:
-        chances: of each outcome, with a row for each state and a last one for `first`.
-        leads_to: the state that follows each outcome.
-    """
-
-    def __init__(self, chances: Floats, leads_to: Ints) -> None:
-        self._edges = cumulative(chances)[:, :-1]
-        self._columns = np.ascontiguousarray(self._edges.T)
-        self._edge_lists: list[list[float]] = self._edges.tolist()
-        self._leads_to: list[int] = leads_to.tolist()
-        self.first = len(chances) - 1
-        self._only_edge = self._edge_lists[0][0] if chances.shape == (2, 2) else None
-
-    def across(self, states: Any, draws: Floats) -> Ints:
-        """The next outcome of each of many chains."""
-        if self._only_edge is not None:  # two outcomes without memory, as in the paper
-            return np.asarray(draws >= self._only_edge, dtype=np.intp)
-        if not 0 < len(self._columns) < _FEW_OUTCOMES:
-            if self.first == 1:
-                return np.searchsorted(self._edges[0], draws, side="right")
-            return np.asarray((self._edges.take(states, axis=0) <= draws[:, None]).sum(axis=1))
-        # With few outcomes, a comparison for each is several times faster.
-        passed = (
-            draws >= (column[0] if self.first == 1 else column.take(states)) for column in self._columns
-        )
-        outcomes: Ints = next(passed).astype(np.intp)
-        for each in passed:
-            outcomes += each
-        return outcomes
-
-    def along(self, state: int, draws: Floats) -> Ints:
-        """The next outcomes of one chain, slot after slot."""
-        if self.first == 1:
-            return self.across(state, draws)
-        outcomes = []
-        for draw in draws.tolist():
-            outcomes.append(bisect_right(self._edge_lists[state], draw))
-            state = self._leads_to[outcomes[-1]]
-        return np.array(outcomes, dtype=np.intp)
 
 
 @lru_cache(maxsize=8)
@@ -80,36 +26,58 @@ def _no_regimes(count: int) -> Ints:
 
 
 class Conditions:
-    """The chains of a link. `draws` always has one row for each of the `width` draws of a slot."""
+    """The chains of a stack's links. `draws` always has one row for each of the `width` draws of a slot.
 
-    def __init__(self, tables: Tables) -> None:
-        self._arrivals, self._aux = tables.arrivals, tables.aux
-        self.harvest = Walk(tables.arrivals.chance, tables.arrivals.regime)
-        self.channel = Walk(tables.aux.transition, np.arange(len(tables.aux.start)))
+    Args:
+        changing: whether the link can change within an episode.
+    """
+
+    def __init__(self, stack: Stack, changing: bool = False) -> None:
+        self._aux, self._links = stack.aux, stack.count
+        regimes = [each.regime for each in stack.arrivals]
+        self._regimes, self._first_outcome = joined(regimes), ByLink.starts(regimes)
+        self._amounts = joined([each.amount for each in stack.arrivals])
+        self.harvest = Walk([each.chance for each in stack.arrivals], regimes)
+        self.channel = Walk(
+            [aux.transition for aux in stack.aux], [np.arange(stack.hidden_states)] * stack.count
+        )
         self.has_chain = self.channel.first > 1
-        self._leak, self._leak_chance = int(tables.leak), tables.leak % 1
-        self.width = 2 + self.has_chain + (self._leak_chance > 0)
+        self._leak, self._leak_chance = ByLink(map(int, stack.leaks)), ByLink(x % 1 for x in stack.leaks)
+        self.width = 2 + self.has_chain + changing + self._leak_chance.any
 
-    def arrivals(self, outcomes: Ints) -> tuple[Ints, Ints]:
+    def first_link(self, draws: Floats) -> Ints:
+        """The links on which episodes start."""
+        return np.asarray(draws[0] * self._links).astype(np.int64)
+
+    def next_link(self, draws: Floats) -> Ints:
+        """The links that follow this slot, if it ends in a change."""
+        return self.first_link(draws[2 + self.has_chain :])
+
+    def arrivals(self, links: Any, outcomes: Ints) -> tuple[Ints, Ints]:
         """The regimes and the amounts of outcomes of `harvest`."""
-        amounts = self._arrivals.amount.take(outcomes)
+        outcomes = self._first_outcome.plus(links, outcomes)
+        amounts = self._amounts.take(outcomes)
         if self.harvest.first == 1:
             return _no_regimes(len(amounts)), amounts
-        return self._arrivals.regime.take(outcomes), amounts
+        return self._regimes.take(outcomes), amounts
 
-    def net(self, amounts: Ints, draws: Floats) -> Ints:
+    def net(self, links: Any, amounts: Ints, draws: Floats) -> Ints:
         """What the battery gains from each harvest, once the slot's leak is taken."""
-        if self._leak_chance:
-            amounts = amounts - (draws[-1] < self._leak_chance)
-        return amounts - self._leak if self._leak else amounts
+        if self._leak_chance.any:
+            amounts = amounts - (draws[-1] < self._leak_chance(links))
+        return amounts - self._leak(links) if self._leak.any else amounts
 
-    def start(self, draws: Floats, aux: Ints | None = None) -> tuple[Ints, Ints]:
+    def start(self, links: Any, draws: Floats, aux: Ints | None = None) -> tuple[Ints, Ints]:
         """The auxiliary state and the hidden chain's state in a first slot; the latter suits chosen `aux`."""
         draw = draws[2 if self.has_chain else 0]
-        if aux is not None:
-            return aux, pick(cumulative(self._aux.latest[aux]), draw)
-        hidden = self.channel.across(np.full(len(draw), self.channel.first), draw)
-        return self._aux.start[hidden], hidden
+        if aux is None:
+            hidden = self.channel.across(links, np.full(len(draw), self.channel.first), draw)
+            return self._aux[0].start[hidden], hidden
+        latest = np.empty((len(aux), self.channel.first))
+        for link in np.unique(links).tolist():
+            on_it = np.broadcast_to(links == link, aux.shape)
+            latest[on_it] = self._aux[link].latest[aux[on_it]]
+        return aux, pick(cumulative(latest), draw)
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,7 +93,7 @@ class Recording:
         return self.regimes[wrapped].astype(np.int64), self.amounts[wrapped].astype(np.int64)
 
 
-def as_recording(tables: Tables, amounts: Any, regimes: Any, copy: bool = True) -> Recording | None:
+def as_recording(layout: Layout, amounts: Any, regimes: Any, copy: bool = True) -> Recording | None:
     """The validated `harvest_trace` and `regime_trace`. Without `copy`, no array of their size is made."""
     if amounts is None:
         if regimes is not None:
@@ -133,10 +101,10 @@ def as_recording(tables: Tables, amounts: Any, regimes: Any, copy: bool = True) 
         return None
     quanta = _whole_series("harvest_trace", amounts, 10**12, copy)
     if regimes is None:
-        if tables.layout.regimes > 1:
+        if layout.regimes > 1:
             raise ValueError("this link observes a regime, so harvest_trace needs a regime_trace too")
         return Recording(np.broadcast_to(0, quanta.shape), quanta)
-    observed = _whole_series("regime_trace", regimes, tables.layout.regimes - 1, copy)
+    observed = _whole_series("regime_trace", regimes, layout.regimes - 1, copy)
     if len(observed) != len(quanta):
         raise ValueError(f"regime_trace has {len(observed)} slots but harvest_trace has {len(quanta)}")
     return Recording(observed, quanta)

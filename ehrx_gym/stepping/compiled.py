@@ -12,8 +12,8 @@ import numpy as np
 from ehrx_gym.arrays import Floats, Ints
 from ehrx_gym.chains.auxiliary import MOVES
 from ehrx_gym.chains.tables import MOVE, Tables
-from ehrx_gym.stepping.arrivals import cumulative
 from ehrx_gym.stepping.batch import TALLY, Batch, split_tally
+from ehrx_gym.stepping.walk import cumulative
 
 _at: Any = np.uintp  # an unsigned index spares Numba its check for a negative one
 

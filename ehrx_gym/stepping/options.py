@@ -2,30 +2,48 @@
 
 import warnings
 from collections.abc import Callable, Mapping
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from gymnasium.error import InvalidAction, ResetNeeded
 
-from ehrx_gym import checks
+from ehrx_gym import checks, link_list
 from ehrx_gym.arrays import Floats, Ints
-from ehrx_gym.chains.tables import EVENTS, compile_link
-from ehrx_gym.link import LINK_FIELDS, Link, as_link
+from ehrx_gym.chains.stack import stack_of
+from ehrx_gym.chains.tables import EVENTS
+from ehrx_gym.link import LINK_FIELDS, Link
 from ehrx_gym.slot import ON_INVALID, Action
 from ehrx_gym.stepping.arrivals import Conditions, as_recording
 from ehrx_gym.stepping.observations import Observer, states_of
+from ehrx_gym.stepping.tally import Table
 
-Readings: TypeAlias = Callable[[Link, float], Floats]  # a meter's table, for a link and a penalty
+# A meter's table, for the links, a penalty and a floor.
+Readings: TypeAlias = Callable[[tuple[Link, ...], float, float | None], Table]
 FLAGS = ("decoded", "dropped", "new_packet", "acked", "invalid_action")  # the events in `info`
-_OPTIONS = ("link", "drop_penalty", "observation", "on_invalid", "harvest_trace", "regime_trace")
+_OPTIONS = ("link", "links", "change_every", "drop_penalty", "observation", "on_invalid")
+_OTHERS = ("harvest_trace", "regime_trace", "render_mode", "max_episode_steps", "autoreset_mode")
 
 
 class ActionError(InvalidAction, ValueError):
     """An action outside the action space, or a masked one under on_invalid="raise"."""
 
 
+class Chosen(NamedTuple):
+    """The options of a reset. Each is None, or an array with the shape of the batch."""
+
+    state: Any = None
+    trace_start: Any = None
+    link_index: Any = None
+
+
 class Setup:
-    """An environment's validated keywords, and the tables that follow from them."""
+    """An environment's validated keywords, and the tables that follow from them.
+
+    Attributes:
+        links: every link that can be played; there is one unless the keyword `links` was given.
+        listed: whether that keyword was given, so that `info` has `link_index`.
+        change_every: the slots between changes of link; None if there are none, as with only one link.
+    """
 
     def __init__(
         self,
@@ -35,21 +53,34 @@ class Setup:
         on_invalid: str = "idle",
         harvest_trace: Any = None,
         regime_trace: Any = None,
+        links: Any = None,
+        change_every: int | None = None,
         **fields: Any,
     ) -> None:
-        others = ("render_mode", "max_episode_steps", "autoreset_mode")
-        checks.known_names("keyword", fields, (*LINK_FIELDS, *_OPTIONS, *others))
-        self.link = as_link(link, **fields)
+        checks.known_names("keyword", fields, (*LINK_FIELDS, *_OPTIONS, *_OTHERS))
+        self.links, self.listed = link_list.as_links(link, links, **fields), links is not None
+        link_list.check_size(self.links)
+        self.several = len(self.links) > 1
+        if change_every is not None:
+            change_every = checks.whole("change_every", change_every, 1)
+            if not self.listed:
+                raise ValueError("change_every needs links to change between; give links=[...] too")
+        self.change_every = change_every if self.several else None
+        if self.several and (harvest_trace is not None or regime_trace is not None):
+            raise ValueError(
+                f"a trace replaces the harvest of one link, but links has {len(self.links):,}; "
+                "give one link, or leave harvest_trace and regime_trace out"
+            )
         self.drop_penalty = checks.number("drop_penalty", drop_penalty)
         self.raises = checks.choice("on_invalid", on_invalid, ON_INVALID) == "raise"
-        self.tables = compile_link(self.link)
-        self.observe = Observer(self.tables.layout, observation)
-        self.conditions = Conditions(self.tables)
-        self.recording = as_recording(self.tables, harvest_trace, regime_trace)
+        self.stack = stack_of(*self.links)
+        self.observe = Observer(self.stack.layout, observation)
+        self.conditions = Conditions(self.stack, changing=self.change_every is not None)
+        self.recording = as_recording(self.stack.layout, harvest_trace, regime_trace)
         self.rewards: Floats = EVENTS.decoded - self.drop_penalty * EVENTS.dropped  # by event code
 
-    def readings(self, source: Readings) -> Floats:
-        """The table that a regret meter's `source` gives for this link and penalty."""
+    def readings(self, source: Readings, floor: float | None) -> Table:
+        """The table that a regret meter's `source` gives for these links and this penalty."""
         if self.recording is not None:
             warnings.warn(
                 "the regret is measured against the optimum for the link's own harvest distribution, which "
@@ -58,41 +89,71 @@ class Setup:
                 RuntimeWarning,
                 stacklevel=5,
             )
-        return source(self.link, self.drop_penalty)
+        return source(self.links, self.drop_penalty, floor)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A pickle holds the keywords, never the tables, whose form may change."""
-        trace = () if self.recording is None else (self.recording.amounts, self.recording.regimes)
+        trace = (None, None) if self.recording is None else (self.recording.amounts, self.recording.regimes)
+        link, links = (None, self.links) if self.listed else (self.links[0], None)
         on_invalid = "raise" if self.raises else "idle"
-        return Setup, (self.link, self.drop_penalty, self.observe.mode, on_invalid, *trace)
+        return Setup, (
+            link,
+            self.drop_penalty,
+            self.observe.mode,
+            on_invalid,
+            *trace,
+            links,
+            self.change_every,
+        )
 
-    def reset_options(self, options: Mapping[str, Any] | None, count: int | None) -> tuple[Any, Any]:
-        """The chosen states and trace positions, each None or an array for `count` environments."""
+    def reset_options(self, options: Mapping[str, Any] | None, count: int | None) -> Chosen:
+        """The validated options of a reset, for one environment or for `count`."""
         options = options or {}
-        known = ["state", "trace_start", *([] if count is None else ["reset_mask"])]
-        checks.known_names("reset option", options, known)
-        state, start = options.get("state"), options.get("trace_start")
+        checks.known_names(
+            "reset option", options, [*Chosen._fields, *([] if count is None else ["reset_mask"])]
+        )
+        state, start, link = map(options.get, Chosen._fields)
         if state is not None:
-            state = _spread("state", states_of(self.tables.layout, state, "state"), count)
+            state = _spread("state", states_of(self.stack.layout, state, "state"), count)
         if start is not None:
             if self.recording is None:
                 raise ValueError("trace_start needs an environment made with harvest_trace")
-            start = _spread("trace_start", np.asarray(start), count)
-            start = np.reshape(
-                [checks.whole("trace_start", at) for at in start.ravel().tolist()], start.shape
-            )
-        return state, start
+            start = _whole_numbers("trace_start", start, count)
+        if link is not None:
+            link = self._link_indices(link, count)
+            if state is not None:
+                self._require_room(state, link)
+        return Chosen(state, start, link)
 
-    def masked_error(self, number: int, action: int, where: str = "") -> ActionError:
+    def masked_error(self, link: int, number: int, action: int, where: str = "") -> ActionError:
         """The error for a masked action in the state `number` under on_invalid="raise"."""
-        layout = self.tables.layout
+        layout = self.stack.layout
         state = tuple(map(int, layout.components(number).values()))
-        mask = self.tables.allowed[layout.split(number)[0]]
+        mask = self.stack.allowed[self.stack.first_receiver(link) + layout.split(number)[0]]
         feasible = ", ".join(option.name for option in Action if mask[option])
+        where += f" on links[{link}]" if self.listed else ""
         return ActionError(
             f"{Action(action).name} is masked in state {state}{where}, which allows {feasible}; "
             'choose by info["action_mask"], or make the environment with on_invalid="idle"'
         )
+
+    def _link_indices(self, given: Any, count: int | None) -> Ints:
+        if not self.listed:
+            raise ValueError("link_index needs an environment made with links=[...]")
+        indices, last = _spread("link_index", np.asarray(given), count), len(self.links) - 1
+        known = np.isin(indices, range(last + 1)) & (indices.dtype.kind in "iuf")
+        for wrong in indices[~known].tolist():
+            raise ValueError(f"link_index must be a place in links, from 0 to {last:,}, got {wrong!r}")
+        return indices.astype(np.int64)
+
+    def _require_room(self, states: Ints, links: Ints) -> None:
+        batteries = np.asarray(self.stack.layout.components(states)["battery"])
+        over = batteries > self.stack.capacity(links)
+        for battery, link in zip(batteries[over].tolist(), links[over].tolist(), strict=True):
+            raise ValueError(
+                f"the state has a battery of {battery}, but links[{link}] has a battery_capacity of "
+                f"{self.links[link].battery_capacity}; choose a lower battery or another link_index"
+            )
 
 
 def reset_needed(what: str) -> ResetNeeded:
@@ -105,3 +166,8 @@ def _spread(name: str, values: Ints, count: int | None) -> Ints:
     if values.shape not in ((), shape):
         raise ValueError(f"the reset option {name} must be given once, or once per environment of a batch")
     return np.broadcast_to(values, shape)
+
+
+def _whole_numbers(name: str, given: Any, count: int | None) -> Ints:
+    values = _spread(name, np.asarray(given), count)
+    return np.reshape([checks.whole(name, each) for each in values.ravel().tolist()], values.shape)

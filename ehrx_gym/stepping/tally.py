@@ -1,11 +1,13 @@
 """What a base environment has counted since each of its regret meters last looked."""
 
 import uuid
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from ehrx_gym.arrays import Floats
+import numpy as np
+
+from ehrx_gym.arrays import Bools, Floats
 
 
 @dataclass(slots=True)
@@ -23,16 +25,32 @@ class Tally:
 
 
 class Table(NamedTuple):
-    """A meter's readings, laid out so that a slot needs one lookup."""
+    """A meter's readings, laid out so that a slot needs one lookup. Equal environments may share one.
+
+    The states of all links are numbered in a row. A link's part is filled in when it is first played.
+    """
 
     values: Floats  # the last axis runs over the hidden channel state, the state and the action
     stride: int  # from one hidden state to the next; 0 if the readings do not depend on it
+    unsolved: Bools | None = None  # [link]
+    first_states: Sequence[int] = ()  # [link]
+    solve: Callable[[int], Floats] | None = None  # a link's readings, in the form that `of` takes
 
     @classmethod
     def of(cls, readings: Floats) -> "Table":
         """From an array whose last three axes are those."""
         *rows, hidden, states, actions = readings.shape
         return cls(readings.reshape(*rows, -1), states * actions if hidden > 1 else 0)
+
+    def fill(self, links: Any) -> None:
+        """Make sure that the readings of this link, or of these, are there."""
+        if self.unsolved is None or self.solve is None or not (missing := self.unsolved[links]).any():
+            return
+        for link in np.unique(np.asarray(links)[missing]).tolist():
+            readings, first = self.solve(link), self.first_states[link]
+            *rows, states, actions = readings.shape
+            self.values.reshape(*rows, -1, actions)[..., first : first + states, :] = readings
+            self.unsolved[link] = False
 
 
 @dataclass
@@ -42,9 +60,14 @@ class Meters:
     tables: dict[Hashable, Table] = field(default_factory=dict)
     tallies: dict[Hashable, Tally] = field(default_factory=dict)
 
-    def connect(self, meter: Hashable, table: Floats, played: Any) -> None:
+    def connect(self, meter: Hashable, table: Table, played: Any) -> None:
         """Count for one more meter. The environment has `played` slots since its reset."""
-        self.tables[meter], self.tallies[meter] = Table.of(table), Tally(0.0, played, True, uuid.uuid4().int)
+        self.tables[meter], self.tallies[meter] = table, Tally(0.0, played, True, uuid.uuid4().int)
+
+    def prepare(self, links: Any) -> None:
+        """Solve those of the links that are about to be played for the first time."""
+        for table in self.tables.values():
+            table.fill(links)
 
     def take(self, meter: Hashable) -> Tally:
         """The tally of this meter, which starts anew."""
@@ -53,12 +76,13 @@ class Meters:
         return tally
 
     def read(self, hidden: Any, pairs: Any) -> tuple[list[tuple[Hashable, Any]], Any]:
-        """Each meter's readings of a slot, or of one for each environment. A pair is 4 · state + action.
+        """Each meter's readings of a slot, or of one for each environment, and the latest meter's regret.
 
-        With them comes the regret among the latest meter's, which the wrappers beneath it get to see.
+        The wrappers beneath that meter get to see its regret. A pair is 4 · state + action, with the state
+        numbered as in `Table`.
         """
         readings = []
-        for meter, (table, stride) in self.tables.items():
-            values = table.take(pairs + hidden * stride if stride else pairs, -1)
+        for meter, table in self.tables.items():
+            values = table.values.take(pairs + hidden * table.stride if table.stride else pairs, -1)
             readings.append((meter, values if values.ndim else values.item()))
-        return readings, values[0] if table.ndim > 1 else values
+        return readings, values[0] if table.values.ndim > 1 else values

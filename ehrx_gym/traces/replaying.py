@@ -8,11 +8,13 @@ from numpy.typing import ArrayLike
 
 from ehrx_gym import checks, progress
 from ehrx_gym.arrays import Ints
+from ehrx_gym.chains.stack import stack_of
 from ehrx_gym.chains.tables import compile_link
 from ehrx_gym.policy import Policy, require_policy
 from ehrx_gym.simulation import Simulation, generator, run_chains, summarise
-from ehrx_gym.stepping.arrivals import as_recording, cumulative
+from ehrx_gym.stepping.arrivals import as_recording
 from ehrx_gym.stepping.batch import Batch
+from ehrx_gym.stepping.walk import cumulative
 from ehrx_gym.traces.fit import Fit, slots_of
 
 _RUNS = 32
@@ -35,7 +37,9 @@ def replay(
     They do not say how another stretch of weather would turn out.
     """
     tables = compile_link(require_policy(policy).link)
-    recording = as_recording(tables, [] if harvest_trace is None else harvest_trace, regime_trace, copy=False)
+    recording = as_recording(
+        tables.layout, [] if harvest_trace is None else harvest_trace, regime_trace, copy=False
+    )
     assert recording is not None
     return _replay(policy, recording.at, len(recording.amounts), seed, confidence)
 
@@ -65,7 +69,7 @@ def _replay(
     """`at` gives the regime and the amount at each position, and starts over after `count`."""
     confidence = checks.number("confidence", confidence, 0.5, 1 - 1e-12)
     tables, rng = compile_link(policy.link), generator(seed)
-    batch = Batch(tables, _RUNS)
+    batch = Batch(stack_of(policy.link), _RUNS)
     draws = np.empty((_BLOCK, batch.conditions.width, _RUNS))
     batch.start(True, rng.spawn(1)[0].random(draws.shape[1:]), *at(np.zeros(_RUNS, dtype=int)))
     blocks = (at(np.arange(done, min(done + _BLOCK, count)) + 1) for done in range(0, count, _BLOCK))

@@ -10,21 +10,9 @@ from gymnasium.vector import AutoresetMode
 
 from ehrx_gym import ENV_ID, Link, evaluate
 from ehrx_gym.vector import ReceiverVectorEnv
-from support import MARKOV, MODES, random_policy
+from support import MARKOV, MODES, assert_same, random_policy
 
 TRACE = {"link": MARKOV, "harvest_trace": list(range(11)), "regime_trace": [0, 1, 2] * 3 + [1, 1]}
-
-
-def assert_same(ours, theirs):
-    """Equal in keys, dtypes and values, all the way down."""
-    if isinstance(theirs, dict):
-        assert ours.keys() == theirs.keys()
-        ours, theirs = [ours[key] for key in theirs], list(theirs.values())
-    if isinstance(theirs, tuple | list) or getattr(theirs, "dtype", None) == object:  # noqa: E721
-        for mine, other in zip(ours, theirs, strict=True):
-            assert_same(mine, other)
-    else:
-        assert np.array_equal(ours, theirs) and np.asarray(ours).dtype == np.asarray(theirs).dtype
 
 
 def started(count=3, seed=0, **keywords):

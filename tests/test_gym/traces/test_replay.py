@@ -6,10 +6,9 @@ import numpy as np
 import pytest
 
 from ehrx_gym import Link, myopic
-from ehrx_gym.chains.tables import compile_link
+from ehrx_gym.chains.stack import stack_of
 from ehrx_gym.simulation import run_chains, summarise
 from ehrx_gym.stepping import compiled
-from ehrx_gym.stepping.arrivals import Conditions
 from ehrx_gym.stepping.batch import Batch
 from ehrx_gym.traces import fit_harvest, replay, replaying
 from ehrx_gym.traces.replaying import replay_readings
@@ -20,10 +19,10 @@ SUN = 800 * np.sin(np.arange(300) / 20).clip(0)
 
 @pytest.mark.parametrize("link", [Link(), MARKOV, *BEYOND.values()])
 def test_the_compiled_loop_counts_what_the_batch_counts(link):
-    tables, policy = compile_link(link), random_policy(link, 0)
-    regimes, amounts = np.random.default_rng(0).integers([[tables.layout.regimes], [9]], size=(2, 2500))
-    rng, batch = np.random.default_rng(7), Batch(tables, 32)
-    batch.start(True, rng.spawn(1)[0].random((Conditions(tables).width, 32)), regimes[:1], amounts[:1])
+    stack, policy = stack_of(link), random_policy(link, 0)
+    regimes, amounts = np.random.default_rng(0).integers([[stack.layout.regimes], [9]], size=(2, 2500))
+    rng, batch = np.random.default_rng(7), Batch(stack, 32)
+    batch.start(True, rng.spawn(1)[0].random((batch.conditions.width, 32)), regimes[:1], amounts[:1])
     arrivals = zip(np.roll(regimes, -1), np.roll(amounts, -1), strict=True)
     expected = summarise(*run_chains(policy, batch, arrivals, 2500, rng), 2500, 0.95)
     assert replay(policy, amounts, regimes, seed=7) == expected

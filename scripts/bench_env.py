@@ -65,9 +65,9 @@ def megabytes(links: list[Link]) -> float:
     return kept / 1e6
 
 
-def varied_links(count: int) -> list[Link]:
+def varied_links(count: int, seed: int = 0) -> list[Link]:
     """Links that differ in their harvest, channel, battery and costs, so that few share a table."""
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seed)
     return [
         Link(
             battery_capacity=int(rng.integers(10, 31)),
@@ -103,7 +103,7 @@ def main() -> None:
         print(f"| {count:,} | {' | '.join(f'{rate / bare:.2f}' for rate in others)} |", flush=True)
     print("\n| links | states | MB kept by a batch of 4,096 |\n|--:|--:|--:|")
     for count in (1, 256, 1024, 4096):
-        links = varied_links(count)
+        links = varied_links(count, seed=1)  # new ones, whose tables are in no cache
         states = sum(math.prod(link.state_shape) for link in links)
         print(f"| {count:,} | {states:,} | {megabytes(links):.1f} |", flush=True)
 

@@ -20,12 +20,16 @@ from ehrx_gym.link_list import first_states, with_largest_battery
 
 
 class ByLink:
-    """A number for each link. Where all links agree, a lookup gives that number and no array."""
+    """A number for each link. Where all links agree, a lookup gives that number and no array.
+
+    A batch asks for the same array of links step after step, and never changes it, so the answer is kept.
+    """
 
     def __init__(self, values: Iterable[float]) -> None:
         self._values = np.array(list(values))
         self._shared = self._values.item(0) if (self._values == self._values[0]).all() else None
         self.any = bool(self._values.any())
+        self._latest: tuple[Any, Any] = (None, None)
 
     @classmethod
     def starts(cls, tables: Sequence[Array]) -> "ByLink":
@@ -33,7 +37,11 @@ class ByLink:
         return cls(accumulate(map(len, tables[:-1]), initial=0))
 
     def __call__(self, links: Any) -> Any:
-        return self._values.take(links) if self._shared is None else self._shared
+        if self._shared is not None:
+            return self._shared
+        if (latest := self._latest)[0] is not links:
+            latest = self._latest = links, self._values.take(links)
+        return latest[1]
 
     def plus(self, links: Any, values: Any) -> Any:
         """`values` plus the numbers of these links. It is `values` itself if all are 0."""

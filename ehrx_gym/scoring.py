@@ -1,15 +1,22 @@
 """Exact scores of an agent, against the optimum and the myopic policy."""
 
+import math
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
+from statistics import fmean
 from typing import Any, TypeAlias
 
+import numpy as np
+
 from ehrx_gym import checks
+from ehrx_gym.arrays import Floats
 from ehrx_gym.evaluation import evaluate
-from ehrx_gym.link import Link, as_link
+from ehrx_gym.link import Link
+from ehrx_gym.link_list import as_links, is_list, naming, with_largest_battery
 from ehrx_gym.policy import Policy, carried, feasible, myopic, uniform
+from ehrx_gym.slot import Rules, rules_of
 from ehrx_gym.tabulation import tabulate, trained_on
 
 Row: TypeAlias = dict[str, Any]
@@ -18,6 +25,7 @@ SHORTFALL_ALLOWED = 0.002  # packets per slot; a learner that only measures its 
 _SHARE_ALLOWED = 0.01  # of a floor, where that is less
 _NO_GAP = 1e-9
 _MUCH_MASKED = 0.05  # of the slots
+_MEANS = ("pdp", "throughput", "reward", "regret")
 
 
 @dataclass(frozen=True)
@@ -34,7 +42,9 @@ class Score:
             policy is optimal, and for an agent that misses the floor by over 0.002 or over 1%.
         shortfall: how far the throughput is under the floor; None without a floor.
         floor_held: False for an agent that misses the floor in that way; None without a floor.
-        policy: the agent as a table.
+        policy: the agent as a table; for a list of links, on the first with the largest battery.
+        by_link: for a list of links, the score on each. The metrics above are then the means of these, but
+            `gap_closed` is taken from the mean regrets, and `floor_held` needs the floor held on every link.
     """
 
     pdp: float
@@ -45,12 +55,13 @@ class Score:
     shortfall: float | None
     floor_held: bool | None
     policy: Policy = field(repr=False)
+    by_link: tuple["Score", ...] = field(default=(), repr=False)
 
     def _repr_html_(self) -> str:
         from ehrx_gym.readable import notebook  # loads Matplotlib
 
         return notebook.of_metrics(
-            {key: each for key, each in vars(self).items() if key != "policy"}, self.policy
+            {key: each for key, each in vars(self).items() if key not in ("policy", "by_link")}, self.policy
         )
 
 
@@ -58,6 +69,7 @@ def score(
     agent: Any,
     link: Any = None,
     *,
+    links: Any = None,
     observation: str | None = None,
     output: str | None = None,
     drop_penalty: float = 5.0,
@@ -68,8 +80,10 @@ def score(
     Args:
         agent: a `Policy`; a stable-baselines3 model; a torch module, which is asked once for a batch of all
             states, in evaluation mode, and left as it was; or a function `agent(obs)` or `agent(obs, mask)`.
-        link: a `Link`, a link file or a dict of its fields. By default it is a `Policy`'s own link, or
-            that of the environment that a model holds, or else the default link of `gym.make`.
+        link: a `Link`, a link file or a dict of its fields. By default it is a `Policy`'s own link, or the
+            link or links of the environment that a model holds, or else the default link of `gym.make`.
+        links: a list of links, as for `gym.make`; it may also stand in the place of `link`. The agent is
+            scored on each, with the observations of the largest battery, as in that environment.
         observation: the form that a module or a function takes: "state" (the default), "index" or
             "features". A model's form is read from its observation space.
         output: what a module or a function returns. "logits" go through a softmax over the feasible actions,
@@ -94,29 +108,70 @@ def score(
     """
     penalty = checks.number("drop_penalty", drop_penalty)
     floor = None if min_throughput is None else checks.number("min_throughput", min_throughput)
-    if isinstance(agent, Policy):
-        policy = agent if link is None or as_link(link) == agent.link else carried(agent, as_link(link))
-        masked: Any = 0.0
-    else:
-        own_link, own_penalty = trained_on(agent) or (None, penalty)
-        if floor is None and penalty == 5 != own_penalty:
-            message = f"the model's environment has drop_penalty={own_penalty:g}, but it is scored at 5"
-            warnings.warn(message, RuntimeWarning, stacklevel=2)
-        table = tabulate(agent, link := as_link(own_link if link is None else link), observation, output)
-        policy = Policy(link, table.reshape(*link.state_shape, 4), on_invalid="idle")
-        masked = (table * ~feasible(link)).sum(axis=1)
-    scorer, result = _scorer(policy.link, penalty, floor), evaluate(policy)
-    if (share := float((result.occupation.sum(axis=-1).ravel() * masked).sum())) > _MUCH_MASKED:
+    if links is None and is_list(link):
+        link, links = None, link
+    own = ((agent.link,), penalty) if isinstance(agent, Policy) else trained_on(agent)
+    own_links, own_penalty = own or (None, penalty)
+    if floor is None and penalty == 5 != own_penalty:
+        message = f"the model's environment has drop_penalty={own_penalty:g}, but it is scored at 5"
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+    chosen = own_links if own_links and link is None and links is None else as_links(link, links)
+    listed, largest = links is not None or len(chosen) > 1, with_largest_battery(chosen)
+    tables: dict[Rules, Floats] = {}  # what an agent does depends on the link only through its masks
+    results = []
+    for index, each in enumerate(chosen):
+        if isinstance(agent, Policy):
+            policy, masked = agent if each == agent.link else carried(agent, each), np.zeros(1)
+        else:
+            if (rules := rules_of(each)) not in tables:
+                shown = replace(largest, **rules._asdict())
+                tables[rules] = tabulate(agent, shown, observation, output)
+            table = tables[rules][: math.prod(each.state_shape)]
+            policy = Policy(each, table.reshape(*each.state_shape, 4), on_invalid="idle")
+            masked = (table * ~feasible(each)).sum(axis=1)
+        with naming(index if listed else None):
+            results.append(_on_one_link(policy, masked, penalty, floor))
+    scores, gaps, masked_shares = zip(*results, strict=True)
+    if (share := fmean(masked_shares)) > _MUCH_MASKED:
         warnings.warn(
             f"the agent picks a masked action in {share:.0%} of its slots, and is scored as idling there, as "
             'in the environment; to score its best feasible choices, give its output="logits" or "values"',
             RuntimeWarning,
             stacklevel=2,
         )
+    only: Score = scores[0]
+    return _mean(scores, fmean(gaps), scores[chosen.index(largest)].policy) if listed else only
+
+
+def _on_one_link(
+    policy: Policy, masked: Floats, penalty: float, floor: float | None
+) -> tuple[Score, float, float]:
+    """The score, the myopic policy's regret, and the long-run mean of `masked`, which is by state."""
+    scorer, result = _scorer(policy.link, penalty, floor), evaluate(policy)
     row = scorer.score_in_full(result.throughput, result.drop_rate)
-    metrics = {key: row[key] for key in ("pdp", "throughput", "reward", "regret", "gap_closed")}
+    metrics = {key: row[key] for key in (*_MEANS, "gap_closed")}
     held = None if floor is None else not misses_floor(result.throughput, floor)
-    return Score(**metrics, shortfall=row.get("shortfall"), floor_held=held, policy=policy)
+    exact = Score(**metrics, shortfall=row.get("shortfall"), floor_held=held, policy=policy)
+    return exact, scorer.gap, float((result.occupation.sum(axis=-1).ravel() * masked).sum())
+
+
+def _mean(scores: tuple[Score, ...], gap: float, policy: Policy) -> Score:
+    """`gap` is the mean regret of the myopic policy."""
+    means = {key: fmean(getattr(each, key) for each in scores) for key in _MEANS}
+    shortfall = held = None
+    if scores[0].shortfall is not None:
+        shortfall, held = (
+            fmean(each.shortfall or 0.0 for each in scores),
+            all(each.floor_held for each in scores),
+        )
+    closed = None if held is False else _gap_closed(means["regret"], gap)
+    return Score(
+        **means, gap_closed=closed, shortfall=shortfall, floor_held=held, policy=policy, by_link=scores
+    )
+
+
+def _gap_closed(regret: float, gap: float) -> float | None:
+    return 1 - regret / gap if gap > _NO_GAP else None
 
 
 def misses_floor(throughput: float, floor: float) -> bool:
@@ -188,7 +243,7 @@ class Scorer:
 
     def gap_closed(self, regret: float) -> float | None:
         """1 at no regret and 0 at the myopic policy's; None where the myopic policy is optimal."""
-        return 1 - regret / self.gap if self.gap > _NO_GAP else None
+        return _gap_closed(regret, self.gap)
 
     def reference_rows(self, others: Mapping[str, Policy] | None = None) -> list[Row]:
         """The rows of the optimal, myopic and random policies, and of any `others`."""

@@ -42,11 +42,13 @@ def tabulate(agent: Any, link: Link, observation: str | None, output: str | None
     return _of_function(agent, link, mode or "state", output)
 
 
-def trained_on(agent: Any) -> tuple[Link, float] | None:
-    """The link and the drop penalty of the environment that a model holds, if that is one of ours."""
+def trained_on(agent: Any) -> tuple[tuple[Link, ...], float] | None:
+    """The links and the drop penalty of the environment that a model holds, if that is one of ours."""
     with suppress(AttributeError, EOFError, OSError):  # it may hold none, or one that is closed
-        if (envs := agent.get_env()).has_attr("link") and isinstance(link := envs.get_attr("link")[0], Link):
-            return link, envs.get_attr("drop_penalty")[0]
+        if (envs := agent.get_env()).has_attr("links"):
+            links = envs.get_attr("links", 0)[0]
+            if isinstance(links, tuple) and all(isinstance(each, Link) for each in links):
+                return links, envs.get_attr("drop_penalty", 0)[0]
     return None
 
 

@@ -19,7 +19,7 @@ from stable_baselines3.common.vec_env import (
 
 from ehrx_agents import BatchedVecEnv
 from ehrx_gym import ENV_ID, Link
-from support import MARKOV, MODES, PROTOCOLS, SAMPLES
+from support import LISTS, MARKOV, MODES, PROTOCOLS, SAMPLES
 
 
 @pytest.mark.parametrize("link", [*map(Link, PROTOCOLS), MARKOV])
@@ -169,3 +169,34 @@ def test_without_full_infos_only_a_truncation_has_one():
 def test_what_a_batch_cannot_do_is_explained(call, message):
     with pytest.raises((ValueError, AttributeError), match=message):
         call(BatchedVecEnv(3))
+
+
+def test_each_member_has_its_own_link():
+    links = [Link(harvest={4: 1}, channel=1), Link(battery_capacity=7, harvest={9: 1}, channel=0)]
+    ours, theirs = BatchedVecEnv(3, links=links), DummyVecEnv([lambda: gym.make(ENV_ID, links=links)] * 3)
+    for envs in (ours, theirs):
+        envs.seed(0)
+        envs.set_options([{"link_index": index} for index in (1, 0, 1)])
+    assert np.array_equal(ours.reset(), theirs.reset())
+    assert_same_run(ours, theirs)
+    for name in ("link", "link_index", "links"):
+        assert ours.get_attr(name) == theirs.get_attr(name)
+
+
+@pytest.mark.parametrize("full_infos", [True, False])
+def test_an_info_names_the_link_that_played_and_a_reset_info_the_next(full_infos):
+    envs = BatchedVecEnv(20, links=LISTS["plain"], change_every=2, max_episode_steps=3, full_infos=full_infos)
+    envs.seed(0)
+    envs.reset()
+    for _ in range(3):
+        playing = envs.get_attr("link_index")
+        infos = envs.step(np.zeros(20, int))[3]
+        assert envs.last_info["link_index"].tolist() == playing
+    assert [info["link_index"] for info in infos] == playing != envs.get_attr("link_index")
+    assert [info["link_index"] for info in envs.reset_infos] == envs.get_attr("link_index")
+
+
+@pytest.mark.parametrize("mode", MODES)
+def test_stable_baselines_checker_takes_links_that_change(mode):
+    with warnings.catch_warnings(action="error"):
+        check_env(gym.make(ENV_ID, links=LISTS["plain"], change_every=2, observation=mode))

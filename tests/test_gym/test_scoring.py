@@ -18,7 +18,7 @@ from torch import nn
 from ehrx_agents import BatchedVecEnv, MaskedDQN
 from ehrx_gym import ENV_ID, Link, Policy, evaluate, myopic, optimal, score, scoring, uniform
 from ehrx_gym.wrappers import MaskInObservation
-from support import BEYOND, MARKOV, MODES, python, random_policy
+from support import BEYOND, LISTS, MARKOV, MODES, python, random_policy
 
 pytestmark = pytest.mark.filterwarnings("ignore:the agent picks a masked action")
 LINKS = {"paper": Link(), "non-adaptive": Link("non_adaptive"), "spells": MARKOV, **BEYOND}
@@ -282,3 +282,57 @@ def test_a_function_is_scored_without_torch_and_the_example_holds():
     code = "import sys, ehrx_gym; ehrx_gym.score(lambda state: 0); print('torch' in sys.modules)"
     assert python("-c", code).stdout == "False\n"
     assert doctest.testmod(scoring) == (0, 2)
+
+
+@pytest.mark.parametrize("mode", MODES)
+def test_on_a_list_of_links_an_agent_is_scored_as_the_environment_shows_it(mode):
+    links = LISTS["plain"]
+    net, env = Net(links[1], mode).eval(), gym.make(ENV_ID, links=links, observation=mode)
+    exact = score(net, links, observation=mode, output="logits", drop_penalty=3)
+    results = []
+    for index, link in enumerate(links):
+        table = np.zeros((*link.state_shape, 4))
+        for state in np.ndindex(link.state_shape):
+            obs, info = env.reset(options={"state": state, "link_index": index})
+            batch = torch.as_tensor(obs, dtype=torch.long if mode == "index" else torch.float)[None]
+            table[state] = BY_HAND["logits"](net(batch)[0].detach().double().numpy(), info["action_mask"])
+        results.append(evaluate(Policy(link, table)))
+    rewards = [result.reward(3) for result in results]
+    assert [each.reward for each in exact.by_link] == pytest.approx(rewards, rel=1e-5)
+    best = np.mean([optimal.best_reward(link, 3).reward for link in links])
+    base = np.mean([evaluate(myopic(link)).reward(3) for link in links])
+    assert (exact.pdp, exact.regret, exact.gap_closed) == pytest.approx(
+        (
+            np.mean([each.pdp for each in results]),
+            best - np.mean(rewards),
+            (np.mean(rewards) - base) / (best - base),
+        ),
+        rel=1e-4,
+    )
+    assert exact.policy.link == links[1] and exact.shortfall is None and "by_link" not in exact._repr_html_()
+
+
+def test_a_policy_is_carried_to_each_link_and_must_hold_a_floor_on_all():
+    links = [Link(), {"battery_capacity": 20}, {"channel": 0.62}]
+    policy = optimal.solve(Link(), 0.38).policy
+    exact = score(policy, links=links, min_throughput=0.38)
+    assert exact.by_link == tuple(score(policy, link, min_throughput=0.38) for link in links)
+    assert (exact.floor_held, exact.gap_closed) == (False, None)
+    assert exact.shortfall == pytest.approx(exact.by_link[2].shortfall / 3)
+    held = score(policy, links[:1], min_throughput=0.38)
+    assert (held.floor_held, held.gap_closed, len(held.by_link)) == (True, pytest.approx(1), 1)
+    with pytest.raises(optimal.InfeasibleError, match=r"^links\[1\]: no policy"):
+        score(policy, [Link(), {"channel": 0.1}], min_throughput=0.38)
+    with pytest.raises(ValueError, match="links is empty"):
+        score(policy, [])
+
+
+@pytest.mark.parametrize("native", [True, False])
+def test_a_model_that_was_trained_across_links_is_scored_on_them(native):
+    keywords = {"links": LISTS["plain"], "change_every": 5, "observation": "features", "on_invalid": "raise"}
+    envs = BatchedVecEnv(4, **keywords) if native else DummyVecEnv([lambda: gym.make(ENV_ID, **keywords)] * 4)
+    model = MaskablePPO("MlpPolicy", envs, n_steps=16, batch_size=32, n_epochs=1, seed=0).learn(128)
+    exact = score(model)
+    assert [each.policy.link for each in exact.by_link] == LISTS["plain"] and exact == score(
+        model, LISTS["plain"]
+    )

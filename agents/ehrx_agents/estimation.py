@@ -77,6 +77,12 @@ class Estimator:
             near = sampled & (gaps <= _LONGEST_GAP)
             np.add.at(self._moves, (gaps[near], before[near], after[near]), 1.0)
 
+    def forget(self, share: float) -> None:
+        """Keep this share of every count, so that later slots weigh more than earlier ones."""
+        self._changes = share * self._changes + (1 - share) * _PRIOR
+        for counts in (self._arrivals, self._samples, self._decodes, self._moves):
+            counts *= share
+
     def link(self, optimism: float = 0.0) -> Link:
         """The estimated link. `optimism` adds that many imagined decodes to each decode probability."""
         known = {name: getattr(self._rules, name) for name in _KNOWN}

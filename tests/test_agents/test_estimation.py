@@ -63,3 +63,15 @@ def test_the_fitted_chain_is_the_maximum_that_a_general_optimiser_finds():
 
     best = optimize.minimize(surprise, np.log(CHAIN).ravel()).x.reshape(3, 3)
     assert np.allclose(fit_chain(moves), special.softmax(best, axis=1), atol=1e-3)
+
+
+def test_forgetting_weighs_the_later_slots_more():
+    estimator, regime = Estimator(rules_of(Link(harvest=SPELLS))), np.array([0, 0, 0, 1])
+    for share, harvested, decoded in ((1.0, 4, True), (0.25, 6, False)):
+        estimator.forget(share)
+        slots = (np.full((40, 1), value) for value in (2, decoded, harvested))
+        estimator.add(np.tile(regime, (41, 1, 1)), *slots)
+    link = estimator.link()
+    assert link.harvest.regimes[1] == pytest.approx({4: 10 / 50, 6: 40 / 50})
+    assert link.decode_probability == pytest.approx((10 + 0.5) / (50 + 1))
+    assert link.harvest.transition[1][0] == pytest.approx(0.001 / 50.002)

@@ -12,14 +12,20 @@ from ehrx_agents.online.trial import Agent, Trial
 from ehrx_gym import myopic
 
 
-def learn_model(trial: Trial, settings: ModelSettings, seed: int, rules: Rules) -> Agent:
-    """The optimal policy of the last estimate. Under a floor it may draw its action."""
+def learn_model(
+    trial: Trial, settings: ModelSettings, seed: int, rules: Rules, half_life: float = math.inf
+) -> Agent:
+    """The optimal policy of the last estimate. Under a floor it may draw its action.
+
+    For a link that changes, a slot's weight in the estimate halves every `half_life` slots. The learner then
+    goes on planning as often as it did at that age.
+    """
     env, estimator = trial.env(observation="state"), Estimator(rules)
     state, _ = env.reset(seed=seed)
     draws = np.random.default_rng([seed, 1]).random(trial.slots)
     policy, slot, decodes = myopic(estimator.link()).probabilities, 0, 0
     while slot < trial.slots:
-        count = min(math.ceil(slot * settings.growth) or settings.warm_up, trial.slots - slot)
+        count = min(math.ceil(min(slot, half_life) * settings.growth) or settings.warm_up, trial.slots - slot)
         states, events, bounds = [state], [], policy.cumsum(axis=-1)
         for draw in draws[slot : slot + count]:
             row = bounds[tuple(state)]
@@ -28,6 +34,7 @@ def learn_model(trial: Trial, settings: ModelSettings, seed: int, rules: Rules) 
             states.append(state)
             events.append((action, info["decoded"], info["energy_harvested"]))
             decodes += info["decoded"]
+        estimator.forget(0.5 ** (count / half_life))
         estimator.add(np.array(states)[:, None], *np.array(events).T[..., None])
         slot += count
         model = estimator.link(settings.optimism if slot < trial.slots else 0.0)

@@ -168,7 +168,7 @@ class ReceiverVectorEnv(VectorEnv[Array, Any, Array]):
             self._restart(ended, draws)
             played = played.reset(ended, batch.link)
         observations, info = self._report(played)
-        terminated, truncated = np.zeros((2, self.num_envs), dtype=bool)
+        terminated, truncated = np.zeros(self.num_envs, dtype=bool), np.zeros(self.num_envs, dtype=bool)
         if self._first_deadline <= self._clock:
             truncated = self._deadline <= self._clock
             if self.autoreset_mode is AutoresetMode.SAME_STEP:

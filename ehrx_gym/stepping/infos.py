@@ -32,7 +32,9 @@ def of(setup: Setup, played: Played, masks: Bools) -> dict[str, Any]:
     """The `info` of a step or a reset, in which every environment reports."""
     links, codes, amounts, regret = played
     # Unpacking all the bits at once is several times faster than a lookup for each.
-    info = dict(zip(FLAGS, (codes.astype(np.uint8) & _FLAG_BITS) != 0, strict=True))
+    # Rows are indexed, because an iteration over an array ends in an exception, which small batches feel.
+    flags = (codes.astype(np.uint8) & _FLAG_BITS) != 0
+    info = {name: flags[row] for row, name in enumerate(FLAGS)}
     info["energy_spent"] = setup.stack.spent.take(setup.stack.first_code.plus(links, codes))
     info["cost"] = info["dropped"].astype(float)
     info["energy_harvested"] = amounts
@@ -41,8 +43,11 @@ def of(setup: Setup, played: Played, masks: Bools) -> dict[str, Any]:
         info["regret"] = regret
     if setup.listed:
         info["link_index"] = np.full(len(codes), links, dtype=np.int64)
-    present = np.ones((len(info), len(codes)), dtype=bool)
-    return info | dict(zip(map(_PRESENCE.__getitem__, info), present, strict=True))
+    present = np.empty((len(info), len(codes)), dtype=bool)
+    present.fill(True)
+    for row, name in enumerate(list(info)):
+        info[_PRESENCE[name]] = present[row]
+    return info
 
 
 def only(info: dict[str, Any], chosen: Bools) -> dict[str, Any]:

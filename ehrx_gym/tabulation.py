@@ -45,10 +45,9 @@ def tabulate(agent: Any, link: Link, observation: str | None, output: str | None
 def trained_on(agent: Any) -> tuple[tuple[Link, ...], float] | None:
     """The links and the drop penalty of the environment that a model holds, if that is one of ours."""
     with suppress(AttributeError, EOFError, OSError):  # it may hold none, or one that is closed
-        if (envs := agent.get_env()).has_attr("links"):
-            links = envs.get_attr("links", 0)[0]
-            if isinstance(links, tuple) and all(isinstance(each, Link) for each in links):
-                return links, envs.get_attr("drop_penalty", 0)[0]
+        if (envs := agent.get_env()).has_attr("link") and isinstance(link := envs.get_attr("link")[0], Link):
+            several = envs.has_attr("_several_links") and envs.get_attr("_several_links", 0)[0]
+            return several or (link,), envs.get_attr("drop_penalty")[0]
     return None
 
 

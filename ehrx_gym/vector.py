@@ -149,7 +149,7 @@ class ReceiverVectorEnv(VectorEnv[Array, Any, Array]):
             self._refuse_masked(actions, ended)
         links, pairs = batch.link, None
         if self._meters is not None:
-            self._meters.prepare(links)
+            self._meters.prepare(links if ended is None else self.link_index[~ended])
             pairs = setup.stack.first_state.plus(links, batch.states()) * 4 + actions
         draws = self._draw()
         regimes, amounts = self._arrive(batch.regime, draws, ended, restart=False)
@@ -183,6 +183,11 @@ class ReceiverVectorEnv(VectorEnv[Array, Any, Array]):
         if self._clock < 0:
             raise reset_needed("action_masks()")
         return self._setup.stack.packed_masks.take(self._batch.rows()).view(bool).reshape(-1, 4)
+
+    @property
+    def _several_links(self) -> tuple[Link, ...]:
+        """For `score`, which looks through wrappers that may have `links` of their own."""
+        return self.links if self._setup.several else ()
 
     @property
     def _played(self) -> Ints:

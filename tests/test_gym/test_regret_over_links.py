@@ -134,3 +134,11 @@ def test_a_floor_that_does_not_bind_gets_a_warning_when_such_a_link_is_played(so
     env.reset(options={"link_index": 1})
     with pytest.warns(RuntimeWarning, match="does not bind on every link"):
         env.step(0)
+
+
+def test_a_link_that_is_drawn_as_the_episode_ends_is_not_solved(solved):
+    envs = VectorRegretMeter(gym.make_vec(ENV_ID, 20, links=PLAIN, change_every=1, max_episode_steps=1))
+    envs.reset(seed=0, options={"link_index": 0})
+    for _ in range(2):
+        envs.step(np.zeros(20, int))
+    assert solved == PLAIN[:1]

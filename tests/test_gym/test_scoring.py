@@ -336,3 +336,9 @@ def test_a_model_that_was_trained_across_links_is_scored_on_them(native):
     assert [each.policy.link for each in exact.by_link] == LISTS["plain"] and exact == score(
         model, LISTS["plain"]
     )
+
+
+def test_a_wrappers_own_list_of_links_is_not_taken_for_the_environments():
+    env = gym.Wrapper(gym.make(ENV_ID, channel=0.4))
+    env.links = (Link(), Link(channel=0.9))
+    assert score(MaskablePPO("MlpPolicy", env, seed=0)).policy.link == Link(channel=0.4)

@@ -75,3 +75,15 @@ def test_meters_that_were_pickled_in_an_episode_finish_it(version, expected):
     single, batch = [(one.step(0)[4], many.step(np.zeros(2, int))[4]) for _ in range(5)][-1]
     assert [single["mean_regret"], *batch["mean_regret"]] == pytest.approx(expected)
     assert version < 3 or "battery |0 6|9 9|6 9|9 9|2 8|8 8|9 9|9 3|9 9|9 9" in one.render()
+
+
+def test_environments_over_several_links_go_on_to_links_that_they_had_not_solved():
+    one, many, exact = pickle.loads(gzip.decompress((SAMPLES / "link-lists-v1.pickle.gz").read_bytes()))
+    with pytest.warns(RuntimeWarning, match="does not bind"):
+        infos = [(one.step(step % 4)[4], many.step(np.full(2, step % 4))[4]) for step in range(17)]
+    single, batch = infos[-1]
+    assert [info["link_index"] for info, _ in infos[1::4]] == [2, 3, 3, 3]
+    assert [single["mean_regret"], *batch["mean_regret"]] == pytest.approx(
+        [1.1129897909577053, 1.2484217852932367, 0.7924996663360087]
+    )
+    assert [each.policy.link.battery_capacity for each in exact.by_link] == [7, 9]

@@ -13,7 +13,7 @@ import numpy as np
 from ehrx_gym import checks
 from ehrx_gym.arrays import Floats
 from ehrx_gym.evaluation import evaluate
-from ehrx_gym.link import Link
+from ehrx_gym.link import Link, components
 from ehrx_gym.link_list import as_links, is_list, naming, with_largest_battery
 from ehrx_gym.policy import Policy, carried, feasible, myopic, uniform
 from ehrx_gym.slot import Rules, rules_of
@@ -83,7 +83,8 @@ def score(
         link: a `Link`, a link file or a dict of its fields. By default it is a `Policy`'s own link, or the
             link or links of the environment that a model holds, or else the default link of `gym.make`.
         links: a list of links, as for `gym.make`; it may also stand in the place of `link`. The agent is
-            scored on each, with the observations of the largest battery, as in that environment.
+            scored on each, with the observations of the largest battery, as in that environment. A model
+            that holds an environment of several links gets that environment's observations on any link.
         observation: the form that a module or a function takes: "state" (the default), "index" or
             "features". A model's form is read from its observation space.
         output: what a module or a function returns. "logits" go through a softmax over the feasible actions,
@@ -117,6 +118,8 @@ def score(
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     chosen = own_links if own_links and link is None and links is None else as_links(link, links)
     listed, largest = links is not None or len(chosen) > 1, with_largest_battery(chosen)
+    if own_links and len(own_links) > 1:
+        largest = _as_in_training(own_links, largest)
     tables: dict[Rules, Floats] = {}  # what an agent does depends on the link only through its masks
     results = []
     for index, each in enumerate(chosen):
@@ -140,7 +143,23 @@ def score(
             stacklevel=2,
         )
     only: Score = scores[0]
-    return _mean(scores, fmean(gaps), scores[chosen.index(largest)].policy) if listed else only
+    return (
+        _mean(scores, fmean(gaps), scores[chosen.index(with_largest_battery(chosen))].policy)
+        if listed
+        else only
+    )
+
+
+def _as_in_training(trained: tuple[Link, ...], wanted: Link) -> Link:
+    """The link whose observations a model saw among several. They must cover the states of `wanted`."""
+    largest = with_largest_battery(trained)
+    covered = components(largest) | {"battery": min(largest.battery_capacity, wanted.battery_capacity) + 1}
+    if components(wanted) != covered:
+        raise ValueError(
+            f"the model's environment has the states {components(largest)}, which do not cover a link with "
+            f"{components(wanted)}; score it on links with the same components and no larger battery"
+        )
+    return largest
 
 
 def _on_one_link(

@@ -333,6 +333,10 @@ def test_a_model_that_was_trained_across_links_is_scored_on_them(native):
     envs = BatchedVecEnv(4, **keywords) if native else DummyVecEnv([lambda: gym.make(ENV_ID, **keywords)] * 4)
     model = MaskablePPO("MlpPolicy", envs, n_steps=16, batch_size=32, n_epochs=1, seed=0).learn(128)
     exact = score(model)
+    assert score(model, LISTS["plain"][0]) == exact.by_link[0] == score(model, LISTS["plain"][:1]).by_link[0]
+    for other in (Link(battery_capacity=40), Link(harq="chase")):
+        with pytest.raises(ValueError, match="same components and no larger battery"):
+            score(model, other)
     assert [each.policy.link for each in exact.by_link] == LISTS["plain"] and exact == score(
         model, LISTS["plain"]
     )

@@ -113,7 +113,10 @@ def _as_iid(value: Any) -> Bernoulli | Amounts:
     if isinstance(value, Bernoulli | Amounts):
         return value
     if not isinstance(value, Mapping):
-        raise ValueError(f"a harvest law is Bernoulli(...) or {{amount: probability}}, got {value!r}")
+        raise ValueError(
+            'a harvest distribution is Bernoulli(rate=0.6, amount=6), {"rate": 0.6, "amount": 6} or '
+            f"{{amount: probability}}, got {value!r}"
+        )
     if any(isinstance(key, str) and key[:1].isalpha() for key in value):
         checks.known_names("harvest setting", value, ["rate", "amount"])
         return Bernoulli(**value)

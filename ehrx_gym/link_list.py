@@ -32,13 +32,15 @@ def as_links(link: Any, links: Any, **changes: Any) -> tuple[Link, ...]:
     if not is_list(links):
         raise ValueError(
             f"links must be a list of Links, link files or dicts, got {type(links).__name__}; "
-            "give one link as link=..."
+            "put several links in a list, or give one as link=..."
         )
     if not len(links):
         raise ValueError("links is empty; list one link or more")
     made: list[Link] = []
     for index, each in enumerate(links):
         with naming(index):
+            if each is None:
+                raise ValueError("None is no link; the default link is Link()")
             made.append(as_link(each, **changes))
         _require_alike(made[0], made[-1], index)
     return tuple(made)

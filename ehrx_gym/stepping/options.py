@@ -22,6 +22,13 @@ Readings: TypeAlias = Callable[[tuple[Link, ...], float, float | None], Table]
 FLAGS = ("decoded", "dropped", "new_packet", "acked", "invalid_action")  # the events in `info`
 _OPTIONS = ("link", "links", "change_every", "drop_penalty", "observation", "on_invalid")
 _OTHERS = ("harvest_trace", "regime_trace", "render_mode", "max_episode_steps", "autoreset_mode")
+_MISPLACED = {
+    **{
+        name: f'give it as reset(options={{"{name}": ...}})'
+        for name in ("state", "trace_start", "link_index")
+    },
+    "autoreset_mode": 'a "sync" or "async" batch takes it as vector_kwargs={"autoreset_mode": ...}',
+}
 
 
 class ActionError(InvalidAction, ValueError):
@@ -57,6 +64,8 @@ class Setup:
         change_every: int | None = None,
         **fields: Any,
     ) -> None:
+        for name in fields.keys() & _MISPLACED:
+            raise checks.UnknownNameError(f"{name} is no keyword of this environment; {_MISPLACED[name]}")
         checks.known_names("keyword", fields, (*LINK_FIELDS, *_OPTIONS, *_OTHERS))
         self.links, self.listed = link_list.as_links(link, links, **fields), links is not None
         link_list.check_size(self.links)
@@ -164,7 +173,10 @@ def reset_needed(what: str) -> ResetNeeded:
 def _spread(name: str, values: Ints, count: int | None) -> Ints:
     shape = () if count is None else (count,)
     if values.shape not in ((), shape):
-        raise ValueError(f"the reset option {name} must be given once, or once per environment of a batch")
+        raise ValueError(
+            f"the reset option {name} must be given once, or once per environment of a native batch; "
+            'a "sync" or "async" batch hands the same option to all of its environments'
+        )
     return np.broadcast_to(values, shape)
 
 

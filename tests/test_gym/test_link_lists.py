@@ -273,6 +273,8 @@ _TWO_REGIMES = MarkovHarvest([[0.5, 0.5]] * 2, [{0: 1}, {6: 1}])
         ({"links": [{}, {"channel": 2}]}, r"links\[1\]: .*from 0 to 1"),
         ({"links": [{}, {"batery_capacity": 2}]}, r"links\[1\]: unknown .* 'battery_capacity'"),
         ({"links": [{}, 7]}, r"links\[1\]: link must be a Link"),
+        ({"links": [{}, None]}, r"links\[1\]: None is no link"),
+        ({"links": PLAIN, "link_index": 1}, r'reset\(options={"link_index"'),
         ({"link": Link(), "links": [Link()]}, "link or links, not both"),
         ({"links": PLAIN, "change_every": 0}, "change_every must be a whole number of at least 1, got 0"),
         ({"links": [Link()], "change_every": 2.5}, "change_every must be a whole number"),
@@ -313,3 +315,8 @@ def test_a_refused_reset_changes_nothing(make, options, message):
 def test_link_index_needs_links():
     with pytest.raises(ValueError, match="link_index needs an environment made with links"):
         gym.make(ENV_ID).reset(options={"link_index": 0})
+
+
+def test_a_synchronous_batch_is_told_where_its_autoreset_mode_goes():
+    with pytest.raises(TypeError, match="vector_kwargs"):
+        gym.make_vec(ENV_ID, 2, "sync", links=PLAIN, autoreset_mode="SameStep")

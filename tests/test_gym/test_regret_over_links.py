@@ -142,3 +142,13 @@ def test_a_link_that_is_drawn_as_the_episode_ends_is_not_solved(solved):
     for _ in range(2):
         envs.step(np.zeros(20, int))
     assert solved == PLAIN[:1]
+
+
+@pytest.mark.parametrize("name", LISTS)
+def test_the_best_action_of_the_link_in_force_has_no_regret(name):
+    advantages = [optimal.best_reward(link).advantage for link in LISTS[name]]
+    env = RegretMeter(gym.make(ENV_ID, links=LISTS[name], change_every=5))
+    state, _ = env.reset(seed=0)
+    for _ in range(500):
+        state, _, _, _, info = env.step(np.nanargmax(advantages[env.unwrapped.link_index][tuple(state)]))
+        assert info["regret"] < 1e-6

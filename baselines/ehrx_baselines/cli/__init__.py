@@ -1,6 +1,7 @@
 """The `ehrx` command. Its functions parse, call and print; heavy modules load inside them."""
 
 import sys
+from functools import cache
 from typing import Any, NoReturn
 
 import typer
@@ -22,7 +23,7 @@ def main(arguments: list[str] | None = None) -> NoReturn:
     with surroundings.neutral(), outputs.one_result():
         try:
             with console.watching():
-                status = app(arguments, prog_name="ehrx", standalone_mode=False)
+                status = _command()(arguments, prog_name="ehrx", standalone_mode=False)
         except _UsageError as error:
             _fail(error.format_message(), 2)
         except OSError as error:
@@ -34,6 +35,12 @@ def main(arguments: list[str] | None = None) -> NoReturn:
     if status == 130:
         _fail("interrupted", 130)
     sys.exit(status or 0)
+
+
+@cache
+def _command() -> Any:
+    """Calling `app` would build every command's parser again."""
+    return typer.main.get_command(app)
 
 
 def _fail(message: str, status: int = 1) -> NoReturn:

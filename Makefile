@@ -4,22 +4,22 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := -m pip install --quiet --no-compile
 
-.PHONY: compare test checked bytecode lint test-lower-bounds test-rl-zoo test-rllib
+.PHONY: compare quick test bytecode lint test-lower-bounds test-rl-zoo test-rllib
 
 compare: $(VENV)/.train-installed
 	$(BIN)/ehrx compare
 
-test: $(VENV)/.test-installed
-	$(MAKE) --no-print-directory --jobs 2 checked bytecode
-	$(BIN)/python -m pytest -q --numprocesses 2 --dist worksteal
+quick: bytecode
+	$(BIN)/python -m pytest -q --numprocesses 2 --dist worksteal --quick
 
-checked: $(VENV)/.storm-considered
-	$(MAKE) --no-print-directory lint
+test: $(VENV)/.test-installed
+	$(MAKE) --no-print-directory --jobs 2 lint bytecode
+	$(BIN)/python -m pytest -q --numprocesses 2 --dist worksteal
 
 # The tests start hundreds of interpreters, which would each compile the source if Python may not cache it.
 # Some packages ship files for a newer Python, which fail to compile.
-bytecode: $(VENV)/.test-installed
-	$(BIN)/python -m compileall -qq ehrx_gym agents baselines $(VENV)/lib || true
+bytecode: $(VENV)/.storm-considered
+	$(BIN)/python -m compileall -qq -x /tests/ ehrx_gym agents baselines $(VENV)/lib || true
 
 lint: $(VENV)/.test-installed
 	$(BIN)/ruff check .
@@ -51,7 +51,7 @@ $(VENV)/.%-installed: pyproject.toml constraints.txt | $(BIN)/python
 
 # Without a wheel, stormpy would have to be built against Storm itself, so Storm's tests are skipped.
 $(VENV)/.storm-considered: scripts/storm_wheel.py $(VENV)/.test-installed
-	extras=$$($(BIN)/python $<) && $(BIN)/python $(INSTALL) --constraint constraints.txt --editable ".[$$extras]"
+	storm=$$($(BIN)/python $<) && { [ -z "$$storm" ] || $(BIN)/python $(INSTALL) --constraint constraints.txt $$storm; }
 	touch $@
 
 # Each of these libraries conflicts with one pin, so it has an environment of its own with the other pins.

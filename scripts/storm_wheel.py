@@ -1,4 +1,4 @@
-"""Print the extras that `make test` installs here: "storm" is one of them where stormpy has a wheel."""
+"""Print "stormpy", for `make test` to install, where that package has a wheel."""
 
 import sys
 from collections.abc import Iterable
@@ -17,9 +17,8 @@ def has_wheel(accepted: Iterable[Tag]) -> bool:
 
 if __name__ == "__main__":
     if has_wheel(sys_tags()):
-        print("test,storm")
+        print("stormpy")
     else:
-        print("test")
         print(
             f"stormpy {VERSION} has no wheel for this platform, so Storm's tests are skipped", file=sys.stderr
         )

@@ -10,6 +10,21 @@ os.environ["SDL_VIDEODRIVER"] = "dummy"
 gc.set_threshold(50_000)  # at the default, a tenth of the time goes to looking through the libraries' objects
 
 
+def pytest_addoption(parser):
+    parser.addoption("--quick", action="store_true", help="run one case of each test that is not marked slow")
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("quick"):
+        first = {}
+        for item in items:
+            if not item.get_closest_marker("slow"):
+                first.setdefault(item.function, item)
+        kept = set(first.values())
+        config.hook.pytest_deselected(items=[item for item in items if item not in kept])
+        items[:] = first.values()
+
+
 def pytest_collection_finish():
     gc.freeze()
 

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 from scipy import stats
+from scipy.sparse import csgraph
 
 from ehrx_gym import Bernoulli, Link, MarkovChannel, MarkovHarvest, Policy, export, uniform
 
@@ -80,12 +81,14 @@ def random_policy(link, seed, deterministic=False):
 def rates_by_squaring(mdp, probabilities):
     """(s, d) from the limit of the lazy chain's powers: no classes, no linear solve."""
     chain = np.einsum("sa,ast->st", probabilities, mdp.transitions)
-    limit = (chain + np.eye(len(chain))) / 2
+    reached = csgraph.dijkstra(chain > 0, indices=np.flatnonzero(mdp.initial), min_only=True) < np.inf
+    limit = (chain + np.eye(len(chain)))[reached][:, reached] / 2
     for _ in range(60):
         limit = limit @ limit
         limit /= limit.sum(axis=1, keepdims=True)
-    pairs = (mdp.initial @ limit)[:, None] * probabilities
-    return (pairs * mdp.decodes).sum(), (pairs * mdp.drops).sum()
+        limit[limit < 1e-150] = 0  # their products would be subnormal numbers, which are very slow
+    pairs = (mdp.initial[reached] @ limit)[:, None] * probabilities[reached]
+    return (pairs * mdp.decodes[reached]).sum(), (pairs * mdp.drops[reached]).sum()
 
 
 def rates_of(policy):

@@ -7,7 +7,6 @@ import pytest
 from ehrx_agents import load_policy
 from ehrx_baselines import TASKS, formatting
 from ehrx_baselines.scoring import scorer_of
-from pages import block
 from support import ROOT, python
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -23,17 +22,7 @@ def run(code, folder):
     return python("example.py", cwd=folder).stdout
 
 
-CHECKED = re.findall(r'recipe\("(.*?)"\)', (ROOT / "tests" / "test_recipes.py").read_text())
-UNCHECKED = set(examples(ROOT / "docs" / "recipes.md")) - {
-    block("recipes.md", each, "python") for each in CHECKED
-}
-
-
-@pytest.mark.parametrize("code", sorted(UNCHECKED), ids=lambda code: code.split("\n")[1][:40])
-def test_each_other_recipe_runs_by_itself(code, tmp_path):
-    assert re.search(r"\d", run(code, tmp_path))
-
-
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if examples(page) and page.stem not in IN_DEPTH], ids=lambda p: p.stem
 )

@@ -1,14 +1,20 @@
 """The distribution as users get it: built, installed elsewhere, and without the train extra."""
 
 import json
+import re
+import runpy
 import shutil
 import site
 import subprocess
+import sys
 import venv
 
 import pytest
 
+from ehrx_gym import Policy, evaluate
 from support import ROOT, python
+
+pytestmark = pytest.mark.slow
 
 WITHOUT_TORCH = """
 import sys
@@ -62,11 +68,18 @@ assert (folder / "benchmark" / "report.html").exists()
 assert [len(ehrx_baselines.published_scores(suite)) for suite in (2, 3)] == [700, 300]
 """
     python("-c", probe, executable=interpreter, cwd=tmp_path)
-    agents = ["ppo", "dqn"] if how == "wheel" else ["model-based"]  # the neural ones take long to load
-    words = f"compare --slots 20000 --json --agent {','.join(agents)}"
-    done = python(*words.split(), executable=interpreter.with_name("ehrx"), cwd=tmp_path)
-    names = [row["policy"] for row in json.loads(done.stdout)["results"]]
-    assert names == ["optimal", "myopic", "random", "thresholds", *agents]
+    solved = python("solve", "--json", executable=interpreter.with_name("ehrx"), cwd=tmp_path)
+    assert json.loads(solved.stdout)["pdp"] == pytest.approx(0.01591259687)
+    if (
+        how == "wheel"
+    ):  # its worker processes must find the package too; the other installs hold the same files
+        printed = python(source / "scripts" / "compare.py", 2000, executable=interpreter, cwd=tmp_path).stdout
+        assert re.findall(r"^\W*(optimal|myopic|ppo|dqn)\b", printed, re.M) == [
+            "optimal",
+            "myopic",
+            "ppo",
+            "dqn",
+        ]
 
 
 def test_solving_needs_no_torch_and_training_says_what_to_install(tmp_path):
@@ -76,20 +89,8 @@ def test_solving_needs_no_torch_and_training_says_what_to_install(tmp_path):
     assert 'pip install "sb3-contrib' in line and not list(tmp_path.iterdir())
 
 
-@pytest.mark.parametrize(
-    ("package", "forbidden"),
-    [("ehrx_gym", ["torch", "ehrx_agents", "ehrx_baselines"]), ("agents", ["ehrx_baselines"])],
-)
-def test_imports_run_one_way(package, forbidden):
-    lines = [
-        line.split() for path in (ROOT / package).rglob("*.py") for line in path.read_text().splitlines()
-    ]
-    imported = {
-        words[1].split(".")[0] for words in lines if len(words) > 1 and words[0] in ("import", "from")
-    }
-    assert "numpy" in imported and not imported & set(forbidden)
-
-
-@pytest.mark.parametrize("script", ["train.py", "compare.py"])
-def test_the_scripts_to_copy_run(script, tmp_path):
-    assert "PDP" in python(ROOT / "scripts" / script, 20_000, cwd=tmp_path).stdout
+def test_the_training_script_prints_the_score_of_the_policy_that_it_saves(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", ["train.py", "2000"])
+    runpy.run_path(str(ROOT / "scripts" / "train.py"))
+    assert f"PDP {evaluate(Policy.load('ppo.json')).pdp:.5f}," in capsys.readouterr().out

@@ -1,6 +1,7 @@
-"""The recipes compute what they say. test_docs.py runs those that have no test here."""
+"""The recipes compute what they say."""
 
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,18 +12,84 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from ehrx_baselines import run_trial
 from ehrx_gym import ENV_ID, Action, Link, Policy, evaluate, export, myopic, optimal, uniform
-from pages import block, run
-from support import BEYOND, MARKOV
+from pages import DOCS, block, run
+from support import BEYOND, MARKOV, python
 
-pytestmark = pytest.mark.filterwarnings("ignore::scipy.sparse.SparseEfficiencyWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::scipy.sparse.SparseEfficiencyWarning")]
+AS_TIANSHOU_PLAYS = """
+from tianshou.data import Batch
+
+def act(obs, mask):
+    return actor(Batch(obs=Batch(obs=obs[None], mask=mask[None]), info={})).act[0]
+
+print(score(act, observation="features").regret)
+"""
 
 
 def recipe(heading):
     return run(block("recipes.md", heading, "python"))
 
 
+def masked_and_greedy(model):
+    def act(obs, mask):
+        return model.predict(obs, action_masks=mask, deterministic=True)
+
+    return Policy.from_callable(Link(), act, observation="features", with_mask=True)
+
+
 def exact_regret(policy):
     return optimal.best_reward(policy.link).reward - evaluate(policy).reward(5.0)
+
+
+def test_every_recipe_has_a_test_here_and_loads_the_package_itself():
+    recipes = re.findall(r"^```python\n(.*?)^```", (DOCS / "recipes.md").read_text(), re.S | re.M)
+    headings = re.findall(r'(?:recipe\(|block\("recipes\.md", )"(.*?)"', Path(__file__).read_text())
+    assert {block("recipes.md", heading, "python") for heading in headings} == set(recipes)
+    assert all(re.search(r'^from ehrx_|^import ehrx_|"ehrx_gym:', code, re.M) for code in recipes)
+
+
+def test_stock_algorithms_train_from_the_id_and_are_warned_of_masked_actions(capsys):
+    with pytest.warns(RuntimeWarning, match="picks a masked action"):
+        model = recipe("stable-baselines3: PPO and DQN")["model"]
+    printed = dict(line.split() for line in capsys.readouterr().out.splitlines())
+    greedy = Policy.from_callable(Link(), lambda obs: model.predict(obs, deterministic=True))
+    assert float(printed["DQN"]) == pytest.approx(exact_regret(greedy))
+    assert (
+        0 < float(printed["PPO"]) < exact_regret(Policy.from_callable(Link(), lambda obs: np.full(4, 0.25)))
+    )
+
+
+def test_maskable_ppo_is_scored_as_it_samples_and_as_it_is_greedy(capsys):
+    model = recipe("sb3-contrib: MaskablePPO")["model"]
+    sampled, greedy = map(float, capsys.readouterr().out.split())
+    assert greedy == pytest.approx(exact_regret(masked_and_greedy(model))) and sampled != greedy
+
+
+def test_worker_processes_give_masks_and_whole_episodes(capsys):
+    model = recipe("MaskablePPO in worker processes")["model"]  # a masked action would have raised
+    assert [episode["l"] for episode in model.ep_info_buffer] == [1000, 1000]
+    assert float(capsys.readouterr().out) == pytest.approx(1000 * evaluate(uniform(Link())).reward(), abs=150)
+
+
+def test_masked_dqn_on_the_native_batch_takes_feasible_actions(capsys):
+    names = recipe("The native batch")
+    actions = [int(each) for each in capsys.readouterr().out.strip("[]\n").split()]
+    assert names["envs"].action_masks()[range(8), actions].all() and names["model"].num_timesteps >= 10_000
+
+
+def test_tianshous_network_is_scored_as_tianshou_plays_it(tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_DISABLE_JIT", "1")  # compiling its kernels takes longer than this training
+    (tmp_path / "example.py").write_text(block("recipes.md", "Tianshou", "python") + AS_TIANSHOU_PLAYS)
+    printed, played = map(float, python("example.py", cwd=tmp_path).stdout.split()[-2:])
+    assert printed == pytest.approx(played)
+
+
+def test_torchrls_rollout_is_that_of_the_random_policy():
+    rollout = recipe("TorchRL")["rollout"]
+    assert rollout["action_mask"].gather(1, rollout["action"][:, None]).all() and len(rollout) == 1000
+    assert rollout["next", "reward"].mean().item() == pytest.approx(
+        evaluate(uniform(Link())).reward(), abs=0.2
+    )
 
 
 def test_the_networks_score_is_that_of_its_masked_softmax():

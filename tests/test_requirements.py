@@ -32,6 +32,7 @@ def test_the_pins_are_sorted_and_meet_the_bounds():
     assert [name for name, wanted in DECLARED.items() if PINS[name] not in wanted.specifier] == []
 
 
+@pytest.mark.slow
 def test_whatever_the_code_and_the_tests_import_is_declared():
     imported = set()
     for folder in ("ehrx_gym", "agents", "baselines", "scripts", "tests"):

@@ -9,6 +9,8 @@ import pytest
 from ehrx_gym import myopic, score
 from support import ROOT
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def script():

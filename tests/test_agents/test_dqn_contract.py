@@ -46,6 +46,7 @@ def rows(*parts):
     )
 
 
+@pytest.mark.slow
 def test_it_takes_the_arguments_of_dqn_in_their_order():
     defaults = [each.default for each in inspect.signature(DQN).parameters.values()][2:]
     arguments = ["MlpPolicy", single(), 3e-4, 50, 7, 8, 0.5, 0.9, *defaults[6:]]

@@ -17,6 +17,7 @@ from ehrx_gym import Link, MarkovChannel, evaluate, myopic, optimal, uniform
 from support import MARKOV
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("agent", "settings", "gap"),
     [
@@ -39,6 +40,7 @@ def test_the_model_based_learner_estimates_a_markov_link():
     assert score["shortfall"] < 0.004 and score["pdp_ratio"] < 1.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("agent", AGENTS)
 def test_a_seed_fixes_the_policy_and_checkpoints_do_not_steer_it(agent):
     task = Task(MARKOV, min_throughput=0.01 if agent == "ppo-lagrangian" else None)
@@ -64,6 +66,7 @@ def test_every_learner_trains_on_links_with_side_states(agent, side):
         warnings.simplefilter("error")
         policy = train(agent, task, slots=120 if agent.startswith("sb3") else 400)
     assert policy.link == task.link
+    assert evaluate(policy).throughput > 0.05 or agent == "sb3-dqn"  # it has no mask, and may never sample
 
 
 @pytest.mark.parametrize("agent", AGENTS)
@@ -83,6 +86,7 @@ def test_a_setting_that_is_given_does_not_follow_the_budget():
     assert reported == [512]
 
 
+@pytest.mark.slow
 def test_a_floor_is_about_met_with_few_slots_and_far_fewer_drops_than_myopic():
     result = evaluate(train("ppo-lagrangian", Task(min_throughput=0.35), slots=10_000))
     assert result.throughput > 0.335 and result.pdp < 0.5 * evaluate(myopic(Link())).pdp
@@ -143,12 +147,14 @@ def test_the_dual_variable_stays_finite_whatever_is_measured(counts, floor):
     assert 0 < controller.penalty < math.inf and 0 <= controller.multiplier < math.inf
 
 
+@pytest.mark.slow
 def test_a_slack_floor_approaches_the_least_pdp_though_no_episode_ends():
     settings = asdict(LagrangianSettings(slots=1_500_000, horizon=10**9))
     policy = train("ppo-lagrangian", Task(min_throughput=0.1), **settings)
     assert evaluate(policy).pdp < 1.1 * optimal.solve(Link()).pdp
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("agent", ["ppo-lagrangian", "model-based"])
 def test_an_infeasible_floor_is_reported(agent):
     with pytest.warns(FloorWarning, match="looks infeasible"):

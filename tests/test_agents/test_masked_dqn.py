@@ -57,6 +57,7 @@ def test_the_online_network_chooses_and_the_target_network_values():
     assert torch.equal(model.targets(batch), batch.rewards + 1)
 
 
+@pytest.mark.slow
 def test_dqn_learns_the_untruncated_value_of_a_constant_reward():
     env = BatchedVecEnv(4, **CONSTANT)
     model = MaskedDQN(
@@ -65,6 +66,7 @@ def test_dqn_learns_the_untruncated_value_of_a_constant_reward():
     assert model.learn(2400).q_net(torch.zeros(1, 3))[0, 0].item() == pytest.approx(-5, abs=0.1)
 
 
+@pytest.mark.slow
 def test_ppo_learns_the_untruncated_value_of_a_constant_reward():
     env = BatchedVecEnv(4, **CONSTANT)
     model = MaskablePPO(

@@ -75,10 +75,12 @@ def test_a_learner_spends_exactly_its_slots_and_a_seed_fixes_the_result(name, fl
     assert learnt(name, MARKOV, slots, 1, floor) == learnt(name, MARKOV, slots, 1, floor)
 
 
+@pytest.mark.slow
 def test_stock_ppo_learns_from_a_last_rollout_that_is_whole():
     assert learnt("sb3-ppo", Link(), 2048)[0] != learnt("sb3-ppo", Link(), 2047)[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "gap"),
     [
@@ -116,6 +118,7 @@ def test_on_side_states_a_learner_takes_only_feasible_actions_and_decodes(name, 
     assert evaluate(learnt(name, Link(**side), 200, floor=floor)[0]).throughput > 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", online.FLOOR_LEARNERS)
 def test_a_higher_floor_gives_more_throughput_and_more_drops(name):
     low, high = (evaluate(learnt(name, STEEP, 6_000, floor=floor)[0]) for floor in (0.25, 0.42))
@@ -171,6 +174,7 @@ def test_on_an_observation_that_never_came_every_feasible_action_keeps_a_chance(
     assert policy.probabilities[15, 3, 0].nonzero()[0].tolist() == [0, 2, 3]
 
 
+@pytest.mark.slow
 def test_old_slots_do_not_drive_ppo_to_the_myopic_policy():
     link = Link("non_adaptive", max_attempts=5, battery_capacity=16, harvest={0: 0.6, 6: 0.4})
     assert min(gap_closed(learnt("ppo", link, 20_480, seed)[0]) for seed in (0, 1)) > 0.5

@@ -11,6 +11,7 @@ import psutil
 import pytest
 from distributed import LocalCluster
 
+from ehrx_agents import train
 from ehrx_baselines.benchmark import summary
 from ehrx_baselines.benchmark.folder import Folder
 from ehrx_baselines.benchmark.registry import SUITES
@@ -18,6 +19,8 @@ from ehrx_baselines.benchmark.runs import Run
 from ehrx_baselines.plots import style
 from ehrx_gym import evaluate
 from support import SAMPLES
+
+pytestmark = pytest.mark.slow
 
 AGENT = """
 import os, pathlib, time
@@ -114,9 +117,9 @@ def test_other_settings_are_never_mixed_in(ehrx):
     assert stored() == before
 
 
+@pytest.mark.filterwarnings("ignore::ehrx_agents.FloorWarning")
 def test_a_dask_cluster_gives_the_same_runs(ehrx):
-    command = "benchmark --task default,floor-0.35 --agent dqn,ppo-lagrangian --seeds 2 --slots 20000"
-    assert ehrx(command, "--workers", 1, "--out", "here").status == 0
+    command = "benchmark --task default,floor-0.35 --agent dqn,ppo-lagrangian --seeds 2 --slots 2000"
     with LocalCluster(
         n_workers=1,
         threads_per_worker=2,
@@ -125,11 +128,9 @@ def test_a_dask_cluster_gives_the_same_runs(ehrx):
         worker_dashboard_address="127.0.0.1:0",
     ) as cluster:
         assert ehrx(command, "--scheduler", cluster.scheduler_address, "--out", "there").status == 0
-    here, there = (
-        [(run.agent, run.seed, run.policy) for run in Folder(Path(name), SUITES[1]).runs()]
-        for name in ("here", "there")
-    )
-    assert len(here) == 4 and here == there
+    runs = Folder(Path("there"), SUITES[1]).runs()
+    assert len({(run.agent, run.seed) for run in runs}) == 4
+    assert all(run.policy == train(run.agent, run.task, run.seed, **run.settings) for run in runs)
 
 
 def test_a_version_1_folder_opens_whole(ehrx):

@@ -39,6 +39,7 @@ def test_any_table_fits_80_columns_and_loses_no_value(seed, capsys):
     assert out.count("x") == sum(value.count("x") for row in rows for value in row.values())
 
 
+@pytest.mark.slow
 def test_output_in_cp1252_or_ascii(ehrx):
     Path("sun-Ω.csv").write_text("ghi\n" + "0\n5\n9\n2\n" * 50)
     assert b"decoded - penalty" in apart("train --help", PYTHONIOENCODING="cp1252", COLUMNS="200")
@@ -46,6 +47,7 @@ def test_output_in_cp1252_or_ascii(ehrx):
     assert b"-----" in apart("sweep harvest-rate 0.5", PYTHONIOENCODING="ascii")
 
 
+@pytest.mark.slow
 def test_no_matplotlib_setting_changes_a_figure(ehrx):
     ehrx("sweep harvest-rate 0.5,0.6 --out plain")
     Path("matplotlibrc").write_text(
@@ -94,6 +96,7 @@ def test_every_agent_that_help_offers_trains(agent, ehrx):
     assert ehrx(f"train {agent} --slots 200 --json {floor}").json["policy"] == agent
 
 
+@pytest.mark.slow
 def test_every_task_that_help_offers_runs(ehrx, monkeypatch):
     monkeypatch.setattr(style, "encoded", lambda *_, **__: b"")  # twenty figures would take most of the time
     monkeypatch.setattr(references, "best_rule", lambda *_: None)  # and ten searches most of the rest
@@ -134,6 +137,7 @@ def test_show_and_export_print_one_json_value(ehrx):
     assert ehrx("export --out link.prism --json").json == {"file": "link.prism"}
 
 
+@pytest.mark.slow
 def test_the_help_loads_nothing_heavy():
     code = """
 import contextlib, sys

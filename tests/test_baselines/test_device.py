@@ -278,6 +278,7 @@ def test_a_link_finds_its_device_without_the_trace(ehrx):
         device_files.for_link(Path("sensor.toml"), link)
 
 
+@pytest.mark.slow
 def test_the_help_lists_the_link_flags_that_are_taken_and_no_others(ehrx):
     listed = set(re.findall(r"--[a-z-]+", ehrx("device --help").out))
     for each in fields(LinkOptions):
@@ -297,6 +298,7 @@ def test_a_damaged_record_gets_one_line(ehrx):
     assert "make the link again" in ehrx("device link.toml").error
 
 
+@pytest.mark.slow
 def test_other_commands_do_not_load_pint(tmp_path):
     code = f"""
 import sys, ehrx_baselines.cli, ehrx_baselines.studies.device_files as files, pathlib
@@ -305,6 +307,7 @@ print(device.quantum, "pint" in sys.modules)"""
     assert python("-c", code, cwd=tmp_path).stdout.split() == ["1e-05", "False"]
 
 
+@pytest.mark.slow
 def test_the_worked_example_prints_what_it_shows(ehrx):
     page = (ROOT / "docs" / "device.md").read_text("utf-8")
 

@@ -129,6 +129,7 @@ def test_fit_and_compare_take_links_with_a_side_state(fields, regimes, ehrx):
         assert row["throughput"] == pytest.approx(row["predicted_throughput"], abs=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", ["fit --regimes 2", "fit-channel"])
 def test_no_file_is_lost_and_the_result_says_what_made_it(command, ehrx):
     trace = column([0, 0, 1, 1, 1] * 20, 'a\nleak = 1 "é".txt')

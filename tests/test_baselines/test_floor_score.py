@@ -17,6 +17,7 @@ from support import random_policy
 TRIALS = [(name, seed) for name in FLOOR_FAMILIES for seed in range(suites.TRIAL_SEEDS)]
 
 
+@pytest.mark.slow
 def test_a_seed_draws_the_same_link_floor_and_conditions_for_good():
     drawn = [
         (name, FLOOR_FAMILIES[name].values(seed), suites.conditions(name, seed)) for name, seed in TRIALS
@@ -24,6 +25,7 @@ def test_a_seed_draws_the_same_link_floor_and_conditions_for_good():
     assert hashlib.sha256(repr(drawn).encode()).hexdigest()[:16] == "b2af4029abec3b83"
 
 
+@pytest.mark.slow
 def test_each_floor_binds_by_a_margin_and_the_myopic_policy_meets_it():
     for name, seed in TRIALS:
         task = FLOOR_FAMILIES[name].draw(seed)
@@ -67,6 +69,7 @@ def test_the_score_is_the_formula_with_a_solve_for_each_of_its_terms(seed):
     assert floor_score(task)(any_policy.throughput, any_policy.pdp) < 1
 
 
+@pytest.mark.slow
 def test_no_one_penaltys_optimum_scores_over_85_per_cent():
     """A link's optimum changes only at the slopes of its frontier, so a penalty between each two will do."""
     scores = [floor_score(FLOOR_FAMILIES[name].draw(seed)) for name, seed in TRIALS]

@@ -39,6 +39,7 @@ def labels(figure):
     return {" ".join(text.get_text().split()) for text in texts}
 
 
+@pytest.mark.slow
 def test_the_reports_tables_give_no_ratio_to_a_miss_and_mark_a_seed_that_misses(agents):
     report = bench.run_benchmark(agents, suite=1, tasks=["floor-0.35"], seeds=4, out="out")
     assert report.summary.set_index("policy").pdp_ratio["short"] < 0.8

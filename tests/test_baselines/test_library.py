@@ -82,6 +82,7 @@ def read(path):
     return pd.read_csv(path, float_precision="round_trip")
 
 
+@pytest.mark.slow
 def test_the_calls_and_the_command_agree_to_the_last_digit(ehrx, monkeypatch):
     Path("wide.py").write_text(WIDE)
     Path("script.py").write_text(IN_A_SCRIPT)
@@ -103,6 +104,7 @@ def test_a_trial_writes_nothing_and_its_parts_agree(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_a_trial_takes_any_callable_link_and_suite():
     class Callable:
         def __call__(self, trial, seed, level):
@@ -136,6 +138,7 @@ def test_a_trials_environment_has_one_default():
     assert online.Trial.env.__defaults__ == bench.Trial.env.__defaults__ == ("state",)
 
 
+@pytest.mark.slow
 def test_a_notebooks_closure_runs_here_and_in_workers():
     cell = in_a_cell(
         "import os, dataclasses\nCOST = 1\n"
@@ -152,6 +155,7 @@ def test_a_notebooks_closure_runs_here_and_in_workers():
     pd.testing.assert_frame_equal(here.ranking.drop(columns="seconds"), there.ranking.drop(columns="seconds"))
 
 
+@pytest.mark.slow
 def test_a_folder_resumes_a_function_and_refuses_one_that_changed():
     code = (
         "CONFIG, calls = {'level': 9, 'names': {'a', 'b'}}, []\n"
@@ -208,6 +212,7 @@ def test_a_changed_setting_is_noticed_beside_what_the_run_changes(code, monkeypa
         run("12")
 
 
+@pytest.mark.slow
 def test_the_command_resumes_a_calls_folder_and_the_tables_are_its_files(ehrx, monkeypatch):
     Path("resumed.py").write_text("def mine(trial, seed):\n    return lambda obs, mask: 2\n")
     monkeypatch.syspath_prepend(Path.cwd())
@@ -242,6 +247,7 @@ def test_a_workers_traceback_shows_the_lines_of_a_notebooks_cell():
         bench.run_benchmark(cell["mine"], tasks=["paper"], seeds=1, workers=2)
 
 
+@pytest.mark.slow
 def test_compare_gives_the_commands_table_and_files(ehrx):
     words = "--agent model-based --slots 3000 --seeds 2 --seed 4 --min-throughput 0.3 --feedback-cost 2"
     printed = ehrx(f"compare {words} --out command").out
@@ -280,6 +286,7 @@ def test_a_sweep_keeps_a_channel_that_no_file_could_hold():
     assert pdp == optimal.solve(Link(harq="chase", max_attempts=2, **changed)).pdp
 
 
+@pytest.mark.slow
 def test_each_result_shows_itself_in_a_notebook_as_inert_text_and_survives_a_pickle():
     results = [
         bench.run_trial(from_level(12)),

@@ -116,6 +116,7 @@ def test_a_trace_flag_replaces_what_a_devices_link_records(words, ehrx):
         assert ehrx(f"{command} link.toml --trace log.csv --json {words}").json["settings"][name] == value
 
 
+@pytest.mark.slow
 def test_those_flags_reach_the_reader_and_the_fit(ehrx):
     device_link(ehrx, "--column a --where node=1 --missing zero --regimes 2 --slots-per-reading 3")
     sweep, compare = (f"{command} link.toml --trace log.csv" for command in ON_A_DEVICE)
@@ -182,6 +183,7 @@ def test_a_keyword_can_mend_a_file_and_its_own_fault_is_not_the_files(ehrx):
     assert "base.toml" not in ehrx("solve --link base.toml --battery-capacity -1").error
 
 
+@pytest.mark.slow
 def test_what_a_command_measures_replaces_the_files_before_the_link_is_judged(ehrx):
     Path("log.csv").write_text("ok\n" + "1\n1\n1\n0\n0\n" * 40)
     Link(battery_capacity=20_000, harq="chase").save("base.toml")

@@ -52,6 +52,7 @@ def test_a_named_file_is_replaced(ehrx):
     assert [path.name for path in Path().iterdir()] == ["best.json"]
 
 
+@pytest.mark.slow
 def test_a_report_replaces_its_own_earlier_files_and_keeps_edited_ones(ehrx):
     command = "benchmark --task default --agent q-learning --slots 2000 --workers 1 --out out --seeds"
     ehrx(command, 1)

@@ -31,6 +31,7 @@ def test_show_is_short_unless_asked_for_all(ehrx):
     assert export.rules(policy) in ehrx("show noise.json --all").out
 
 
+@pytest.mark.slow
 def test_show_draws_a_png_or_a_pdf_whatever_the_policys_name(ehrx):
     myopic(Link()).save(name := "$\\oops$ [red].json")
     assert name in ehrx("show --out new/map.png", name).out

@@ -37,6 +37,7 @@ def test_there_is_one_row_for_each_entrant_and_standard_trial(suite):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("entrant", "family", "seed"),
     [
@@ -76,6 +77,7 @@ def test_the_shipped_threshold_rule_is_the_one_that_a_search_finds():
     assert (shipped.gap_closed, shipped.online_gap_closed) == pytest.approx((exact.gap_closed,) * 2)
 
 
+@pytest.mark.slow
 def test_a_users_entrant_is_ranked_among_ours_on_the_trials_that_it_ran():
     report = bench.run_benchmark(mine, tasks=["paper", "large"], seeds=range(5))
     table = report.ranking.set_index("policy")
@@ -116,6 +118,7 @@ def test_no_published_score_stands_beside_other_trials(keywords):
     assert report.ranking.policy.tolist() == ["mine", "thresholds"] and not report.ranking.published.any()
 
 
+@pytest.mark.slow
 def test_our_own_learners_runs_replace_their_published_ones_unless_their_settings_differ(ehrx):
     Path("agent.py").write_text("def mine(trial, seed):\n    return lambda obs, mask: 2\n")
     words = "benchmark --suite 2 --task paper --workers 1 --json --agent"
@@ -137,6 +140,7 @@ def test_an_entrant_is_not_ranked_on_the_trials_that_it_survived():
     assert (table.trials["dqn"], table.trials["fragile"]) == (4, 2) and table["rank"].isna()["fragile"]
 
 
+@pytest.mark.slow
 def test_a_users_entrant_may_have_the_name_of_a_learner_that_came_later(monkeypatch, tmp_path):
     monkeypatch.setattr(OnlineSuite, "learners", {name: online.LEARNERS[name] for name in ("ucrl", "psrl")})
     trial = {"tasks": ["paper"], "seeds": 1, "out": tmp_path}

@@ -54,6 +54,7 @@ def test_a_frontier_at_a_pdp_of_one_or_zero(flags, ehrx):
     assert finished.json["results"][0]["pdp"] in (0, 1) and "warning" not in finished.err
 
 
+@pytest.mark.slow
 def test_series_combine_and_each_row_is_its_own_problem(ehrx):
     words = "sweep snr-db -3:3:6 --series max-attempts=2,3 --series min-throughput=0,0.3 --json"
     rows = ehrx(words).json["results"]
@@ -87,6 +88,7 @@ def test_decibels_are_headed_and_labelled_as_such(ehrx):
     assert "SNR -3 dB:" in ehrx("sweep leak 0 --series snr-db=-3,0").out
 
 
+@pytest.mark.slow
 def test_a_flag_that_also_varies_is_warned_of(ehrx):
     assert "leak varies, so its flag's 0.5" in ehrx("sweep leak 0 --leak 0.5").err
     assert "protocol varies" in ehrx("frontier --series protocol=no_feedback --protocol adaptive").err
@@ -102,6 +104,7 @@ def test_a_devices_battery_is_swept_by_its_capacitor(ehrx):
     assert "give a capacitance" in ehrx("sweep battery-capacity 3mJ --link link.toml").error
 
 
+@pytest.mark.slow
 def test_max_pdp_names_the_least_value_of_each_series(ehrx):
     words = "sweep snr-db 6,-3,3,0 --protocol adaptive,non_adaptive --max-pdp 0.01"
     assert [row["snr_db"] for row in ehrx(f"{words} --json").json["least"]] == [3, None]
@@ -110,6 +113,7 @@ def test_max_pdp_names_the_least_value_of_each_series(ehrx):
     assert "non_adaptive: No SNR (dB) among these" in printed
 
 
+@pytest.mark.slow
 def test_a_trace_is_replayed_beside_the_prediction_and_decides(ehrx):
     log()
     words = "sweep battery-capacity 15,90 --trace light.csv --column lux --regimes 3 --slots-per-reading 5"
@@ -138,6 +142,7 @@ def device_in_the_light(ehrx):
     assert ehrx("device sensor.toml --trace light.csv --column lux --regimes 3").status == 0
 
 
+@pytest.mark.slow
 def test_compare_keeps_the_scale_of_a_devices_link(ehrx):
     device_in_the_light(ehrx)
     log("autumn.csv", np.concatenate([LIGHT, LIGHT // 2]), step=2)
@@ -155,6 +160,7 @@ def test_compare_keeps_the_scale_of_a_devices_link(ehrx):
     assert "give 0 quanta per slot" in ehrx(f"{words} --fit-share 0.003").error
 
 
+@pytest.mark.slow
 def test_a_devices_link_keeps_its_scale_on_any_log(ehrx):
     device_in_the_light(ehrx)
     log("winter.csv", LIGHT // 2, step=2)
@@ -171,6 +177,7 @@ def test_a_devices_link_keeps_its_scale_on_any_log(ehrx):
     assert "leave out --regimes" in ehrx("sweep leak 0 --link link.toml --trace light.csv --regimes 2").error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", ["sweep leak 0", "compare --agent none"])
 def test_a_link_that_loses_its_harvest_to_a_trace_is_warned_of(command, ehrx):
     log()

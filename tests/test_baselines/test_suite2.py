@@ -14,6 +14,8 @@ from ehrx_baselines.plots import style
 from ehrx_gym import Link, MarkovChannel, evaluate, optimal
 from support import ROOT, SAMPLES
 
+pytestmark = pytest.mark.slow
+
 ENTRANTS = """
 import numpy as np
 

@@ -53,6 +53,7 @@ def test_an_entrant_gets_the_constrained_form_and_no_reading_of_the_meter():
         )
 
 
+@pytest.mark.slow
 def test_the_optimal_policys_score_hardly_varies_between_trials():
     results = [bench.run_trial(following(BEST.policy), TASK, seed, suite=3) for seed in range(6)]
     online = [each.online_gap_closed for each in results]
@@ -86,6 +87,7 @@ def test_an_agent_that_never_decodes_has_a_finite_score_and_a_figure(slots):
     assert [axes.get_title() for axes in result.figure().axes][1] == "cumulative violation"
 
 
+@pytest.mark.slow
 def test_the_command_ranks_resumes_and_reports(ehrx):
     command = f"{SUITE} --seeds 2 --agent cmdp-ucrl,model-based"
     first, second = ehrx(command), ehrx(command, "--json")
@@ -139,6 +141,7 @@ def test_a_request_that_does_not_fit_the_suite_gets_one_line(ehrx, words, messag
     assert message in ehrx(f"benchmark {words}").error
 
 
+@pytest.mark.slow
 def test_a_saved_folder_opens_whole(ehrx):
     shutil.copytree(SAMPLES / "benchmark-suite3", "out")
     [path] = Path("out").glob("runs/*/*/*.json")
@@ -168,6 +171,7 @@ def test_a_users_own_link_and_floor_make_a_trial():
     )
 
 
+@pytest.mark.slow
 def test_the_ranking_shows_a_rare_miss_that_the_interquartile_mean_hides():
     def mostly(trial, seed):
         return following(BEST.policy if seed else optimal.solve(TASK.link).policy, 0)(trial, seed)

@@ -44,6 +44,7 @@ def receiver(slots=10):
     return Receiver(Task(), slots, conditions=7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 def test_a_myopic_entrant_scores_nothing_however_it_spends_its_slots(family, ehrx):
     plain, resetting, stopping = held(family), held(family, resets=True), held(family, steps=1)

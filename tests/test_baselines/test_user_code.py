@@ -54,6 +54,7 @@ def gap(finished):
     return round(finished.json["summary"][0]["gap_closed"], 9)
 
 
+@pytest.mark.slow
 def test_an_edit_to_any_imported_module_is_noticed_and_a_move_is_not(ehrx):
     assert gap(ehrx(RUN, "--agent", "code/entry.py:mine")) == 0
     shutil.move("code", "moved")
@@ -64,6 +65,7 @@ def test_an_edit_to_any_imported_module_is_noticed_and_a_move_is_not(ehrx):
         edit(f"moved/{module}", before)
 
 
+@pytest.mark.slow
 def test_agents_with_modules_of_one_name_each_get_their_own(ehrx):
     shutil.copytree("code", "other")
     Path("other/entry.py").write_text(AGENT.replace("mine", "theirs"))
@@ -72,6 +74,7 @@ def test_agents_with_modules_of_one_name_each_get_their_own(ehrx):
     assert mine["gap_closed"] == pytest.approx(0) and theirs["gap_closed"] < -1
 
 
+@pytest.mark.slow
 def test_a_dask_worker_runs_the_code_that_was_entered_or_fails(ehrx, monkeypatch):
     shutil.copytree("code", "copy")
     monkeypatch.chdir("code")
@@ -93,6 +96,7 @@ def test_a_dask_worker_runs_the_code_that_was_entered_or_fails(ehrx, monkeypatch
     assert Folder(Path("third"), SUITES[1]).runs() == []
 
 
+@pytest.mark.slow
 def test_a_run_that_records_one_file_resumes_with_a_warning(ehrx):
     ehrx(RUN, "--agent", "code/entry.py:mine", "--out", "out")
     path = Path("out/runs/default/mine/seed-0.json")
@@ -158,6 +162,7 @@ def mine(task, seed):
 PLAIN = "\nimport ehrx_gym\ndef mine(task, seed):\n    return ehrx_gym.myopic(task.link)\n"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["sent.py", "sent.v2.py"])
 def test_an_agents_classes_can_be_sent_to_another_process(name, ehrx):
     Path("code", name).write_text(SENT)
@@ -182,6 +187,7 @@ def test_a_file_with_the_name_of_a_library_leaves_the_library_alone(ehrx):
     assert ehrx("train json.py:mine --json").json["gap_closed"] == pytest.approx(0)
 
 
+@pytest.mark.slow
 def test_what_a_script_does_as_it_loads_ends_in_a_run():
     start = """
 import argparse, multiprocessing, os, sys
@@ -214,6 +220,7 @@ def test_or_else_in_one_line_and_a_failing_status(start, message, command, ehrx)
     assert re.search(message, ehrx(command, "loaded.py:mine").error)
 
 
+@pytest.mark.slow
 def test_a_script_without_a_main_guard_runs_or_is_told_of_the_guard():
     start = f"{PLAIN}from ehrx_baselines import cli, run_benchmark\n"
     Path("script.py").write_text(f"{start}cli.main('{RUN} --agent code/entry.py:mine'.split())")

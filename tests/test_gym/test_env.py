@@ -59,6 +59,7 @@ def test_energy_is_conserved_and_every_packet_ends_decoded_or_dropped(seed):
         before = after
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("link", [Link(), Link("non_adaptive"), MARKOV])
 def test_a_long_run_agrees_with_evaluate(link):
     policy = random_policy(link, 0)
@@ -244,6 +245,7 @@ assert not {"torch", "matplotlib", "scipy", "PIL", "numba", "pandas"} & set(sys.
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["spawn", "forkserver"])
 def test_the_id_works_in_fresh_workers(method):
     python(

@@ -32,6 +32,7 @@ def metrics(link):
     return [best.pdp, *(evaluate(policy).pdp for policy in (myopic(link), random_policy(link, 0)))]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "link",
     [
@@ -50,6 +51,7 @@ def test_iteration_gives_the_metrics_of_factorisation(link, monkeypatch):
     assert metrics(link) == pytest.approx(factorised, rel=1e-9, abs=0)
 
 
+@pytest.mark.slow
 def test_iteration_that_is_slow_or_stalls_gives_way_to_factorisation(monkeypatch):
     expected = metrics(WIDE)
     monkeypatch.setattr(krylov, "budget", lambda _: 3)
@@ -94,6 +96,7 @@ def test_values_between_two_wells_follow_the_guess():
     assert chain @ values == pytest.approx(values, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_solves_and_replays_report_their_progress():
     heard = []
     with progress.watching(lambda *report: heard.append(report)):

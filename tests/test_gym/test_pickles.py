@@ -53,6 +53,7 @@ def test_results_open_whole(objects):
     assert objects["unused"].reset(seed=0)[0].shape == (3,)
 
 
+@pytest.mark.slow
 def test_a_pickle_opens_before_the_package_is_imported():
     python("-c", f"import gzip, pickle; pickle.load(gzip.open({str(SAMPLE)!r}))['solution'].advantage")
 

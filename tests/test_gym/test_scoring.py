@@ -65,27 +65,28 @@ def one_by_one(net, mode):
     return torch.no_grad()(lambda obs: net(torch.as_tensor(obs, dtype=kind)[None])[0].numpy())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LINKS)
 def test_each_kind_of_agent_on_each_kind_of_link(name):
     link = LINKS[name]
     table = random_policy(link, 0)
     assert_agrees(score(table), table, 1e-12)
     assert_agrees(score(lambda state: table.probabilities[tuple(state)], link), table, 1e-12)
+    states = np.argwhere(np.ones(link.state_shape))
+    envs = gym.make_vec(ENV_ID, len(states), link=link, observation="features")
+    observations, masks = torch.as_tensor(envs.reset(options={"state": states})[0]), envs.action_masks()
     net, model = (
         Net(link),
         MaskablePPO("MlpPolicy", gym.make(ENV_ID, link=link, observation="features"), seed=0),
     )
-    exact, ask = score(net, link, observation="features", output="logits"), one_by_one(net, "features")
-    by_hand = {"observation": "features", "with_mask": True}
-    assert_agrees(
-        exact, Policy.from_callable(link, lambda obs, mask: BY_HAND["logits"](ask(obs), mask), **by_hand)
-    )
-
-    @torch.no_grad()
-    def chances(obs, mask):
-        return model.policy.get_distribution(torch.tensor(obs)[None], mask[None]).distribution.probs
-
-    assert_agrees(score(model, link), Policy.from_callable(link, chances, **by_hand))
+    scores = score(net, link, observation="features", output="logits"), score(model, link)
+    with torch.no_grad():
+        tables = (
+            softmax(np.where(masks, net.eval()(observations), -np.inf), axis=1),
+            model.policy.get_distribution(observations, masks).distribution.probs.numpy(),
+        )
+    for exact, by_hand in zip(scores, tables, strict=True):
+        assert_agrees(exact, Policy(link, by_hand.reshape(*link.state_shape, 4)))
 
 
 @pytest.mark.parametrize("mode", MODES)
@@ -167,6 +168,7 @@ def test_a_models_greedy_policy_is_that_of_its_predict(algorithm, mode, preset):
     assert (score(model).policy == policy) == bool(small)
 
 
+@pytest.mark.slow
 def test_a_stock_model_is_masked_only_on_request_and_keeps_its_normaliser():
     envs = VecNormalize(DummyVecEnv([lambda: gym.make(ENV_ID, observation="features")]))
     model = PPO("MlpPolicy", envs, n_steps=64, n_epochs=2, learning_rate=0.01, seed=0).learn(64)

@@ -4,6 +4,7 @@ from ehrx_gym import Bernoulli, Link, evaluate, myopic, optimal, simulate
 from support import MARKOV
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("link", "confidence", "most"),
     [

@@ -55,6 +55,7 @@ def test_more_knowledge_never_hurts(base, run):
     assert knowing.reward > optimal.best_reward(link).reward > blind
 
 
+@pytest.mark.slow
 def test_a_short_memory_is_flagged_exact_and_still_bounded():
     short, long = bursty(memory=3), bursty(memory=40)
     with pytest.warns(optimal.UncertifiedWarning, match="raise memory") as caught:

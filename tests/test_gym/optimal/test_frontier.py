@@ -19,6 +19,7 @@ def test_the_default_frontier():
     assert np.isnan(frontier.pdp_at(0.43))
 
 
+@pytest.mark.slow
 def test_the_drop_rate_is_linear_between_vertices_by_the_lp():
     frontier = optimal.frontier(Link())
     for low, high in pairwise(frontier.throughput):

@@ -179,6 +179,7 @@ def test_dinkelbach_reports_its_iterations():
     assert history[0].objective < history[1].objective < -1e-3 and abs(history[-1].objective) < 1e-12
 
 
+@pytest.mark.slow
 def test_dinkelbach_admits_a_pdp_below_its_tolerances():
     case = REFERENCE["hard"][3]
     with pytest.warns(optimal.UncertifiedWarning, match="LP solver"):

@@ -3,6 +3,7 @@ import io
 import re
 
 import numpy as np
+import pytest
 from IPython.core.formatters import DisplayFormatter
 from matplotlib.colors import to_rgba_array
 from PIL import Image
@@ -21,6 +22,7 @@ def displayed(value):
     return forms["text/html"].replace(data, "")
 
 
+@pytest.mark.slow
 def test_a_solution_and_its_policy_show_their_figures_and_rules():
     best = optimal.solve(Link(), 0.38)
     assert f"<pre>{export.rules(best.policy)}</pre>" in displayed(best.policy)

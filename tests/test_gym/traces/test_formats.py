@@ -123,6 +123,7 @@ def test_an_old_workbook_is_read():
     assert (trace.values.tolist(), trace.step) == (read_trace(CASES / "sun.xlsx", "ghi").tolist(), 3600)
 
 
+@pytest.mark.slow
 def test_lists_and_matrices_need_no_names(write):
     assert read_trace(write("[null, 1.5, 3, 2, NaN]"), missing="zero").tolist() == [0, 1.5, 3, 2, 0]
     assert read_trace(write('[{"ok": true}, {"ok": false}]')).tolist() == [1, 0]

@@ -37,6 +37,7 @@ def test_readings_replay_as_their_slots_do():
         assert replay_readings(policy, fit, SUN, 1) == replay(policy, amounts, seen, 1)
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_slots():
     fit, amounts = fit_harvest(SUN, regimes=1, slots_per_reading=5000), np.full(1_500_000, 4, np.uint8)
     replay(myopic(Link()), [4])  # compiles

@@ -9,7 +9,7 @@ from ehrx_baselines import TASKS, formatting
 from ehrx_baselines.scoring import scorer_of
 from support import ROOT, python
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 IN_DEPTH = ("recipes", "constrained")  # test_recipes.py checks what their examples compute
 
 

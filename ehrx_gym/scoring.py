@@ -142,12 +142,7 @@ def score(
             RuntimeWarning,
             stacklevel=2,
         )
-    only: Score = scores[0]
-    return (
-        _mean(scores, fmean(gaps), scores[chosen.index(with_largest_battery(chosen))].policy)
-        if listed
-        else only
-    )
+    return _mean(scores, fmean(gaps)) if listed else results[0][0]
 
 
 def _as_in_training(trained: tuple[Link, ...], wanted: Link) -> Link:
@@ -174,15 +169,14 @@ def _on_one_link(
     return exact, scorer.gap, float((result.occupation.sum(axis=-1).ravel() * masked).sum())
 
 
-def _mean(scores: tuple[Score, ...], gap: float, policy: Policy) -> Score:
+def _mean(scores: tuple[Score, ...], gap: float) -> Score:
     """`gap` is the mean regret of the myopic policy."""
     means = {key: fmean(getattr(each, key) for each in scores) for key in _MEANS}
+    policy = max((each.policy for each in scores), key=lambda each: each.link.battery_capacity)
     shortfall = held = None
     if scores[0].shortfall is not None:
-        shortfall, held = (
-            fmean(each.shortfall or 0.0 for each in scores),
-            all(each.floor_held for each in scores),
-        )
+        shortfall = fmean(each.shortfall or 0.0 for each in scores)
+        held = all(each.floor_held for each in scores)
     closed = None if held is False else _gap_closed(means["regret"], gap)
     return Score(
         **means, gap_closed=closed, shortfall=shortfall, floor_held=held, policy=policy, by_link=scores

@@ -65,12 +65,12 @@ def megabytes(links: list[Link]) -> float:
     return kept / 1e6
 
 
-def varied_links(count: int, seed: int = 0) -> list[Link]:
+def varied_links(count: int, seed: int = 0, batteries: tuple[int, int] = (10, 30)) -> list[Link]:
     """Links that differ in their harvest, channel, battery and costs, so that few share a table."""
     rng = np.random.default_rng(seed)
     return [
         Link(
-            battery_capacity=int(rng.integers(10, 31)),
+            battery_capacity=int(rng.integers(*batteries, endpoint=True)),
             sample_cost=int(rng.integers(1, 5)),
             feedback_cost=int(rng.integers(1, 4)),
             harvest=Bernoulli(rng.uniform(0.2, 0.9), int(rng.integers(4, 9))),
@@ -96,6 +96,7 @@ def main() -> None:
         "leak": {"leak": 0.3},
         "256 links": {"links": varied_links(256)},
         "changing": {"links": varied_links(256), "change_every": 100},
+        "large batteries": {"links": varied_links(256, batteries=(300, 900))},
     }
     print(f"\n| environments | {' | '.join(variants)} |\n|--:|{'--:|' * len(variants)}")
     for count in (16, 4096):

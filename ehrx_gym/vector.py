@@ -184,6 +184,10 @@ class ReceiverVectorEnv(VectorEnv[Array, Any, Array]):
             raise reset_needed("action_masks()")
         return self._setup.stack.packed_masks.take(self._batch.rows()).view(bool).reshape(-1, 4)
 
+    def _link_of(self, index: int) -> int:
+        """`link_index[index]`, without making that array."""
+        return int(self._batch.link[index]) if np.ndim(self._batch.link) else 0
+
     @property
     def _several_links(self) -> tuple[Link, ...]:
         """For `score`, which looks through wrappers that may have `links` of their own."""
@@ -206,7 +210,7 @@ class ReceiverVectorEnv(VectorEnv[Array, Any, Array]):
         readings, regret = meters.read(self._batch.hidden, pairs)
         for meter, values in readings:
             if only_reset is not None:
-                values *= ~only_reset  # in place, so the regret follows
+                values *= ~only_reset
             each = meters.tallies[meter]
             each.lost += values
             each.slots = each.slots + (1 if only_reset is None else 1 - only_reset)
@@ -266,7 +270,7 @@ class ReceiverVectorEnv(VectorEnv[Array, Any, Array]):
     def _refuse_masked(self, actions: Ints, ended: Bools | None) -> None:
         masked = ~self._setup.stack.allowed.take(self._batch.rows() * 4 + actions)
         for index in np.flatnonzero(masked if ended is None else masked & ~ended):
-            link, state = int(self.link_index[index]), int(self._batch.states()[index])
+            link, state = self._link_of(int(index)), int(self._batch.states()[index])
             raise self._setup.masked_error(link, state, int(actions[index]), f" of environment {index}")
 
     def _reset_mask(self, mask: Any) -> Bools:

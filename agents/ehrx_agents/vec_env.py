@@ -153,7 +153,7 @@ class _Member:
 
     @property
     def link_index(self) -> int:
-        return int(self._batch.link_index[self._index])
+        return self._batch._link_of(self._index)
 
     def get_wrapper_attr(self, name: str) -> Any:
         return getattr(self, name)

@@ -51,11 +51,11 @@ def draw(timeline: Timeline) -> Array:
     for name, _ in timeline.sides[:1]:
         canvas.text(12, _BOTTOM + 7, name, fill=_FAINT)
     shaded = (timeline.decoded + timeline.dropped - timeline.held) % 2 == 0  # of the packet on the air
-    following_is_new = timeline.attempt == 0
+    following_is_new, highest = timeline.attempt == 0, max(timeline.highest_battery, 1)
     for column, slot in zip(range(LENGTH - 1, -1, -1), reversed(timeline.slots), strict=False):
         shaded ^= following_is_new
         following_is_new = slot.new_packet
-        _draw_slot(canvas, timeline, slot, _LEFT + column * _COLUMN, shaded)
+        _draw_slot(canvas, timeline, slot, _LEFT + column * _COLUMN, shaded, highest)
     _draw_changes(canvas, timeline)
     _draw_legend(canvas)
     return np.array(canvas.image.reduce(_SCALE))
@@ -79,11 +79,13 @@ def _draw_state(canvas: _Canvas, timeline: Timeline) -> None:
     canvas.text(328 + link.max_attempts * width, 59, timeline.packet(), 14)
 
 
-def _draw_slot(canvas: _Canvas, timeline: Timeline, slot: Slot, left: int, shaded: bool) -> None:
+def _draw_slot(
+    canvas: _Canvas, timeline: Timeline, slot: Slot, left: int, shaded: bool, highest: int
+) -> None:
     middle = left + _COLUMN / 2
     if shaded:
         canvas.box((left, _TOP, left + _COLUMN, _BOTTOM), _BAND)
-    top = _BAR_BASE - 62 * slot.battery / max(timeline.highest_battery, 1)
+    top = _BAR_BASE - 62 * slot.battery / highest
     canvas.box((left + 4, top, left + _COLUMN - 4, _BAR_BASE), _ENERGY)
     canvas.text(middle, top - 8, str(slot.battery), 10, _FAINT, "mm")
     if timeline.has_regimes:

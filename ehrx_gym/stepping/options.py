@@ -22,13 +22,6 @@ Readings: TypeAlias = Callable[[tuple[Link, ...], float, float | None], Table]
 FLAGS = ("decoded", "dropped", "new_packet", "acked", "invalid_action")  # the events in `info`
 _OPTIONS = ("link", "links", "change_every", "drop_penalty", "observation", "on_invalid")
 _OTHERS = ("harvest_trace", "regime_trace", "render_mode", "max_episode_steps", "autoreset_mode")
-_MISPLACED = {
-    **{
-        name: f'give it as reset(options={{"{name}": ...}})'
-        for name in ("state", "trace_start", "link_index")
-    },
-    "autoreset_mode": 'a "sync" or "async" batch takes it as vector_kwargs={"autoreset_mode": ...}',
-}
 
 
 class ActionError(InvalidAction, ValueError):
@@ -41,6 +34,11 @@ class Chosen(NamedTuple):
     state: Any = None
     trace_start: Any = None
     link_index: Any = None
+
+
+_MISPLACED = {name: f'give it as reset(options={{"{name}": ...}})' for name in Chosen._fields} | {
+    "autoreset_mode": 'a "sync" or "async" batch takes it as vector_kwargs={"autoreset_mode": ...}'
+}
 
 
 class Setup:

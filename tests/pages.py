@@ -6,6 +6,11 @@ from pathlib import Path
 DOCS = Path(__file__).parents[1] / "docs"
 
 
+def examples(page):
+    """Every block of Python in the file `page`."""
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.S | re.M)
+
+
 def block(page, heading, language):
     """The only code block in `language` under a heading."""
     [section] = re.findall(rf"^## {re.escape(heading)}.*?(?=^## |\Z)", (DOCS / page).read_text(), re.S | re.M)

@@ -118,10 +118,8 @@ def assert_same(ours, theirs):
 
 def acting(policies):
     """A function that draws an action for each "index" observation, by the policy with its link's index."""
-    rng, sums = (
-        np.random.default_rng(0),
-        np.ones((len(policies), max(p.probabilities.size for p in policies) // 4, 4)),
-    )
+    most = max(policy.probabilities.size for policy in policies) // 4
+    rng, sums = np.random.default_rng(0), np.ones((len(policies), most, 4))
     for own, policy in zip(sums, policies, strict=True):
         own[: policy.probabilities.size // 4] = policy.probabilities.reshape(-1, 4).cumsum(axis=1)
     return lambda links, states: (sums[links, states, :3] <= rng.random((len(states), 1))).sum(axis=1)

@@ -7,14 +7,11 @@ import pytest
 from ehrx_agents import load_policy
 from ehrx_baselines import TASKS, formatting
 from ehrx_baselines.scoring import scorer_of
+from pages import examples
 from support import ROOT, python
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 IN_DEPTH = ("recipes", "constrained")  # test_recipes.py checks what their examples compute
-
-
-def examples(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.S | re.M)
 
 
 def run(code, folder):

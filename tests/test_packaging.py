@@ -70,9 +70,8 @@ assert [len(ehrx_baselines.published_scores(suite)) for suite in (2, 3)] == [700
     python("-c", probe, executable=interpreter, cwd=tmp_path)
     solved = python("solve", "--json", executable=interpreter.with_name("ehrx"), cwd=tmp_path)
     assert json.loads(solved.stdout)["pdp"] == pytest.approx(0.01591259687)
-    if (
-        how == "wheel"
-    ):  # its worker processes must find the package too; the other installs hold the same files
+    # Its worker processes must find the package too. The other installs hold the same files.
+    if how == "wheel":
         printed = python(source / "scripts" / "compare.py", 2000, executable=interpreter, cwd=tmp_path).stdout
         assert re.findall(r"^\W*(optimal|myopic|ppo|dqn)\b", printed, re.M) == [
             "optimal",

@@ -12,7 +12,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from ehrx_baselines import run_trial
 from ehrx_gym import ENV_ID, Action, Link, Policy, evaluate, export, myopic, optimal, uniform
-from pages import DOCS, block, run
+from pages import DOCS, block, examples, run
 from support import BEYOND, MARKOV, python
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::scipy.sparse.SparseEfficiencyWarning")]
@@ -42,7 +42,7 @@ def exact_regret(policy):
 
 
 def test_every_recipe_has_a_test_here_and_loads_the_package_itself():
-    recipes = re.findall(r"^```python\n(.*?)^```", (DOCS / "recipes.md").read_text(), re.S | re.M)
+    recipes = examples(DOCS / "recipes.md")
     headings = re.findall(r'(?:recipe\(|block\("recipes\.md", )"(.*?)"', Path(__file__).read_text())
     assert {block("recipes.md", heading, "python") for heading in headings} == set(recipes)
     assert all(re.search(r'^from ehrx_|^import ehrx_|"ehrx_gym:', code, re.M) for code in recipes)

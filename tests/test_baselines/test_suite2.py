@@ -12,7 +12,8 @@ from ehrx_baselines.benchmark.folder import Folder
 from ehrx_baselines.benchmark.registry import SUITES
 from ehrx_baselines.plots import style
 from ehrx_gym import Link, MarkovChannel, evaluate, optimal
-from support import ROOT, SAMPLES
+from pages import DOCS, examples
+from support import SAMPLES
 
 pytestmark = pytest.mark.slow
 
@@ -132,7 +133,7 @@ def test_a_dask_cluster_holds_the_same_trials(ehrx):
 
 
 def test_the_docs_recipe_enters_a_stock_maskable_ppo(ehrx):
-    blocks = re.findall(r"^```python\n(.*?)^```", (ROOT / "docs" / "benchmark.md").read_text(), re.S | re.M)
+    blocks = examples(DOCS / "benchmark.md")
     Path("mine.py").write_text(next(block for block in blocks if "MaskablePPO" in block))
     assert ehrx(SUITE, "--slots", 2100, "--seeds", 1, "--agent", "mine.py:maskable").status == 0
     [run] = Folder(Path("results/suite2"), SUITES[2]).runs()

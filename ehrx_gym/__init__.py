@@ -52,6 +52,8 @@ __all__ = [
     "wrappers",
 ]
 
+__version__ = "0.2.0"
+
 ENV_ID = "EHReceiverARQ-v0"
 
 pickles.register()

@@ -6,8 +6,8 @@ import tomllib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
-from typing import Any, Self
+from functools import cached_property, wraps
+from typing import Any, TypeVar
 
 import tomli_w
 
@@ -35,8 +35,23 @@ MAX_STATES = 2_000_000
 _MOST_STATES_BY_CHANNEL_STATES = 16_000_000
 _FORMAT, _VERSION = "ehrx-link", 2
 _WHOLE_FIELDS = ("max_attempts", "battery_capacity", "sample_cost", "decode_cost", "feedback_cost")
+_Class = TypeVar("_Class", bound=type[Any])
 
 
+def _suggesting_keywords(cls: _Class) -> _Class:
+    """Make the constructor answer an unknown keyword with the nearest field, and still show its signature."""
+    generated = cls.__init__
+
+    @wraps(generated)
+    def checked(self: Any, /, *values: Any, **keywords: Any) -> None:
+        checks.known_names("link keyword", keywords, LINK_FIELDS)
+        generated(self, *values, **keywords)
+
+    cls.__init__ = checked
+    return cls
+
+
+@_suggesting_keywords
 @dataclass(frozen=True, eq=False)
 class Link:
     """A transmitter, a fading channel and a harvesting receiver. The defaults are the paper's.
@@ -69,10 +84,6 @@ class Link:
     channel: Channel = Rayleigh()  # noqa: RUF009 (frozen)
     harq: Harq = None
     leak: float = 0.0
-
-    def __new__(cls, *_: Any, **keywords: Any) -> Self:
-        checks.known_names("link keyword", keywords, LINK_FIELDS)
-        return super().__new__(cls)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "protocol", checks.choice("protocol", self.protocol, PROTOCOLS))

@@ -1,6 +1,8 @@
 import dataclasses
+import inspect
 import math
 import pickle
+import pydoc
 import tracemalloc
 
 import numpy as np
@@ -25,6 +27,31 @@ def test_link_is_frozen_hashable_and_picklable():
         link.sample_cost = 1
     with pytest.raises(TypeError, match="harvest cannot be changed"):
         link.harvest[2] = 0.9
+
+
+def test_the_signature_shows_every_field_with_its_default():
+    shown = {name: each.default for name, each in inspect.signature(Link).parameters.items()}
+    assert shown == {field.name: field.default for field in dataclasses.fields(Link)}
+    assert "Link(protocol:str='adaptive',max_attempts:int=4," in "".join(
+        pydoc.plain(pydoc.render_doc(Link)).replace("|", "").split()
+    )
+
+
+def test_subclasses_and_replace_work_and_a_misspelt_keyword_gets_a_suggestion():
+    class Plain(Link):
+        pass
+
+    @dataclasses.dataclass(frozen=True, eq=False)
+    class Named(Link):
+        name: str = ""
+
+    for link in (Link(), Plain(), Named(name="roof")):
+        changed = dataclasses.replace(link, max_attempts=2.0)
+        assert type(changed) is type(link) and changed == Link(max_attempts=2)
+    assert changed.name == "roof"
+    for kind in (Link, Plain):
+        with pytest.raises(TypeError, match="did you mean 'max_attempts'"):
+            dataclasses.replace(kind(), max_atempts=2)
 
 
 def test_fading_laws_agree_with_sampled_gains():

@@ -1,6 +1,7 @@
-"""An energy-harvesting ARQ receiver as a Gymnasium environment, with its exact optimum.
+"""An energy-harvesting radio receiver as a Gymnasium environment, with its exact optimum.
 
-Importing the package registers `EHReceiverARQ-v0`. The submodules in `__all__` load on first use.
+Importing the package registers the environment `EHReceiverARQ-v0`. The submodules `optimal`, `wrappers`,
+`traces` and `export` load on first use.
 """
 
 import importlib
@@ -11,6 +12,7 @@ import gymnasium
 
 from ehrx_gym import pickles
 from ehrx_gym.channel import Fading, Nakagami, Rayleigh, Rician
+from ehrx_gym.env import ReceiverEnv
 from ehrx_gym.evaluation import Evaluation, evaluate
 from ehrx_gym.harvest import Bernoulli, MarkovHarvest
 from ehrx_gym.link import Link
@@ -20,6 +22,7 @@ from ehrx_gym.scoring import Score, score
 from ehrx_gym.simulation import Estimate, Simulation, simulate
 from ehrx_gym.slot import Action
 from ehrx_gym.threshold_rule import thresholds
+from ehrx_gym.vector import ReceiverVectorEnv
 
 if TYPE_CHECKING:
     from ehrx_gym import export, optimal, traces, wrappers
@@ -37,6 +40,8 @@ __all__ = [
     "Nakagami",
     "Policy",
     "Rayleigh",
+    "ReceiverEnv",
+    "ReceiverVectorEnv",
     "Rician",
     "Score",
     "Simulation",
@@ -54,6 +59,7 @@ __all__ = [
 
 __version__ = "0.2.0"
 
+#: The id under which `gym.make` and `gym.make_vec` find the environment.
 ENV_ID = "EHReceiverARQ-v0"
 
 pickles.register()

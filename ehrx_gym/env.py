@@ -89,8 +89,31 @@ class ReceiverEnv(gym.Env[Any, Any]):
     _link = 0  # the index of the link in force
     _beyond = 0  # the last rows of `_draws` that are not in `_ahead`, since the link changes before them
 
-    def __init__(self, link: Any = None, *, render_mode: str | None = None, **keywords: Any) -> None:
-        self._setup = setup = Setup(link, **keywords)
+    def __init__(
+        self,
+        link: Any = None,
+        *,
+        links: Any = None,
+        change_every: int | None = None,
+        drop_penalty: float = 5.0,
+        observation: str = "state",
+        on_invalid: str = "idle",
+        harvest_trace: Any = None,
+        regime_trace: Any = None,
+        render_mode: str | None = None,
+        **fields: Any,
+    ) -> None:
+        self._setup = setup = Setup(
+            link,
+            drop_penalty,
+            observation,
+            on_invalid,
+            harvest_trace,
+            regime_trace,
+            links,
+            change_every,
+            **fields,
+        )
         self.observation_space = setup.observe.space
         self.action_space = gym.spaces.Discrete(4)
         self.render_mode = render_mode

@@ -50,13 +50,31 @@ class ReceiverVectorEnv(VectorEnv[Array, Any, Array]):
         *,
         max_episode_steps: int | None = None,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        link: Any = None,
+        links: Any = None,
+        change_every: int | None = None,
+        drop_penalty: float = 5.0,
+        observation: str = "state",
+        on_invalid: str = "idle",
+        harvest_trace: Any = None,
+        regime_trace: Any = None,
         render_mode: str | None = None,
-        **keywords: Any,
+        **fields: Any,
     ) -> None:
         self.num_envs = count = checks.whole("num_envs", num_envs, 1)
         if count > _MOST_ENVS:
             raise ValueError(f"num_envs can be {_MOST_ENVS:,} at most, got {count:,}; 4,096 is about as fast")
-        self._setup = setup = Setup(**keywords)
+        self._setup = setup = Setup(
+            link,
+            drop_penalty,
+            observation,
+            on_invalid,
+            harvest_trace,
+            regime_trace,
+            links,
+            change_every,
+            **fields,
+        )
         unlimited = max_episode_steps in (None, -1)
         self._horizon = _NEVER if unlimited else checks.whole("max_episode_steps", max_episode_steps, 1)
         if not isinstance(autoreset_mode, AutoresetMode):

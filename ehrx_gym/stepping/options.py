@@ -37,7 +37,8 @@ class Chosen(NamedTuple):
 
 
 _MISPLACED = {name: f'give it as reset(options={{"{name}": ...}})' for name in Chosen._fields} | {
-    "autoreset_mode": 'a "sync" or "async" batch takes it as vector_kwargs={"autoreset_mode": ...}'
+    "autoreset_mode": 'a "sync" or "async" batch takes it as vector_kwargs={"autoreset_mode": ...}',
+    "max_episode_steps": "give it to gym.make, which adds the time limit",
 }
 
 
@@ -63,7 +64,7 @@ class Setup:
         **fields: Any,
     ) -> None:
         for name in fields.keys() & _MISPLACED:
-            raise checks.UnknownNameError(f"{name} is no keyword of this environment; {_MISPLACED[name]}")
+            raise checks.UnknownNameError(f"{name} is not a keyword of this environment; {_MISPLACED[name]}")
         checks.known_names("keyword", fields, (*LINK_FIELDS, *_OPTIONS, *_OTHERS))
         self.links, self.listed = link_list.as_links(link, links, **fields), links is not None
         link_list.check_size(self.links)

@@ -1,6 +1,8 @@
 import copy
+import inspect
 import pickle
 import warnings
+from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
@@ -9,7 +11,9 @@ from gymnasium.envs.registration import EnvSpec
 from gymnasium.error import ResetNeeded
 from gymnasium.utils.env_checker import check_env, data_equivalence
 
-from ehrx_gym import ENV_ID, Action, Link, Rician, evaluate
+import ehrx_gym
+from ehrx_gym import ENV_ID, Action, Link, ReceiverEnv, ReceiverVectorEnv, Rician, evaluate
+from ehrx_gym.stepping.options import Setup
 from support import MARKOV, MODES, PROTOCOLS, python, random_link, random_policy
 
 
@@ -25,6 +29,26 @@ def rollout(env, steps=40):
 
 def harvests(env, steps):
     return [info["energy_harvested"] for *_, info in rollout(env, steps)]
+
+
+def test_the_version_is_a_literal_that_a_build_can_read_without_importing():
+    assert f'\n__version__ = "{ehrx_gym.__version__}"\n' in Path(ehrx_gym.__file__).read_text()
+    assert "__version__" not in ehrx_gym.__all__
+
+
+@pytest.mark.parametrize(("kind", "make"), [(ReceiverEnv, gym.make), (ReceiverVectorEnv, gym.make_vec)])
+def test_the_environments_are_public_and_show_every_keyword_with_its_default(kind, make):
+    assert kind.__name__ in ehrx_gym.__all__ and type(make(ENV_ID).unwrapped) is kind
+    shown, shared = (
+        {name: each.default for name, each in inspect.signature(cls).parameters.items()}
+        for cls in (kind, Setup)
+    )
+    assert shared.items() <= shown.items()
+
+
+def test_a_time_limit_given_to_the_class_is_sent_to_gym_make():
+    with pytest.raises(TypeError, match="max_episode_steps is not a keyword.*give it to gym.make"):
+        ReceiverEnv(max_episode_steps=5)
 
 
 @pytest.mark.parametrize("link", [*map(Link, PROTOCOLS), MARKOV])

@@ -78,7 +78,7 @@ class Fading(_Transmission):
     def __post_init__(self) -> None:
         super().__post_init__()
         if not gains.is_distribution(self.gain):
-            raise ValueError(f"gain must be a scipy.stats law such as gamma(2), got {self.gain!r}")
+            raise ValueError(f"gain must be a scipy.stats distribution such as gamma(2), got {self.gain!r}")
 
     @property
     def decode_probability(self) -> float:
@@ -86,7 +86,9 @@ class Fading(_Transmission):
         try:
             return float(tails(self, self._threshold)[1])
         except TypeError:
-            raise ValueError("give the scipy.stats law one set of parameters, as in gamma(2)") from None
+            raise ValueError(
+                "give the scipy.stats distribution one set of parameters, as in gamma(2)"
+            ) from None
 
 
 FadingModel: TypeAlias = Rayleigh | Rician | Nakagami | Fading
@@ -131,8 +133,8 @@ def as_channel(value: Any) -> Channel:
         return Fading(value)
     if not isinstance(value, Mapping):
         raise ValueError(
-            "channel must be a fading law such as Rayleigh(), a MarkovChannel, a scipy.stats law or a "
-            f"number, got {value!r}"
+            "channel must be a fading model such as Rayleigh(), a MarkovChannel, a scipy.stats distribution "
+            f"or a decode probability, got {value!r}"
         )
     settings = dict(value)
     if {"transition", "decode_probabilities"} & set(settings):
@@ -163,4 +165,4 @@ def decode_probability(channel: Channel) -> float:
     """The chance p of a good channel."""
     if isinstance(channel, int | float):
         return channel
-    return checks.probability("the fading law's decode probability", channel.decode_probability)
+    return checks.probability("the fading model's decode probability", channel.decode_probability)

@@ -69,7 +69,7 @@ def transition(kind: str, rows: Any, count: int) -> tuple[tuple[float, ...], ...
     if not reach.all():
         source, target = np.argwhere(~reach)[0]
         raise ValueError(
-            f"{kind} {target} can never follow {kind} {source}; give some transition towards it a "
+            f"{kind} {target} cannot be reached from {kind} {source}; give some transition towards it a "
             "probability above 0, or model the two as separate links"
         )
     return result

@@ -29,7 +29,9 @@ def as_harq(value: Any, channel: Channel) -> Harq:
     if value is None:
         return None
     if isinstance(channel, MarkovChannel):
-        raise ValueError("HARQ on a Markov channel is not modelled; leave out harq, or use a fading law")
+        raise ValueError(
+            "HARQ on a Markov channel is not modelled; leave out harq, or use a channel such as Rayleigh()"
+        )
     if not isinstance(value, str):
         return checks.probabilities('harq, unless it is "chase" or "incremental",', value)
     if (scheme := checks.spelled_as(value, SCHEMES)) is None:
@@ -38,8 +40,8 @@ def as_harq(value: Any, channel: Channel) -> Harq:
         )
     if isinstance(channel, float):
         raise ValueError(
-            f'harq="{value}" needs the law of the gain, and the channel is only a probability; '
-            "use a fading law such as Rayleigh(), or give harq as a list of decode probabilities"
+            f'harq="{value}" needs the distribution of the gain, and the channel is only a probability; '
+            "use a fading model such as Rayleigh(), or give harq as a list of decode probabilities"
         )
     return scheme
 

@@ -62,7 +62,7 @@ class MarkovHarvest:
 
     def __post_init__(self) -> None:
         if not isinstance(self.regimes, Sequence) or not 0 < len(self.regimes) <= MAX_REGIMES:
-            raise ValueError(f"regimes must be a list of 1 to {MAX_REGIMES} harvest laws")
+            raise ValueError(f"regimes must be a list of 1 to {MAX_REGIMES} harvest distributions")
         regimes = tuple(_as_iid(regime) for regime in self.regimes)
         rows = checks.transition("regime", self.transition, len(regimes))
         object.__setattr__(self, "regimes", regimes)

@@ -40,7 +40,7 @@ def as_links(link: Any, links: Any, **changes: Any) -> tuple[Link, ...]:
     for index, each in enumerate(links):
         with naming(index):
             if each is None:
-                raise ValueError("None is no link; the default link is Link()")
+                raise ValueError("None is not a link; the default link is Link()")
             made.append(as_link(each, **changes))
         _require_alike(made[0], made[-1], index)
     return tuple(made)

@@ -37,7 +37,7 @@ class MarkovChannel:
         chances = checks.probabilities("decode_probabilities", self.decode_probabilities)
         if len(chances) > MOST_STATES:
             raise ValueError(
-                f"a Markov channel can have {MOST_STATES} states, got {len(chances)}; merge some"
+                f"a Markov channel can have at most {MOST_STATES} states, got {len(chances)}; merge some"
             )
         if np.iterable(self.transition) and len(self.transition) != len(chances):
             raise ValueError(

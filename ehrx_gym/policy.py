@@ -159,9 +159,9 @@ def answers(link: Link, fn: Callable[..., Any], observation: str, with_mask: boo
         # IDLE and the masked actions all idle, so only the others can differ in effect.
         if (np.abs(ask(state) - table[state]) * masks[state])[1:].max() > 1e-4:
             warnings.warn(
-                f"the agent answered {observe(np.array([state]))[0]!r} in two ways, so the table holds "
-                "one draw of it, which is another policy; return its four probabilities, or make it "
-                "deterministic. An agent with memory has no table: measure it with wrappers.RegretMeter",
+                f"the agent gave two different answers for {observe(np.array([state]))[0]!r}, so the result "
+                "is for one random draw per state and not for the agent; return its four probabilities, or "
+                "make it deterministic. If the agent has memory, measure it with wrappers.RegretMeter",
                 RuntimeWarning,
                 stacklevel=3,
             )

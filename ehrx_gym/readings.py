@@ -63,8 +63,9 @@ def listed_table(links: tuple[Link, ...], drop_penalty: float, floor: float | No
         if floor is not None and _free_throughput(links[index], floor):
             warnings.warn(  # in the same words for every link, so that Python shows them once
                 f"the floor {floor:g} does not bind on every link: on some, the policy of least packet drop "
-                "probability (PDP) already has a higher throughput, so there the fewest drops per slot is "
-                "not the least PDP, which the meter refers to; raise min_throughput, or leave those out",
+                "probability (PDP) already has a higher throughput, and the meter measures against that "
+                "policy, not the one with the fewest drops per slot; raise min_throughput, or leave those "
+                "links out",
                 RuntimeWarning,
                 stacklevel=1,
             )
@@ -76,8 +77,8 @@ def check_floor(link: Link, floor: float) -> None:
     if free := _free_throughput(link, floor):
         warnings.warn(
             f"the floor {floor:g} does not bind: the policy of least packet drop probability (PDP) already "
-            f"has a throughput of {free:.5f}, so the fewest drops per slot is not the least PDP, which the "
-            "meter refers to; raise min_throughput above that",
+            f"has a throughput of {free:.5f}, and the meter measures against that policy, not the one with "
+            "the fewest drops per slot; raise min_throughput above that throughput",
             RuntimeWarning,
             stacklevel=4,
         )

@@ -18,7 +18,7 @@ from ehrx_gym.floor import floor_beneath, require_feasible
 from ehrx_gym.stepping.tally import Tally
 from ehrx_gym.vector import ReceiverVectorEnv, autoreset_mode_of
 
-_NEARER = "put a RegretMeter on each environment where that wrapper makes it"
+_NEARER = "put a RegretMeter on each environment as that wrapper creates it"
 
 
 class _Meter:

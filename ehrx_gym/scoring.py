@@ -114,7 +114,10 @@ def score(
     own = ((agent.link,), penalty) if isinstance(agent, Policy) else trained_on(agent)
     own_links, own_penalty = own or (None, penalty)
     if floor is None and penalty == 5 != own_penalty:
-        message = f"the model's environment has drop_penalty={own_penalty:g}, but it is scored at 5"
+        message = (
+            f"the model's environment has drop_penalty={own_penalty:g}, but it is scored at 5; "
+            f"pass drop_penalty={own_penalty:g} to score it as it was trained"
+        )
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     chosen = own_links if own_links and link is None and links is None else as_links(link, links)
     listed, largest = links is not None or len(chosen) > 1, with_largest_battery(chosen)

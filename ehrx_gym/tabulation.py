@@ -37,7 +37,7 @@ def tabulate(agent: Any, link: Link, observation: str | None, output: str | None
     if not callable(agent):
         raise TypeError(
             "the agent must be a Policy, a stable-baselines3 model, a torch module or a function of the "
-            f"observation, got {type(agent).__name__}; load a file first, and of a solution give its .policy"
+            f"observation, got {type(agent).__name__}; load a file first, or pass a solution's .policy"
         )
     return _of_function(agent, link, mode or "state", output)
 
@@ -111,8 +111,8 @@ def _of_module(torch: Any, module: Any, link: Link, mode: str, output: str | Non
             )
         if output in (None, "action") and not torch.equal(first, _first(module(form, *extra))):
             warnings.warn(
-                "the module answered in two ways, so the score is that of one draw of it, which is another "
-                "policy; return its logits or its probabilities",
+                "the module gave two different answers for one state, so the score is for one random draw "
+                "per state and not for the module; return its logits or its probabilities",
                 RuntimeWarning,
                 stacklevel=4,
             )
@@ -123,9 +123,12 @@ def _warn_of_unfit_layers(torch: Any, module: Any, indices: int | None) -> None:
     """Such a module runs without an error, and gives a wrong table."""
     for layer in module.modules():
         if isinstance(layer, torch.nn.RNNBase | torch.nn.RNNCellBase):
-            fault = "is recurrent, but a table holds no memory; measure its regret with wrappers.RegretMeter"
+            fault = "is recurrent, but is scored without its memory; measure it with wrappers.RegretMeter"
         elif isinstance(layer, torch.nn.Embedding) and indices and layer.num_embeddings > indices:
-            fault = f"embeds {layer.num_embeddings:,} indices, but this link has {indices:,} states"
+            fault = (
+                f"embeds {layer.num_embeddings:,} indices, but this link has {indices:,} states; "
+                "give the link that it was trained on"
+            )
         else:
             continue
         warnings.warn(f"the module {fault}", RuntimeWarning, stacklevel=5)
@@ -157,7 +160,9 @@ def _of_model(torch: Any, model: Any, link: Link, mode: str | None, output: str 
     """A model that was trained without masks is not given any, unless `output` asks for that."""
     policy, masks = getattr(model, "policy", model), feasible(link)
     if hasattr(policy, "lstm_actor"):
-        raise ValueError("a recurrent model has no table; measure its regret with wrappers.RegretMeter")
+        raise ValueError(
+            "a recurrent model cannot be scored state by state; measure it with wrappers.RegretMeter"
+        )
     batch = _as_in_training(policy.observation_space, link, mode)
     if normaliser := model is not policy and model.get_vec_normalize_env():
         batch = normaliser.normalize_obs(batch)
@@ -187,7 +192,8 @@ def _as_in_training(space: gym.Space[Any], link: Link, mode: str | None) -> Any:
             return masks | {key: observations(link, each)} if key else observations(link, each)
     raise ValueError(
         f"the model observes {space}, but this link gives {' or '.join(map(str, ours.values()))}; give "
-        "the link that it was trained on or, if a wrapper changed its observations, a function that does so"
+        "the link that it was trained on or, if a wrapper changed its observations, a function that "
+        "changes them likewise and then calls the model"
     )
 
 

@@ -63,7 +63,7 @@ class ReceiverVectorEnv(VectorEnv[Array, Any, Array]):
     ) -> None:
         self.num_envs = count = checks.whole("num_envs", num_envs, 1)
         if count > _MOST_ENVS:
-            raise ValueError(f"num_envs can be {_MOST_ENVS:,} at most, got {count:,}; 4,096 is about as fast")
+            raise ValueError(f"num_envs can be {_MOST_ENVS:,} at most, got {count:,}; use a smaller batch")
         self._setup = setup = Setup(
             link,
             drop_penalty,

@@ -159,8 +159,9 @@ def whole_process(tables: Tables) -> Process:
     layout, amounts = tables.layout, len(tables.net.amount)
     if layout.size * amounts > MAX_TRANSITIONS:
         raise ValueError(
-            f"{layout.size:,} states times {amounts:,} harvest amounts pass the limit of {MAX_TRANSITIONS:,} "
-            "for exact work; use a coarser energy quantum or fewer distinct amounts"
+            f"{layout.size:,} states times {amounts:,} harvest amounts exceed the limit of "
+            f"{MAX_TRANSITIONS:,} for exact evaluation and solving; use a coarser energy quantum or fewer "
+            "distinct amounts"
         )
     states, layers, position = ordered(layout)
     receiver, regime, aux = layout.split(states)

@@ -102,7 +102,7 @@ def as_recording(layout: Layout, amounts: Any, regimes: Any, copy: bool = True) 
     quanta = _whole_series("harvest_trace", amounts, 10**12, copy)
     if regimes is None:
         if layout.regimes > 1:
-            raise ValueError("this link observes a regime, so harvest_trace needs a regime_trace too")
+            raise ValueError("this link has several regimes, so harvest_trace needs a regime_trace too")
         return Recording(np.broadcast_to(0, quanta.shape), quanta)
     observed = _whole_series("regime_trace", regimes, layout.regimes - 1, copy)
     if len(observed) != len(quanta):

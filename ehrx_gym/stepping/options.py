@@ -151,7 +151,7 @@ class Setup:
         indices, last = _spread("link_index", np.asarray(given), count), len(self.links) - 1
         known = np.isin(indices, range(last + 1)) & (indices.dtype.kind in "iuf")
         for wrong in indices[~known].tolist():
-            raise ValueError(f"link_index must be a place in links, from 0 to {last:,}, got {wrong!r}")
+            raise ValueError(f"link_index must be an index into links, from 0 to {last:,}, got {wrong!r}")
         return indices.astype(np.int64)
 
     def _require_room(self, states: Ints, links: Ints) -> None:

@@ -123,7 +123,10 @@ def test_version_2_files_load():
     ("make", "message"),
     [
         (lambda: MarkovChannel([[0.9, 0.2], [0.5, 0.5]], [0, 1]), "channel state 0 must sum to 1"),
-        (lambda: MarkovChannel([[1, 0], [0.5, 0.5]], [0, 1]), "state 1 can never follow channel state 0"),
+        (
+            lambda: MarkovChannel([[1, 0], [0.5, 0.5]], [0, 1]),
+            "state 1 cannot be reached from channel state 0",
+        ),
         (lambda: MarkovChannel([[0.5, 0.5]] * 2, [0, 0.5, 1]), "2 rows but decode_probabilities has 3"),
         (lambda: MarkovChannel([[1], [0.5, 0.5]], [0, 1]), "2 rows of 2"),
         (lambda: MarkovChannel([[1]], 0.5), "must be a list"),

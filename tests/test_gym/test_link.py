@@ -160,7 +160,10 @@ def test_extreme_links_are_valid(fields, pdp):
         (lambda: Link(batery_capacity=3), "did you mean 'battery_capacity'"),
         (lambda: Bernoulli(rate=-0.1), "from 0 to 1"),
         (lambda: Rayleigh(tx_power=0), "above 0"),
-        (lambda: MarkovHarvest([[1, 0], [0, 1]], [{0: 1}, {1: 1}]), "never follow"),
+        (
+            lambda: MarkovHarvest([[1, 0], [0, 1]], [{0: 1}, {1: 1}]),
+            "regime 1 cannot be reached from regime 0",
+        ),
         (lambda: MarkovHarvest([[0.5, 0.6], [0.5, 0.5]], [{0: 1}, {1: 1}]), "regime 0 must sum to 1"),
         (lambda: MarkovHarvest([[1]], [{0: 1}, {1: 1}]), "2 rows of 2"),
     ],

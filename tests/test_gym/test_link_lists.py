@@ -273,7 +273,7 @@ _TWO_REGIMES = MarkovHarvest([[0.5, 0.5]] * 2, [{0: 1}, {6: 1}])
         ({"links": [{}, {"channel": 2}]}, r"links\[1\]: .*from 0 to 1"),
         ({"links": [{}, {"batery_capacity": 2}]}, r"links\[1\]: unknown .* 'battery_capacity'"),
         ({"links": [{}, 7]}, r"links\[1\]: link must be a Link"),
-        ({"links": [{}, None]}, r"links\[1\]: None is no link"),
+        ({"links": [{}, None]}, r"links\[1\]: None is not a link"),
         ({"links": PLAIN, "link_index": 1}, r'reset\(options={"link_index"'),
         ({"link": Link(), "links": [Link()]}, "link or links, not both"),
         ({"links": PLAIN, "change_every": 0}, "change_every must be a whole number of at least 1, got 0"),

@@ -136,7 +136,7 @@ def test_an_actor_critic_a_distribution_and_a_module_that_takes_the_mask():
         assert_agrees(
             score(Variant(Link(), output=form), observation="features", output=output), expected.policy
         )
-    with pytest.warns(RuntimeWarning, match="answered in two ways"):
+    with pytest.warns(RuntimeWarning, match="gave two different answers"):
         score(Variant(Link(), output=lambda x: x.softmax(-1).multinomial(1)), observation="features")
 
 
@@ -268,7 +268,7 @@ def test_under_a_floor_a_policy_that_misses_it_closes_no_gap():
     assert missed.gap_closed is None and missed.shortfall == pytest.approx(0.01) and missed.pdp < met.pdp
     assert (met.floor_held, missed.floor_held) == (True, False) and "floor_held" in missed._repr_html_()
     assert score(best.policy).shortfall is None
-    with pytest.raises(TypeError, match=r"its \.policy"):
+    with pytest.raises(TypeError, match=r"a solution's \.policy"):
         score(best)
 
 

@@ -2,8 +2,8 @@
 
 States are numbered as the "index" observation. In the arrays and in `toy_text`, a masked action
 behaves as IDLE, as it does in the environment, so a solver without masks finds the same optimum. Under
-csi="sampled" the process is the one that gives the bound: at the cap of `skipped`, the receiver is told
-the channel's state of `memory` slots ago.
+`csi="sampled"` the process is that of the genie-aided bound: when `skipped` is at its highest, the receiver
+is told the channel's state of `memory` slots ago.
 """
 
 import csv
@@ -33,7 +33,26 @@ _MOST_LISTED_OUTCOMES = 20_000_000
 
 @dataclass(frozen=True, eq=False)
 class Arrays:
-    """`transitions[a][s, s']`; the others are indexed [s, a], and `initial` by s."""
+    """A link's Markov decision process as arrays, as `arrays` returns it.
+
+    There are S states, numbered as in the `"index"` observation, and four actions. A masked action behaves as
+    `Action.IDLE`.
+
+    Attributes:
+        transitions: The probability `transitions[a][s, t]` that action a leads from state s to state t. It is
+            an array of shape (4, S, S), or a list of four SciPy arrays in compressed sparse row format.
+        rewards: The expected reward of each state and action, with shape (S, 4).
+        decodes: The probability that the slot decodes a packet, with shape (S, 4).
+        drops: The probability that the slot drops a packet, with shape (S, 4).
+        masks: Whether each action is feasible in each state, with shape (S, 4).
+        initial: The distribution of the state after a reset, with shape (S,).
+
+    Example:
+        >>> from ehrx_gym import Link, export
+        >>> mdp = export.arrays(Link())
+        >>> mdp.masks[0].tolist()  # an empty battery can only idle
+        [True, False, False, False]
+    """
 
     transitions: Any
     rewards: Floats
@@ -44,7 +63,31 @@ class Arrays:
 
 
 def arrays(link: Link, drop_penalty: float = 5.0, *, sparse: bool = False) -> Arrays:
-    """The MDP as arrays. `transitions` has shape (4, S, S), or with `sparse` is a list of four CSR arrays."""
+    """Export a link's Markov decision process as arrays, for another solver.
+
+    A masked action behaves as `Action.IDLE`, as in the environment, so a solver without action masks finds
+    the same optimum. For a `MarkovChannel` with `csi="sampled"`, the process is that of the genie-aided
+    bound.
+
+    Args:
+        link: The link to export.
+        drop_penalty: The reward lost for each dropped packet, at least 0.
+        sparse: Whether to give the transitions as four SciPy sparse arrays, one for each action, in place of
+            one dense array. A link of more than 8,192 states needs this.
+
+    Returns:
+        The transition probabilities, rewards, action masks and initial distribution.
+
+    Raises:
+        TypeError: When `link` is not a `Link`.
+        ValueError: When `drop_penalty` is negative or not a finite number, or the link is too large.
+
+    Example:
+        >>> from ehrx_gym import Link, export
+        >>> mdp = export.arrays(Link(), drop_penalty=5.0)
+        >>> mdp.transitions.shape, mdp.rewards.shape
+        ((4, 128, 128), (128, 4))
+    """
     penalty = checks.number("drop_penalty", drop_penalty)
     tables = decision_tables(link)
     if not sparse and tables.layout.size > _MOST_DENSE_STATES:
@@ -61,7 +104,30 @@ def arrays(link: Link, drop_penalty: float = 5.0, *, sparse: bool = False) -> Ar
 def toy_text(
     link: Link, drop_penalty: float = 5.0
 ) -> dict[int, dict[int, list[tuple[float, int, float, bool]]]]:
-    """Gymnasium's toy-text `P`: `P[s][a]` lists (probability, next state, reward, terminated)."""
+    """Export a link's Markov decision process as the table `P` of Gymnasium's toy-text environments.
+
+    States are numbered as in the `"index"` observation, and a masked action behaves as `Action.IDLE`. For a
+    `MarkovChannel` with `csi="sampled"`, the process is that of the genie-aided bound.
+
+    Args:
+        link: The link to export.
+        drop_penalty: The reward lost for each dropped packet, at least 0.
+
+    Returns:
+        A dict in which `P[state][action]` lists the outcomes as tuples of (probability, next state, reward,
+        terminated). No outcome terminates.
+
+    Raises:
+        TypeError: When `link` is not a `Link`.
+        ValueError: When `drop_penalty` is negative or not a finite number, or the link could have more than
+            20,000,000 outcomes. Use `arrays` with `sparse=True` for such a link.
+
+    Example:
+        >>> from ehrx_gym import Link, export
+        >>> P = export.toy_text(Link())
+        >>> [(round(probability, 2), state) for probability, state, _, _ in P[0][0]]
+        [(0.4, 2), (0.6, 50)]
+    """
     rewards = EVENTS.decoded - checks.number("drop_penalty", drop_penalty) * EVENTS.dropped
     tables = _listable(link)
     return {
@@ -77,10 +143,28 @@ def toy_text(
 
 
 def prism(link: Link) -> str:
-    """The MDP in the PRISM language, with the reward structures "decoded" and "dropped".
+    """Export a link's Markov decision process in the PRISM language, for a model checker such as Storm.
 
-    It lists one command per state and feasible action. An opening step, which earns nothing, draws the
-    first slot.
+    The model has one command for each state and feasible action, and the reward structures `"decoded"` and
+    `"dropped"`. An opening step, which earns nothing, draws the first state. Transition probabilities are
+    multiples of 2⁻⁵², so that they sum to exactly 1 in any arithmetic. For a `MarkovChannel` with
+    `csi="sampled"`, the process is that of the genie-aided bound.
+
+    Args:
+        link: The link to export.
+
+    Returns:
+        The text of the model file.
+
+    Raises:
+        TypeError: When `link` is not a `Link`.
+        ValueError: When the link could have more than 20,000,000 outcomes.
+
+    Example:
+        >>> from ehrx_gym import Link, export
+        >>> model = export.prism(Link())
+        >>> [line for line in model.splitlines() if line.startswith("rewards")]
+        ['rewards "decoded"', 'rewards "dropped"']
     """
     tables = _listable(link)
     names = [SYMBOLS[name] for name in tables.layout.names]
@@ -125,20 +209,62 @@ def prism(link: Link) -> str:
 
 
 def rules(policy: Policy) -> str:
-    """The policy in words, for every state that can occur, with chances to six significant digits."""
+    """Describe a policy in words, as rules by battery level.
+
+    The rules cover every state that can occur, with probabilities to six significant digits. They count
+    attempts from 1, whereas the state's `attempt` counts from 0.
+
+    Args:
+        policy: The policy to describe.
+
+    Returns:
+        The rules, in lines of at most 80 characters.
+
+    Raises:
+        TypeError: When `policy` is not a `Policy`.
+
+    Example:
+        >>> from ehrx_gym import Link, export, optimal
+        >>> print(export.rules(optimal.best_reward(Link()).policy))
+        Rules by battery level, for the states that can occur. Idle by default;
+        a "from" holds up to the next "from", and an "at" holds for that level alone.
+        until the packet is decoded
+          attempts 1 to 3: sample from 6, ACK at once from 13
+          attempt 4: sample from 6
+        while a decoded packet is held
+          attempts 2 to 3: ACK from 7
+          attempt 4: idle
+    """
     return words.rules(require_policy(policy))
 
 
 def c_header(policy: Policy, prefix: str = header.PREFIX) -> str:
-    """The policy as a C99 header with `ehrx_action(state, random)`. Its opening comment is its manual.
+    """Export a policy as a C header for firmware.
+
+    The header defines `ehrx_action(state, random)`, which never returns a masked action. Its opening comment
+    says how to call that function and how to keep the state. It needs only `<stdint.h>` and C99 or C++, with
+    no heap and no floating point.
+
+    Probabilities are rounded to multiples of 1/65536, which can leave the throughput just under a floor. The
+    comment gives the exact packet drop probability and throughput before and after rounding.
 
     Args:
-        policy: the policy to write.
-        prefix: begins every name, so that a program can hold several policies; in capitals for constants.
+        policy: The policy to export.
+        prefix: What every name begins with, in capitals for constants, so that one program can hold several
+            policies. It is a letter followed by letters, digits or single underscores.
+
+    Returns:
+        The text of the header file.
+
+    Raises:
+        TypeError: When `policy` is not a `Policy`.
+        ValueError: When `prefix` is not of that form.
 
     Example:
-        >>> "day_action(" in c_header(myopic(Link()), prefix="day")
-        True
+        >>> from ehrx_gym import Link, export, myopic
+        >>> header = export.c_header(myopic(Link()), prefix="day")
+        >>> print(next(line for line in header.splitlines() if "inline" in line))
+        static inline unsigned day_action(const unsigned state[], uint16_t random)
     """
     return header.write(require_policy(policy), prefix=prefix)[0]
 

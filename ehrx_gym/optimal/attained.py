@@ -29,14 +29,20 @@ def metrics_are_exact(link: Link, mdp: CommunicatingClass) -> bool:
 
 
 def cause(
-    link: Link, mdp: CommunicatingClass, otherwise: str = "the link is past the reach of double precision"
+    link: Link, mdp: CommunicatingClass, otherwise: str = "double precision is too coarse for this link"
 ) -> str:
     """Why a result can fall short of its bound, and what to do about it."""
     if not mdp.settled.all():
-        return "an ACK can shift the packets against a periodic chain for good, which the solver cannot weigh"
+        return (
+            "the link has a periodic Markov chain, and an ACK can permanently shift the timing of the "
+            "packets against its period, a choice that the solver does not optimise"
+        )
     if partly_observed(link):
         memory = components(link)["skipped"]
-        return f"a memory of {memory} is too short for this channel to be forgotten; raise memory"
+        return (
+            f"with memory={memory}, the genie-aided bound is loose for so slow a channel; "
+            "raise memory in the MarkovChannel (--memory)"
+        )
     return otherwise
 
 

@@ -17,7 +17,24 @@ FEASIBILITY = 1e-9  # a floor this little above a throughput, relatively, counts
 
 
 class InfeasibleError(ValueError):
-    """No policy reaches the floor. `max_throughput` is the most that any does."""
+    """No policy reaches the throughput floor.
+
+    It is a `ValueError`, and keeps its first two arguments as attributes of the same names.
+
+    Args:
+        min_throughput: The floor that was asked for, in decoded packets per slot.
+        max_throughput: The highest throughput that a policy was found to reach.
+        doubt: Why a higher throughput is not ruled out, for the message. It is empty if `max_throughput` is
+            certified.
+
+    Example:
+        >>> from ehrx_gym import Link, optimal
+        >>> try:
+        ...     optimal.solve(Link(), min_throughput=0.5)
+        ... except optimal.InfeasibleError as error:
+        ...     print(f"{error.max_throughput:.5f}")
+        0.42484
+    """
 
     def __init__(self, min_throughput: float, max_throughput: float, doubt: str = "") -> None:
         super().__init__(
@@ -34,15 +51,61 @@ class InfeasibleError(ValueError):
 
 
 class NumericalError(RuntimeError):
-    """The linear programs of method="dinkelbach" failed on a problem that is feasible."""
+    """The linear programs of `method="dinkelbach"` failed on a problem that is feasible.
+
+    `solve` raises this `RuntimeError` when the linear programming solver fails, gives no answer in 240
+    seconds, or gives a policy that misses the floor. The default method never raises it.
+
+    Example:
+        >>> from ehrx_gym import Link, optimal
+        >>> link = Link(max_attempts=2, battery_capacity=8)
+        >>> try:
+        ...     best = optimal.solve(link, method="dinkelbach")
+        ... except optimal.NumericalError:
+        ...     best = optimal.solve(link)
+        >>> best.certified
+        True
+    """
 
 
 class UncertifiedWarning(RuntimeWarning):
-    """The returned policy meets the floor, but its value does not meet the bound."""
+    """A solver's result is attained by a policy, but is not proved to be optimal.
+
+    The metrics are still exact, and the policy still meets its floor. The message of this `RuntimeWarning`
+    gives the likely cause. A common one is a `MarkovChannel` with `csi="sampled"` whose `memory` is too
+    short. Another is a link that takes millions of packets to settle, for which double precision leaves the
+    bound loose.
+
+    Example:
+        >>> import warnings
+        >>> from ehrx_gym import Link, MarkovChannel, optimal
+        >>> link = Link(channel=MarkovChannel.on_off(good_share=0.5, bad_run=10, memory=2))
+        >>> with warnings.catch_warnings(action="ignore", category=optimal.UncertifiedWarning):
+        ...     best = optimal.best_reward(link)
+        >>> best.certified
+        False
+    """
 
 
 class Iteration(NamedTuple):
-    """One step of the paper's Algorithm 1: its q, the LP's least d − q·n, and that solution's metrics."""
+    """One step of `solve` with `method="dinkelbach"`, as listed in `Solution.history`.
+
+    Each step solves a linear program that minimises d − q·n under the throughput floor, where d is the drops
+    per slot and n the packets per slot.
+
+    Attributes:
+        q: The step's estimate of the least packet drop probability (PDP). It is 1 in the first step, and the
+            previous step's `pdp` after that.
+        objective: The least d − q·n. The steps end when it reaches 0.
+        pdp: The PDP of the linear program's solution.
+        throughput: The throughput of that solution, in decoded packets per slot.
+
+    Example:
+        >>> from ehrx_gym import Link, optimal
+        >>> best = optimal.solve(Link(max_attempts=2, battery_capacity=8), method="dinkelbach")
+        >>> [round(step.q, 3) for step in best.history]
+        [1.0, 0.354, 0.319]
+    """
 
     q: float
     objective: float
@@ -52,19 +115,29 @@ class Iteration(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """A policy, its exact metrics, and the evidence that none is better.
+    """An optimal policy, its exact metrics, and the certificate that no policy is better.
+
+    `solve` and `best_reward` return it. A notebook displays its metrics above the policy's map and rules.
 
     Attributes:
-        policy: defined in every state.
-        evaluation: `evaluate(policy)`; `pdp`, `throughput` and `reward` come from it.
-        lower_bound: no policy that meets the floor has a lower PDP. For `best_reward`, the floor is
-            the solution's own throughput.
-        certified: the PDP meets `lower_bound` to 1e-7 relative; for `best_reward`, the reward meets
-            `reward_bound` to 1e-9 of s + penalty · d.
-        penalty: the drop penalty at which the optimum is also reward-optimal.
-        reward_bound: no policy has a higher reward per slot at `penalty`.
-        method: "lagrangian" or "dinkelbach".
-        history: the steps of Algorithm 1, for "dinkelbach".
+        policy: The policy, which is defined in every state. That of `solve` in general randomises.
+        evaluation: The result of `evaluate(policy)`. The properties `pdp`, `throughput` and `reward` come
+            from it, and never from the solver's own estimates.
+        lower_bound: A packet drop probability (PDP) that no policy goes below while it meets the floor,
+            whether it is stationary or not. For `best_reward`, the floor is the solution's own throughput.
+        certified: Whether the policy is proved optimal. For `solve`, `pdp` then meets `lower_bound` within a
+            relative 1e-7. For `best_reward`, `reward` meets `reward_bound` within 1e-9 times the sum of the
+            throughput and `penalty` times the drops per slot.
+        penalty: The drop penalty at which the policy also has the highest reward.
+        reward_bound: A reward per slot that no policy exceeds at `penalty`.
+        method: The method that found the policy, `"lagrangian"` or `"dinkelbach"`.
+        history: An `Iteration` for each step of `"dinkelbach"`. It is empty for the other method.
+
+    Example:
+        >>> from ehrx_gym import Link, optimal
+        >>> best = optimal.solve(Link(), min_throughput=0.38)
+        >>> print(f"{best.pdp:.7f} {best.lower_bound:.7f} {best.certified}")
+        0.0261944 0.0261944 True
     """
 
     policy: Policy = field(repr=False)
@@ -85,22 +158,26 @@ class Solution:
 
     @property
     def pdp(self) -> float:
-        """The policy's packet drop probability."""
+        """The policy's packet drop probability, the long-run share of packets that are never decoded."""
         return self.evaluation.pdp
 
     @property
     def throughput(self) -> float:
-        """The policy's decoded packets per slot."""
+        """The policy's throughput, in decoded packets per slot."""
         return self.evaluation.throughput
 
     @property
     def reward(self) -> float:
-        """The policy's reward per slot at `penalty`."""
+        """The policy's long-run reward per slot, at the drop penalty `penalty`."""
         return self.evaluation.reward(self.penalty)
 
     @cached_property
     def advantage(self) -> Floats:
-        """What each action in each state loses against the best, at `penalty`: 0 or less, NaN if masked."""
+        """The exact advantage of each action in each state, at the drop penalty `penalty`.
+
+        It is 0 for a best action, negative by the reward that any other loses, and NaN for a masked action.
+        The array has the shape `(*link.state_shape, 4)`.
+        """
         if self._advantage is None:
             from ehrx_gym.optimal import best_reward
 
@@ -108,7 +185,25 @@ class Solution:
         return self._advantage()
 
     def regret_by_state(self, policy: Policy) -> Floats:
-        """Where `policy` loses reward at `penalty`. The entries sum to its regret per slot."""
+        """Split another policy's regret by the states in which it arises.
+
+        Args:
+            policy: A policy for the same link.
+
+        Returns:
+            An array of shape `link.state_shape`, with the reward per slot that `policy` loses in each state
+            at the drop penalty `penalty`. The entries sum to its regret per slot.
+
+        Raises:
+            TypeError: When `policy` is not a `Policy`.
+            ValueError: When `policy` is for another link.
+
+        Example:
+            >>> from ehrx_gym import Link, myopic, optimal
+            >>> losses = optimal.best_reward(Link()).regret_by_state(myopic(Link()))
+            >>> print(losses.shape, f"{losses.sum():.4f}")
+            (16, 4, 2) 0.1136
+        """
         if names := differences(require_policy(policy).link, self.policy.link):
             raise ValueError(f"the policy is for another link: it differs in {', '.join(names)}")
         return np.asarray(-np.nansum(evaluate(policy).occupation * self.advantage, axis=-1))
@@ -121,18 +216,41 @@ class Solution:
 
 @dataclass(frozen=True, eq=False)
 class Frontier:
-    """The vertices of the trade-off, from the least PDP to the highest throughput."""
+    """The trade-off between packet drop probability (PDP) and throughput, as `frontier` returns it.
+
+    The least drop rate is a convex, piecewise linear function of the throughput. The arrays hold its
+    vertices, from the least PDP to the highest throughput. Each drop penalty selects a vertex, and the
+    optimum under a throughput floor is a vertex or a mix of two neighbours. A notebook displays the curve and
+    its vertices.
+
+    Attributes:
+        throughput: The throughput of each vertex, in decoded packets per slot.
+        drop_rate: The drop rate of each vertex, in dropped packets per slot.
+
+    Example:
+        >>> from ehrx_gym import Link, optimal
+        >>> frontier = optimal.frontier(Link(max_attempts=2, battery_capacity=8))
+        >>> frontier.pdp_at([0.0, 0.37, 0.9]).round(3).tolist()
+        [0.319, 0.345, nan]
+    """
 
     throughput: Floats
     drop_rate: Floats
 
     @property
     def pdp(self) -> Floats:
-        """The PDP of each vertex. It is not linear between them: use `pdp_at`."""
+        """The packet drop probability of each vertex. Between vertices it is not linear, so use `pdp_at`."""
         return self.drop_rate / (self.throughput + self.drop_rate)
 
     def pdp_at(self, min_throughput: ArrayLike) -> Floats:
-        """The least PDP at each floor, or NaN where the floor is infeasible."""
+        """Find the least packet drop probability (PDP) under each of some throughput floors.
+
+        Args:
+            min_throughput: A floor or an array of floors, in decoded packets per slot.
+
+        Returns:
+            An array of the same shape with the least PDP, or NaN where no policy reaches the floor.
+        """
         floor = np.asarray(min_throughput, dtype=float)
         throughput = np.clip(floor, self.throughput[0], self.throughput[-1])
         drops = np.interp(throughput, self.throughput, self.drop_rate)

@@ -82,7 +82,7 @@ def best_rule(link: Link, penalty: float, floor: float | None) -> Rule:
     else:
         raise _too_large(link)
     if best is None:
-        raise ValueError(f"no rule of thresholds reaches a throughput of {floor:.10g}; lower the floor")
+        raise ValueError(f"no threshold policy reaches a throughput of {floor:.10g}; lower the floor")
     return best
 
 

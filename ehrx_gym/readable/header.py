@@ -145,7 +145,7 @@ def comment(*paragraphs: str) -> str:
 def _preface(link: Link, metrics: Evaluation, original: Evaluation, size: int) -> Iterator[str]:
     yield (
         f"A policy for an energy-harvesting ARQ receiver, written by ehrx-gym. Its tables take {size} bytes. "
-        "Its chances are rounded to multiples of 1/65536. Its exact figures in the model are:"
+        "Its probabilities are rounded to multiples of 1/65536. Its exact metrics in the model are:"
     )
     for name, each in (("as rounded", metrics), ("before rounding", original)):
         yield f"  {name + ':':17}PDP {each.pdp:.9g}, throughput {each.throughput:.9g}"

@@ -30,7 +30,8 @@ def rules(policy: Policy, most_lines: int | None = None) -> str:
         table = np.eye(4)[table.argmax(axis=-1)]
         opening = textwrap.wrap(
             f"This policy randomises in {runs.randomised(policy).sum():,} states, so it has no short rules. "
-            "These are its likeliest actions, which make another policy; `ehrx show --all` has the chances.",
+            "These are its likeliest actions, which make another policy; `ehrx show --all` has the "
+            "probabilities.",
             WIDTH,
         )
     return "\n".join([*opening, _KEY, *at_most(most_lines, _paragraphs(policy.link, table))])

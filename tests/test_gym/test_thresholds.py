@@ -61,7 +61,7 @@ def test_thresholds_are_optimal_on_the_papers_link_and_not_on_a_bursty_one():
 
 
 def test_what_cannot_be_found_is_explained():
-    with pytest.raises(ValueError, match="no rule of thresholds reaches a throughput of 0.43"):
+    with pytest.raises(ValueError, match="no threshold policy reaches a throughput of 0.43"):
         thresholds(Link(), min_throughput=0.43)
     with pytest.raises(ValueError, match="coarser energy quantum"):
         thresholds(Link(battery_capacity=50_000))

@@ -182,7 +182,7 @@ def test_dinkelbach_reports_its_iterations():
 @pytest.mark.slow
 def test_dinkelbach_admits_a_pdp_below_its_tolerances():
     case = REFERENCE["hard"][3]
-    with pytest.warns(optimal.UncertifiedWarning, match="LP solver"):
+    with pytest.warns(optimal.UncertifiedWarning, match="tolerances of the linear programs"):
         best = optimal.solve(Link(**case["link"]), 0, "dinkelbach")
     assert not best.certified and best.pdp > case["pdp"] * (1 + 1e-7) > best.lower_bound
 

@@ -22,14 +22,21 @@ _FEWEST_STRIDES = 5
 
 @dataclass(frozen=True, eq=False)
 class ChannelFit:
-    """A fitted channel, and how well the log supports its memory.
+    """A channel fitted by `fit_channel`, and the evidence that its slots depend on each other.
 
     Attributes:
-        channel: a `MarkovChannel` whose states run from worst to best. Each decodes never or always.
-        decodes: whether each slot of the log was good.
-        edges: the levels between one state and the next, if the log has levels.
-        p_value: the chance that an independent channel would show so much memory (Fisher's exact test on
-            the pairs of successive slots).
+        channel: The fitted `MarkovChannel`, to give to `Link`. Its states run from worst to best, and each
+            decodes either never or always.
+        decodes: For each slot of the log, whether the channel was good enough to decode.
+        edges: The signal levels between one state and the next. It is empty if no `threshold` was given.
+        p_value: The probability that a channel with independent slots would show so much dependence, by
+            Fisher's exact test on the pairs of successive slots.
+
+    Example:
+        >>> from ehrx_gym import traces
+        >>> fit = traces.fit_channel(([1] * 12 + [0] * 4) * 50)
+        >>> float(fit.decodes.mean()), fit.independent
+        (0.75, False)
     """
 
     channel: MarkovChannel
@@ -39,7 +46,7 @@ class ChannelFit:
 
     @property
     def independent(self) -> bool:
-        """Whether the log cannot tell the channel from an independent one, at the 5% level."""
+        """Whether the log is consistent with independent slots, which is when `p_value` is above 0.05."""
         return self.p_value > _SIGNIFICANCE
 
 
@@ -51,14 +58,36 @@ def fit_channel(
     below: bool = False,
     sequence: bool = False,
 ) -> ChannelFit:
-    """Fit a Markov channel to a log with one value for each slot: 1 for a decode, and 0 or NaN for a loss.
+    """Fit a Markov channel to a radio log, by counting the transitions between its states.
 
     Args:
-        values: the log. In a pandas Series with a time index, a step without a row is a loss.
-        threshold: takes the values for levels, such as RSSI or SNR; one at or above it decodes.
-        states: more than 2 cuts the levels further, into ranges that are about equally common.
-        below: a level under the threshold decodes instead, as for noise.
-        sequence: takes the values for the numbers of the packets that arrived; their gaps are losses.
+        values: The log, with one value for each slot. By default, 1 is a decode and 0 a loss. NaN is a loss
+            too, and so is a time step without a row in a pandas Series with a time index.
+        threshold: The signal level at or above which a slot decodes. The values are then levels, such as the
+            received signal strength or the signal-to-noise ratio. None means that they are not levels.
+        states: The number of channel states, from 2 to 64. The two states are bad and good. More need a
+            `threshold`, and come from halving the most common range of levels again and again.
+        below: Whether a level under `threshold` decodes instead, as for a log of noise.
+        sequence: Whether the values are the sequence numbers of the packets that arrived, so that the gaps
+            are losses. The numbers may repeat, come up to 16 packets late, and wrap at a power of two.
+
+    Returns:
+        The fitted channel, and a test of whether its slots are independent.
+
+    Raises:
+        ValueError: When the values or the keywords do not suit the kind of log, or the log is too short or
+            too uniform to visit and leave every state.
+
+    Warns:
+        TraceWarning: When sequence numbers start over or rise by more than 1 for each packet, or a Series can
+            be read in more than one way.
+
+    Example:
+        >>> from ehrx_gym import traces
+        >>> signal_dbm = ([-70] * 10 + [-95] * 5) * 20 + [-70]
+        >>> fit = traces.fit_channel(signal_dbm, threshold=-85)
+        >>> fit.channel.transition  # from the bad state, and from the good one
+        ((0.8, 0.2), (0.1, 0.9))
     """
     from scipy.stats import fisher_exact
 
@@ -147,8 +176,9 @@ def _arrivals(numbers: Floats) -> Bools:
         )
     steps = _in_strides(steps)
     if (restarts := steps < -_LATEST).any():
+        times = "once" if restarts.sum() == 1 else f"{restarts.sum():,} times"
         warnings.warn(
-            f"the sequence numbers start over {restarts.sum():,} time(s), first after "
+            f"the sequence numbers start over {times}, first after "
             f"{numbers[restarts.argmax()]:.0f}, and no loss was counted there; if they are those of several "
             "senders, choose one with where= (--where)",
             TraceWarning,

@@ -28,13 +28,23 @@ _RESOLUTION = 1 / 16  # of the mean: finer differences, such as night noise, do 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """A fitted harvest, and the conversion that turns further readings into its terms.
+    """A harvest fitted by `fit_harvest`, and the conversion of further readings into quanta and regimes.
 
     Attributes:
-        harvest: a `MarkovHarvest`, or with one regime the same as `iid`.
-        iid: the distribution of the amounts, with their order ignored.
-        scale: quanta per slot for each unit of power.
-        thresholds: the levels, in quanta per slot, at which each next regime begins.
+        harvest: The fitted harvest, to give to `Link`. It is a `MarkovHarvest`, or with one regime the same
+            as `iid`.
+        iid: The distribution of the quanta per slot with their order ignored. Given to `Link`, it makes the
+            harvest independent and identically distributed (i.i.d.).
+        scale: The quanta per slot for each unit of a reading, or of its square if that is a voltage.
+        thresholds: The levels, in quanta per slot, at which the regimes from 1 up begin.
+        slots_per_reading: How many slots one reading lasts.
+        quantity: What the readings measure, `"power"` or `"voltage"`.
+
+    Example:
+        >>> from ehrx_gym import traces
+        >>> fit = traces.fit_harvest([0, 0, 100, 100] * 10, mean_harvest=3.0, regimes=2)
+        >>> round(fit.scale, 2), fit.thresholds, fit.edges
+        (0.06, (3.0,), (50.0,))
     """
 
     harvest: MarkovHarvest | Amounts
@@ -45,22 +55,54 @@ class Fit:
     quantity: str
 
     def levels(self, readings: ArrayLike) -> Floats:
-        """The quanta per slot of each reading, before rounding."""
+        """Convert readings into quanta per slot, without rounding.
+
+        Args:
+            readings: Readings in the units of those that were fitted.
+
+        Returns:
+            An array with the quanta per slot of each reading.
+
+        Raises:
+            ValueError: When the readings are not a flat, non-empty list of finite numbers, or a power is
+                negative.
+        """
         return self.scale * _power(readings, self.quantity)
 
     @property
     def edges(self) -> tuple[float, ...]:
-        """The thresholds in the readings' own units; those of a voltage hold on both sides of 0."""
+        """The `thresholds` in the readings' own units. For a voltage they apply to its absolute value."""
         return tuple(
             (level / self.scale) ** (0.5 if self.quantity == "voltage" else 1) for level in self.thresholds
         )
 
     def to_slots(self, readings: ArrayLike) -> tuple[Ints, Ints]:
-        """The amount and the regime of every slot: an environment's `harvest_trace` and `regime_trace`."""
+        """Convert readings into the harvest and the regime of every slot.
+
+        What rounding to whole quanta leaves over is carried to the next slot, so no energy is lost.
+
+        Args:
+            readings: Readings in the units of those that were fitted. Each lasts `slots_per_reading` slots.
+
+        Returns:
+            Two integer arrays with one entry for each slot, the quanta and the regimes. They are the
+            `harvest_trace` and the `regime_trace` of `replay` and of the environment.
+
+        Raises:
+            ValueError: When `levels` refuses the readings, or they last more than 500,000,000 slots, which
+                take 16 bytes each.
+
+        Example:
+            >>> from ehrx_gym import traces
+            >>> fit = traces.fit_harvest([0, 0, 100, 100] * 10, mean_harvest=3.0, regimes=2)
+            >>> amounts, regimes = fit.to_slots([0, 20, 20, 20, 100])
+            >>> amounts.tolist(), regimes.tolist()
+            ([0, 1, 1, 2, 6], [0, 0, 0, 0, 1])
+        """
         count, at = slots_of(self, readings)
         if count > MAX_SLOTS:
             raise ValueError(
-                f"{count:,} slots pass the limit of {MAX_SLOTS:,} that are listed one by one; "
+                f"{count:,} slots exceed the limit of {MAX_SLOTS:,} that can be listed one by one; "
                 "use fewer readings or fewer slots per reading"
             )
         slots = np.empty((2, count), dtype=np.int64)
@@ -90,13 +132,40 @@ def fit_harvest(
     slots_per_reading: int = 1,
     quantity: str = "power",
 ) -> Fit:
-    """Fit a harvest whose mean is `mean_harvest` quanta per slot.
+    """Fit a harvest distribution to the readings of a trace.
+
+    The readings are scaled to quanta per slot and divided into regimes. A regime is a range of levels, so a
+    receiver can tell its regime from the present reading. The ranges are chosen for the likelihood of the
+    Markov chain of regimes. A chain has no clock, so it misses cycles such as day and night; check a policy
+    on the trace itself with `replay`.
 
     Args:
-        readings: one for each step of time. A pandas Series with a time index goes through `read_trace`.
-        regimes: the number of regimes; 1 gives an i.i.d. distribution.
-        slots_per_reading: how many slots one reading lasts.
-        quantity: "power", or "voltage", whose square is taken and which may be negative.
+        readings: One reading for each time step, in any unit. A pandas Series with a time index is read as by
+            `read_trace`.
+        mean_harvest: The mean that the readings are scaled to, in quanta per slot, above 0 and at most 1e6.
+        regimes: The number of regimes, from 1 to 32. With 1, the harvests of all slots are independent.
+        slots_per_reading: How many slots one reading lasts, from 1 to 1e9.
+        quantity: `"power"` for readings that are proportional to the harvested power, or `"voltage"` for
+            readings that must be squared, and may be negative.
+
+    Returns:
+        The fitted harvest, and the conversion of further readings into quanta and regimes.
+
+    Raises:
+        ValueError: When an argument is out of range, or the readings are not a flat list of finite numbers,
+            are all zero, include a negative power, or have fewer distinct levels than `regimes`.
+
+    Warns:
+        TraceWarning: When a Series can be read in more than one way, or some of its rows are left out.
+
+    Example:
+        >>> from ehrx_gym import Link, traces
+        >>> lux = ([0] * 10 + [500] * 10) * 5
+        >>> fit = traces.fit_harvest(lux, mean_harvest=3.0, regimes=2)
+        >>> fit.harvest.transition
+        ((0.9, 0.1), (0.1, 0.9))
+        >>> Link(harvest=fit.harvest).state_shape
+        (16, 4, 2, 2)
     """
     quantity = checks.choice("quantity", quantity, QUANTITIES)
     power = _power(readings, quantity)

@@ -19,28 +19,52 @@ MISSING = ("raise", "zero", "hold", "drop")
 
 
 class TraceWarning(UserWarning):
-    """An ambiguity that the file cannot settle. It names the cause, and the keyword that settles it."""
+    r"""A trace can be read in more than one way, and the file does not say which is right.
+
+    The message of this `UserWarning` names the cause, and the keyword of `read_trace` that settles it.
+
+    Example:
+        >>> import warnings
+        >>> from pathlib import Path
+        >>> from ehrx_gym import traces
+        >>> _ = Path("roof.csv").write_text("time,pv\n16:00,40\n17:00,20\n18:00,25\n21:00,30\n")
+        >>> with warnings.catch_warnings(record=True, action="always") as caught:
+        ...     readings = traces.read_trace("roof.csv")
+        >>> print(caught[0].category.__name__, str(caught[0].message).split(",")[0])
+        TraceWarning roof.csv: 2 of 6 steps of 1h are absent
+    """
 
 
 @dataclass(frozen=True, eq=False)
 class Trace:
-    """A column of readings, and a record of how it was read.
+    r"""The readings of a trace and a record of how they were read, as `inspect_trace` returns them.
 
     Attributes:
-        values: the readings; none is negative unless they were read as signed.
-        column: the column's number, from 0.
-        name: its name, if the file gives one.
-        first_line: the first line with a reading, from 1. In JSON and MATLAB files a line is a record.
-        last_line: the last line with a reading.
-        clipped: how many negative readings became 0.
-        missing: how many readings were missing, and so were filled or dropped.
-        step: the seconds from one reading to the next, or None if the file shows no even step.
-        absent: how many steps have no row. Where they are filled, `missing` counts them too.
-        repeated: how many rows were dropped because they had come before.
-        reversed: whether the file has its newest row first, and was turned round.
-        filled: which of the values stand in for missing readings; None after `every`, except for packets.
-        skipped: how many other lines or records could hold a reading, and were passed over. Titles with a
-            number, other tables and the events in a log of packets count; comments and headers do not.
+        values: The readings, oldest first. None is negative, unless they were read with `signed` or
+            `packets`.
+        column: The number of the column that was read, from 0.
+        name: The column's name, or None if the file gives none.
+        first_line: The first line with a reading, from 1. In JSON and MATLAB files, a line is a record.
+        last_line: The last line with a reading.
+        clipped: How many negative readings became 0.
+        missing: How many readings were missing, and so were filled in or left out.
+        step: The seconds from one reading to the next, or None if the file shows no even time step.
+        absent: How many time steps have no row. If they were filled in, `missing` counts them too.
+        repeated: How many rows were left out because they repeat an earlier timestamp and reading.
+        reversed: Whether the file has its newest row first, so that the order was reversed.
+        filled: For each value, whether it stands in for a missing reading. It is None if `every` was given,
+            except in a log of packets.
+        skipped: How many other lines or records were passed over although they could hold a reading. Titles
+            with a number, other tables and the status messages in a log of packets count; comments and
+            headers do not.
+
+    Example:
+        >>> from pathlib import Path
+        >>> from ehrx_gym import traces
+        >>> _ = Path("light.csv").write_text("lux\n40\n-1\n25\n")
+        >>> trace = traces.inspect_trace("light.csv")
+        >>> trace.name, trace.values.tolist(), trace.clipped
+        ('lux', [40.0, 0.0, 25.0], 1)
     """
 
     values: Floats = field(repr=False)
@@ -73,29 +97,63 @@ def read_trace(
     step: str | timedelta | None = None,
     packets: bool = False,
 ) -> Floats:
-    """The readings in one column of a file, oldest first. `inspect_trace` also says what was done to them.
+    r"""Read one column of a measured trace, such as a log of light or of received power.
+
+    The format, the header and the timestamps are detected from the content. The file can be delimited text,
+    lines of `key=value`, an Excel workbook, JSON, JSON Lines, MATLAB 5 to 7 or EnergyPlus weather (EPW). It
+    can be compressed with gzip, bzip2, xz or zip, and have up to 1 GiB after unpacking. Without timestamps,
+    the rows are taken in file order and as evenly spaced. `inspect_trace` also says what was done to the
+    readings.
 
     Args:
-        path: a file, or a pandas Series, whose index gives the time if it holds dates or lengths of time.
-        column: a name, in any case and spacing, or a number from 0. It can be left out where only one
-            column holds readings.
-        missing: blank cells, NaN and markers such as -9999 stop the read ("raise"), become 0 ("zero"),
-            repeat the reading before them ("hold"), or are left out ("drop"). "zero" and "hold" also fill
-            the time steps that have no row.
-        decimal: "." or ",", for the rare file that can be read both ways.
-        encoding: a codec name, where the detected one is wrong.
-        where: keeps the rows with these values in these columns, as in {"node": 3}. The key "part" chooses
-            a sheet of a workbook, a file of an archive or a table of a JSON or MATLAB file.
-        every: gives the mean over each such time, as in "1min"; a reading holds until the next.
-        signed: keeps negative readings, as of an alternating voltage or a level in decibels.
-        cumulative: takes the column for a running total, and gives its rise in each step.
-        time: the column of the stamps, or their columns from the year down, or "none" to ignore all stamps.
-        step: the time from one reading to the next, as in "100ms". If `time` is a bare count, its unit.
-        packets: the rows are packets, for `fit_channel`. Levels keep their sign and do not hold until the
-            next, "zero" gives NaN for a loss, and lines that are no packets are skipped.
+        path: The file's path, or a pandas Series, whose index gives the time if it holds dates or durations.
+            A Series takes no `column`, `where`, `decimal`, `encoding` or column for `time`.
+        column: The column's name, in any case and spacing and with or without its unit, or its number from 0.
+            None takes the only column that holds readings.
+        missing: What to do with blank cells, NaN, words and markers such as -9999. `"raise"` stops with an
+            error, `"zero"` makes them 0, `"hold"` repeats the reading before, and `"drop"` leaves them out.
+            `"zero"` and `"hold"` also fill in the time steps that have no row. Many files leave the night
+            blank, and dropping it raises the mean.
+        decimal: The decimal mark, `"."` or `","`, for the rare file that can be read both ways. None detects
+            it.
+        encoding: The name of the text's codec, such as `"cp1252"`. None detects it.
+        where: Keeps only the rows with these values in these columns, as in `{"node": 3}`. The key `"part"`
+            chooses a sheet of a workbook, a file of an archive, or a table of a JSON or MATLAB file. None
+            keeps every row.
+        every: A duration such as `"1min"`, to resample the trace to its mean over each such interval. A
+            reading holds until the next, and signed readings give their root mean square. None does not
+            resample.
+        signed: Whether to keep negative readings, such as those of an alternating voltage or a level in
+            decibels. Otherwise they become 0, with a warning for one below −1/5 of the peak, and an error for
+            one below −1/2 of it.
+        cumulative: Whether the column is a running total, such as an energy meter's. The result is then its
+            rise in each time step.
+        time: The name or number of the column of timestamps, or a list of their columns from the year down,
+            or `"none"` to ignore all timestamps. None detects them.
+        step: The time from one reading to the next, such as `"100ms"`. If the column `time` holds plain
+            numbers, it is their unit. None takes it from the timestamps.
+        packets: Whether the rows are received packets, to be given to `fit_channel`. Signal levels then keep
+            their sign and do not hold until the next, `missing="zero"` gives NaN for a lost packet, and lines
+            that are not packets are skipped.
+
+    Returns:
+        The readings as a one-dimensional array of floats, oldest first.
+
+    Raises:
+        OSError: When the file cannot be opened.
+        TypeError: When `path` is neither a path nor a Series.
+        ValueError: When a keyword is invalid, or the trace cannot be read safely. The message names the
+            keyword that helps.
+
+    Warns:
+        TraceWarning: When the trace can be read in more than one way, as with uneven or absent time steps.
 
     Example:
-        >>> read_trace("log.csv", "lux", "zero", time="Sekunden", step="1s")  # doctest: +SKIP
+        >>> from pathlib import Path
+        >>> from ehrx_gym import traces
+        >>> _ = Path("cell.csv").write_text("elapsed,power\n0,40\n60,20\n120,25\n300,30\n")
+        >>> traces.read_trace("cell.csv", "power", missing="zero", time="elapsed", step="1s").tolist()
+        [40.0, 20.0, 25.0, 0.0, 0.0, 30.0]
     """
     given = _keywords(
         column, missing, decimal, encoding, where, every, signed, cumulative, time, step, packets
@@ -118,7 +176,45 @@ def inspect_trace(
     step: str | timedelta | None = None,
     packets: bool = False,
 ) -> Trace:
-    """As `read_trace`, with the column that was read, its time step, and the counts of what was changed."""
+    r"""Read one column of a measured trace, and report what was read and what was changed.
+
+    It takes the same arguments as `read_trace`, which describes them in full.
+
+    Args:
+        path: The file's path, or a pandas Series.
+        column: The column's name, or its number from 0. None takes the only column that holds readings.
+        missing: What to do with missing readings, one of `"raise"`, `"zero"`, `"hold"` and `"drop"`.
+        decimal: The decimal mark, `"."` or `","`. None detects it.
+        encoding: The name of the text's codec. None detects it.
+        where: Keeps only the rows with these values in these columns. None keeps every row.
+        every: A duration such as `"1min"` to resample to. None does not resample.
+        signed: Whether to keep negative readings.
+        cumulative: Whether the column is a running total, whose rise in each time step is wanted.
+        time: The column or columns of the timestamps, or `"none"` to ignore them. None detects them.
+        step: The time from one reading to the next, or the unit of `time`. None takes it from the timestamps.
+        packets: Whether the rows are received packets, to be given to `fit_channel`.
+
+    Returns:
+        The readings, with the column and the lines that were read, the time step, and a count of each kind of
+        change.
+
+    Raises:
+        OSError: When the file cannot be opened.
+        TypeError: When `path` is neither a path nor a Series.
+        ValueError: When a keyword is invalid, or the trace cannot be read safely.
+
+    Warns:
+        TraceWarning: When the trace can be read in more than one way.
+
+    Example:
+        >>> from pathlib import Path
+        >>> from ehrx_gym import traces
+        >>> rows = ["time,pv", "17.05.2031 16:00,40", "17.05.2031 17:00,20", "18.05.2031 07:00,30"]
+        >>> _ = Path("roof.csv").write_text("\n".join(rows))
+        >>> trace = traces.inspect_trace("roof.csv", missing="zero")
+        >>> len(trace.values), trace.absent, trace.step
+        (16, 13, 3600.0)
+    """
     given = _keywords(
         column, missing, decimal, encoding, where, every, signed, cumulative, time, step, packets
     )
@@ -234,7 +330,7 @@ def _as_trace(found: Rows, given: Keywords) -> tuple[Trace, list[str]]:
     if given.cumulative and not given.signed:  # a meter that slips back a little has gained nothing
         values, clipped = np.maximum(values, 0.0), clipped + int((values < 0).sum())
     if not len(values):
-        raise ValueError("one total gives no rise; a running total needs at least two readings")
+        raise ValueError("a running total needs at least two readings to give a rise; use a longer trace")
     trace = Trace(
         values=values,
         column=found.column,

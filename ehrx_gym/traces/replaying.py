@@ -31,10 +31,37 @@ def replay(
     *,
     confidence: float = 0.95,
 ) -> Simulation:
-    """Simulate `policy` on the whole trace 32 times, each from an empty battery.
+    """Simulate a policy on a recorded harvest, in place of its link's harvest distribution.
 
-    The harvest is the same each time, so the intervals cover the channel and the policy's own draws.
-    They do not say how another stretch of weather would turn out.
+    The whole trace is played 32 times, each from an empty battery. The harvest is the same each time, so the
+    confidence intervals cover the channel and the policy's own random choices. They do not say how another
+    stretch of weather would turn out. With the extra `fast`, Numba compiles the loop, which gives the same
+    results sooner.
+
+    Args:
+        policy: The policy to replay. Its link gives everything but the harvest.
+        harvest_trace: The whole quanta that are harvested in each slot, as from `Fit.to_slots`.
+        regime_trace: The regime of each slot, from 0. It can be None only if the link has a single regime.
+        seed: The seed of the random draws. None gives different draws in each call.
+        confidence: The confidence level of the intervals, at least 0.5 and below 1.
+
+    Returns:
+        The simulated packet drop probability and throughput, each with its confidence interval.
+
+    Raises:
+        TypeError: When `policy` is not a `Policy`.
+        ValueError: When a trace is empty or holds anything but whole numbers in range, the two traces differ
+            in length, a `regime_trace` is needed, or `confidence` is out of range.
+
+    Warns:
+        RuntimeWarning: When a trace of more than 500,000 slots is replayed without Numba, which is slow.
+
+    Example:
+        >>> from ehrx_gym import Link, myopic, traces
+        >>> day_and_night = [6] * 60 + [0] * 40
+        >>> result = traces.replay(myopic(Link()), day_and_night, seed=0)
+        >>> print(f"{result.pdp.mean:.2f} {result.throughput.mean:.2f}")
+        0.20 0.39
     """
     tables = compile_link(require_policy(policy).link)
     recording = as_recording(

@@ -115,7 +115,7 @@ class _Unpacker:
         if opener is None and not data.startswith((b"PK\x03\x04", b"PK\x05\x06")):
             return [(label, data)]
         if depth == 0:
-            raise ValueError("it is packed many times over")
+            raise ValueError("it nests too many archives")
         if opener is not None:
             return self.members(label, self._drain(opener, data), depth - 1)
         with zipfile.ZipFile(io.BytesIO(data)) as archive:

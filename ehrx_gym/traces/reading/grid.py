@@ -15,7 +15,7 @@ from ehrx_gym.traces.reading.timeline import MAX_STEPS, Timeline, typical
 _NEIGHBOURS = 8  # rows on each side of a gap that must agree on it
 _EVERY = 'give a step such as every="1min" (--every) to put each reading at its time'
 _STEP = "give their spacing with step= (--step)"
-_TIME = 'name the right stamps with time= (--time), or ignore them with time="none"'
+_TIME = 'name the right timestamps with time= (--time), or ignore them with time="none"'
 
 
 class _NoGridError(Exception):
@@ -38,7 +38,7 @@ def on_grid(line: Timeline, places: Ints, stated: float | None) -> Timeline:
     coarse = moves.mean() < 2 / 3 or bool(stated and stated < 0.95 * usual and not moves.all())
     try:
         if (back := (steps < -0.5 * usual) | ((steps == 0) & (not coarse and usual > MINUTE))).any():
-            raise _NoGridError("its time stamps go back or repeat with other readings", back)
+            raise _NoGridError("its timestamps go back or repeat with other readings", back)
         step, absent = (_of_coarse if coarse else _of_fine)(steps, usual, stated)
         if absent.sum() + len(steps) > MAX_STEPS or (steps > max(365 * DAY, 1000 * usual)).any():
             raise _NoGridError(f"its clock jumps by {written(steps.max())}", steps)
@@ -50,8 +50,8 @@ def on_grid(line: Timeline, places: Ints, stated: float | None) -> Timeline:
         return replace(line, step=stated, warning=warning)
     line = replace(line, step=step, slots=np.cumsum(np.append(0, absent.astype(np.int64) + 1)))
     if step == MINUTE and not stated and _in_rhythm(absent):
-        doubt = "its stamps skip a minute in a rhythm, as they would for readings a little further apart"
-        return replace(line, warning=f"{doubt}; these minutes were taken as absent, so {_STEP}")
+        cause = "its timestamps skip a minute in a rhythm, as if the readings were just over a minute apart"
+        return replace(line, warning=f"{cause}; these minutes were taken as absent, so {_STEP}")
     return line
 
 
@@ -72,7 +72,7 @@ def _of_fine(steps: Floats, usual: float, stated: float | None) -> tuple[float, 
     if len(plain) and abs(plain.mean() / step - 1) > error:
         if stated:
             raise _NoGridError(
-                f"its stamps are {written(plain.mean())} apart and not {written(step)}",
+                f"its timestamps are {written(plain.mean())} apart and not {written(step)}",
                 steps > 0,
                 "check step= (--step)",
             )
@@ -95,7 +95,9 @@ def _of_coarse(steps: Floats, usual: float, stated: float | None) -> tuple[float
         alike = full[np.abs(full - middle) <= max(1, 0.1 * middle)]
         # Rows under a bare date often leave out the night.
         if len(alike) <= 0.7 * len(full) or (usual == DAY and middle % 24):
-            raise _NoGridError("its stamps are too coarse to show the step of its readings", ~moves, _STEP)
+            raise _NoGridError(
+                "its timestamps are too coarse to show the step of its readings", ~moves, _STEP
+            )
         rows = usual / _rounded(usual / float(alike.mean()))
         room = (absent[ends] + 1) * rows
     lacking = room - counts
@@ -103,7 +105,7 @@ def _of_coarse(steps: Floats, usual: float, stated: float | None) -> tuple[float
     leeway = 0.999 if stated and lacking.min() > -0.999 else max(1, 0.1 * rows) + 1e-6
     absent[ends] = np.where(np.abs(lacking) > leeway, np.rint(lacking), 0.0)
     if absent.min() < 0:
-        raise _NoGridError(f"a stamp has too many rows for a step of {written(usual / rows)}", absent < 0)
+        raise _NoGridError(f"a timestamp has too many rows for a step of {written(usual / rows)}", absent < 0)
     return stated or usual / rows, absent
 
 

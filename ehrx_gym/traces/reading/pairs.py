@@ -52,11 +52,15 @@ def _about_packets(
     if partial := [at for at in chosen if usual - keyed[at]]:
         key = min(usual - keyed[partial[0]])
         return (
-            f"{len(partial):,} line(s) lack a key such as {key!r}, first line {partial[0] + 1:,}, and count "
-            f'as packets; if they are losses, read the column {key!r} with missing="zero" (--missing)'
+            f"lines that lack a key such as {key!r} were counted as packets ({len(partial):,} in all, first "
+            f"line {partial[0] + 1:,}); if they are losses, read the column {key!r} with "
+            'missing="zero" (--missing)'
         )
     if late := [at for at in keyed if at > chosen[-1] and wanted in keyed[at]]:
-        return f"{len(late):,} line(s) after its last packet, from line {late[0] + 1:,} on, count as no loss"
+        return (
+            f"lines after its last packet were not counted as losses ({len(late):,} in all, from line "
+            f"{late[0] + 1:,} on)"
+        )
     return None
 
 

@@ -64,8 +64,8 @@ def clock_of(table: Table, time: Sequence[int | str], step: float | None) -> Clo
 def unreadable(example: str) -> ValueError:
     """The error for stamps that were named and cannot be read."""
     return ValueError(
-        f"its stamps, such as {example[:60]!r}, cannot be read; list their columns from the year down to the "
-        f'second, or give time="none" and the spacing as step=, or {WAY_ROUND}'
+        f"its timestamps, such as {example[:60]!r}, cannot be read; list their columns from the year down to "
+        f'the second, or give time="none" and the spacing as step=, or {WAY_ROUND}'
     )
 
 

@@ -50,7 +50,8 @@ class Timeline:
         runs = np.cumsum(np.append(0, np.diff(self.seconds) < 0))  # of rising stamps
         overlaid = 10 * runs[-1] < len(runs) and np.count_nonzero(np.diff(runs[order])) > 4 * runs[-1] + 2
         warning = (
-            'its clock starts over, and every= mixes the runs; split the file, or give time="none" and step='
+            "its clock starts over, so every= mixes separate recordings; split the file, or give "
+            'time="none" and step='
         )
         return replace(
             self, rows=self.rows[order], seconds=self.seconds[order], warning=warning if overlaid else None
@@ -71,7 +72,7 @@ class Timeline:
         """
         if self.seconds is None:
             raise ValueError(
-                "every= needs the time of each row, and no column of time stamps could be read; name it "
+                "every= needs the time of each row, and no column of timestamps could be read; name it "
                 "with time= (--time), or give the spacing of the rows with step= (--step)"
             )
         seconds = np.maximum.accumulate(self.seconds)

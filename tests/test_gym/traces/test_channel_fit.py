@@ -49,7 +49,7 @@ def test_gaps_in_sequence_numbers_are_losses_through_wraps_repeats_and_late_pack
 
 
 def test_a_sender_that_starts_over_loses_nothing():
-    with pytest.warns(TraceWarning, match="start over 1 time.*after 599"):
+    with pytest.warns(TraceWarning, match="start over once.*after 599"):
         fit = fit_channel([*range(300), *range(302, 600), *range(50)], sequence=True)
     assert (len(fit.decodes), fit.decodes.sum()) == (650, 648)
 

@@ -139,7 +139,7 @@ def test_lines_that_could_be_losses_and_are_not_read_so_are_mentioned(write):
     assert (
         ~np.isnan(read_trace(write("".join(lines)), "rssi", "zero", packets=True, time="none")) == HEARD
     ).all()
-    with pytest.warns(TraceWarning, match="2 line.*after its last packet"):
+    with pytest.warns(TraceWarning, match="after its last packet.*2 in all"):
         decodes(write("".join(lines[n] for n in NUMBERS) + "seq=300 lost\n" * 2), "seq")
 
 

@@ -1,4 +1,4 @@
-"""Learners for EHReceiverARQ-v0. Each ends as a `Policy`, so it is scored exactly.
+"""Learners for EHReceiverARQ-v0. Each returns a `Policy`, which can be scored exactly.
 
 `BatchedVecEnv` and `MaskedDQN` need the `train` extra, and load on first use.
 """
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 __all__ = ["AGENTS", "BatchedVecEnv", "FloorWarning", "MaskedDQN", "Task", "load_policy", "train"]
 
+#: The names of the learners that `train` takes.
 AGENTS = tuple(registry.LEARNERS)
 
 _WITH_TORCH = {"BatchedVecEnv": "vec_env", "MaskedDQN": "masked_dqn"}

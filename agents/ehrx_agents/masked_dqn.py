@@ -16,16 +16,38 @@ from ehrx_gym.arrays import Array, Bools
 
 
 class MaskedDQN(DQN):
-    """stable-baselines3's DQN with the mask in warm-up, exploration, greedy choice and the target.
+    """A double deep Q-network (DQN) for stable-baselines3 that respects action masks.
 
-    It takes the arguments of DQN. The target is that of double DQN and the loss is squared error: a
-    Huber loss would discount the rare, large penalty of a drop. With `relative_values`, the batch's
-    mean target is subtracted, as in relative value iteration. On a task that never terminates this
-    shifts all values alike, and it keeps them near 0 even at `gamma` = 1, the long-run average.
+    It is stable-baselines3's `DQN` with the mask applied in warm-up, exploration, the greedy choice and the
+    target. The loss is the squared error, since a Huber loss would discount the rare, large penalty of a
+    drop. It needs the extra `train`. Evaluate it with `ehrx_gym.score` or sb3-contrib's
+    `MaskableEvalCallback`, which pass it the masks.
 
-    Masks come from `action_masks()` of the outermost wrapper that answers it. A VecEnv resets before a
-    truncated episode's last mask can be asked for, so that one is read from the step's info. Where a
-    wrapper changes the masks but not the infos, that step is not learnt from.
+    The masks come from `action_masks()` of the outermost wrapper that has that method; if none has, `learn`
+    warns and masks nothing. A `VecEnv` resets before a truncated episode's last mask can be asked for, so
+    that mask is read from the step's info. If a wrapper changes the masks but not `info["action_mask"]`, that
+    step is not learnt from.
+
+    Args:
+        policy: The policy network's class or name, such as `"MlpPolicy"`, as for `DQN`.
+        env: The environment or `VecEnv` to learn from, as for `DQN`.
+        *args: Further positional arguments of `DQN`.
+        relative_values: Whether to subtract the minibatch's mean target from each target, as in relative
+            value iteration. On a task that never terminates, this shifts all values alike. It keeps them near
+            0 even with `gamma=1`, which then optimises the long-run average reward.
+        **keywords: Further keyword arguments of `DQN`, including `n_steps`.
+
+    Raises:
+        ValueError: When `replay_buffer_class` cannot keep action masks, as with `HerReplayBuffer`, or an
+            n-step replay buffer's `gamma` differs from the model's.
+
+    Example:
+        >>> from ehrx_agents import BatchedVecEnv, MaskedDQN
+        >>> envs = BatchedVecEnv(4, observation="features", on_invalid="raise")
+        >>> model = MaskedDQN("MlpPolicy", envs, buffer_size=1000, seed=0).learn(128)
+        >>> actions, _ = model.predict(envs.reset(), action_masks=[True, False, False, False])
+        >>> actions.tolist()  # only idling was allowed
+        [0, 0, 0, 0]
     """
 
     replay_buffer: MaskedReplayBuffer
@@ -46,9 +68,26 @@ class MaskedDQN(DQN):
         deterministic: bool = False,
         action_masks: Any = None,
     ) -> tuple[Array, Any]:
-        """The ε-greedy action among `action_masks`, or with `deterministic` the greedy one.
+        """Choose a feasible action for an observation, or for each of a batch.
 
-        Without `action_masks`, a mask inside a Dict observation is used.
+        Args:
+            observation: One observation, or a batch of them.
+            state: Returned as it is, since the network is not recurrent.
+            episode_start: Not used.
+            deterministic: Whether to take the greedy action. Otherwise a random feasible action is taken with
+                probability `exploration_rate`.
+            action_masks: One action mask, or one for each observation. None takes the mask from the key
+                `"action_mask"` or `"mask"` of a dict observation, and otherwise allows every action.
+
+        Returns:
+            The action or the array of actions, and `state`.
+
+        Raises:
+            ValueError: When `observation` is the pair that a Gymnasium reset returns, or a mask has the wrong
+                shape or allows no action.
+
+        Warns:
+            UserWarning: When no mask is given or found, unless the model learnt without masks.
         """
         if isinstance(observation, tuple) and len(observation) == 2 and isinstance(observation[1], dict):
             raise ValueError("predict takes an observation, but got the (observation, info) of a reset")
@@ -64,7 +103,10 @@ class MaskedDQN(DQN):
         return actions if batched else actions.squeeze(axis=0), state
 
     def targets(self, batch: Transitions) -> torch.Tensor:
-        """The online network picks the best feasible next action, and the target network values it."""
+        """The online network picks the best feasible next action, and the target network values it.
+
+        :meta private:
+        """
         with torch.no_grad():
             best = best_feasible(self.q_net(batch.next_observations), batch.next_masks)
             following: torch.Tensor = self.q_net_target(batch.next_observations).gather(1, best[:, None])
@@ -78,6 +120,10 @@ class MaskedDQN(DQN):
             return targets - targets.mean() * spans / spans.mean()
 
     def train(self, gradient_steps: int, batch_size: int = 100) -> None:
+        """Take gradient steps on minibatches from the replay buffer. `learn` calls this.
+
+        :meta private:
+        """
         self._update_learning_rate(self.policy.optimizer)
         losses = []
         for _ in range(gradient_steps):
@@ -100,6 +146,16 @@ class MaskedDQN(DQN):
             self.logger.record("train/loss", np.mean(losses))
 
     def load_replay_buffer(self, path: Any, truncate_last_traj: bool = True) -> None:
+        """Load a replay buffer that a `MaskedDQN` saved with `save_replay_buffer`.
+
+        Args:
+            path: The file's path, or an open binary file. It is a pickle, so load only one that you trust.
+            truncate_last_traj: Has no effect, since it applies only to a `HerReplayBuffer`.
+
+        Raises:
+            ValueError: When the buffer holds no action masks, as with one that `DQN` saved. The model then
+                keeps its own buffer.
+        """
         kept = self.replay_buffer
         super().load_replay_buffer(path, truncate_last_traj)
         loaded: ReplayBuffer = self.replay_buffer

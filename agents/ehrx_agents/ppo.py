@@ -109,7 +109,7 @@ class _Training(BaseCallback):
         with torch.no_grad():
             logs, _, _ = self._ppo.policy.log_probabilities(torch.arange(len(masks)), masks)
         if logs.isnan().any():
-            raise ValueError("training diverged, and the policy is not a number; lower learning_rate")
+            raise ValueError("training diverged, and the policy's probabilities are NaN; lower learning_rate")
         return logs.double().exp().numpy()
 
     def _on_step(self) -> bool:

@@ -52,16 +52,52 @@ def train(
     checkpoint: Checkpoint | None = None,
     **settings: Any,
 ) -> Policy:
-    """Train the named agent from interaction alone. The same seed gives the same policy.
+    """Train one of the built-in learners on a task, from interaction with the environment alone.
 
-    These agents train at length on a batch of receivers. The "dqn", "ppo", "q-learning" and "model-based"
-    that suite 2 ranks are other algorithms, for one receiver and few slots: see `ehrx_baselines.run_trial`.
+    These learners train at length, most of them on a batch of receivers. The learners of the same names in
+    suites 2 and 3 are other algorithms, for one receiver and few slots; see `ehrx_baselines.run_trial`.
 
     Args:
-        agent: one of `AGENTS`.
-        task: the default link at penalty 5 if left out.
-        checkpoint: called with (slots so far, policy) about 30 times, the last with the result.
-        settings: overrides of the agent's settings, such as `slots`. The others follow `slots`.
+        agent: The learner's name, one of `AGENTS`. Those with `ppo` or `dqn` in their names need the extra
+            `train`.
+
+            - `"ppo"` is proximal policy optimisation (PPO) with action masks, sb3-contrib's `MaskablePPO`.
+            - `"dqn"` is a double deep Q-network (DQN) with action masks, `MaskedDQN`.
+            - `"ppo-lagrangian"` is `"ppo"` with a controller that steers the drop penalty to meet a
+              throughput floor. It needs a task with a floor.
+            - `"q-learning"` is tabular Q-learning for the average reward.
+            - `"model-based"` is told the receiver's rules, estimates the harvest and the channel, and solves
+              that estimate. It alone takes tasks both with and without a floor.
+            - `"sb3-ppo"` and `"sb3-dqn"` are stable-baselines3's defaults, on one receiver without masks.
+
+        task: The link and the objective. None means `Task()`, the default link with a drop penalty of 5.
+        seed: The random seed, from 0 to 2³² − 1. The same seed gives the same policy on one machine with one
+            set of package versions.
+        checkpoint: A function that is called up to 30 times with the slots so far and the current `Policy`,
+            most often early in training and last with the result. None takes no checkpoints.
+        **settings: Values for any of the learner's settings. Every learner has `slots`, the slots to train
+            for, summed over the batch. With fewer `slots` than the default, the settings that you do not give
+            move towards values that suit 10,000 slots, such as a smaller batch.
+
+    Returns:
+        The learnt policy, which can be evaluated exactly.
+
+    Raises:
+        ModuleNotFoundError: When the learner needs the extra `train`, and that is not installed.
+        TypeError: When `task` is not a `Task`.
+        ValueError: When the learner or a setting is unknown, the seed or a setting is out of range, the
+            learner does not take this kind of task, or the training of `"ppo"` or `"ppo-lagrangian"`
+            diverges.
+
+    Warns:
+        FloorWarning: When the learner finds the task's throughput floor out of its reach.
+
+    Example:
+        >>> from ehrx_agents import Task, train
+        >>> from ehrx_gym import Link, score
+        >>> policy = train("model-based", Task(Link(), drop_penalty=5.0), seed=0, slots=2000)
+        >>> print(f"{score(policy).gap_closed:.0%}")
+        100%
     """
     task = Task() if task is None else task
     if not isinstance(task, Task):

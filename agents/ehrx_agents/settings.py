@@ -32,7 +32,11 @@ class Checked:
 
 @dataclass(frozen=True)
 class Settings(Checked):
-    """`slots` is the experience, summed over the batch. Alone, it serves stable-baselines3's defaults."""
+    """What every learner has. It is all that can be set for stable-baselines3's defaults.
+
+    Attributes:
+        slots: The number of slots to train for, summed over all receivers.
+    """
 
     slots: int = 50_000
     for_few: ClassVar[Mapping[str, float]] = {}  # the settings that differ at `_FEW` slots
@@ -57,37 +61,80 @@ class Settings(Checked):
 
 @dataclass(frozen=True)
 class PPOSettings(Settings):
-    """The learning rate falls linearly to 0, and the entropy bonus quadratically."""
+    """The settings of masked proximal policy optimisation.
+
+    Attributes:
+        envs: The number of receivers that are simulated side by side.
+        rollout: The number of slots that each receiver plays between two updates.
+        minibatches: The number of minibatches in each pass over a rollout. It must split `envs` × `rollout`
+            into equal parts of at least 2 slots.
+        epochs: The number of passes over each rollout.
+        gamma: The discount factor, from 0 to 1. At 1 the learner optimises the long-run average reward.
+        gae_lambda: The λ of generalised advantage estimation, from 0 to 1.
+        learning_rate: Adam's initial learning rate, which falls linearly to 0.
+        entropy: The initial weight of the entropy bonus, which falls quadratically to 0.
+        width: The number of units in each of the two hidden layers of the actor and of the critic.
+        horizon: The number of slots after which an episode is truncated and the receiver is reset.
+    """
 
     slots: int = 6_000_000
     envs: int = 1024
-    rollout: int = 16  # slots per environment between updates
+    rollout: int = 16
     minibatches: int = 4
     epochs: int = 2
     gamma: float = 1.0
     gae_lambda: float = 0.8
     learning_rate: float = 3e-3
     entropy: float = 0.05
-    width: int = 64  # of the two hidden layers
-    horizon: int = 1000  # slots per episode
+    width: int = 64
+    horizon: int = 1000
     for_few: ClassVar[Mapping[str, float]] = {"envs": 8, "learning_rate": 2e-3, "gae_lambda": 0.4}
 
 
 @dataclass(frozen=True)
 class LagrangianSettings(PPOSettings):
-    """PPO, and a PI controller that acts on the logarithm of the penalty."""
+    """PPO, and a proportional-integral controller that acts on the logarithm of the drop penalty.
+
+    Attributes:
+        integral_gain: The integral gain of the controller of the drop penalty. Each rollout adds this gain
+            times its throughput's relative excess over the target to the penalty's logarithm.
+        proportional_gain: The proportional gain of the controller of the drop penalty. The penalty's
+            logarithm is offset by this gain times the smoothed throughput's relative excess over the target.
+        smoothing: The weight of the past in the controller's moving averages of throughput and drops, from 0
+            to 1. They are updated after each rollout.
+        margin: How far the target throughput is above the floor, as a fraction of the floor.
+        averaged: The final fraction of training over which the action probabilities are averaged to give the
+            returned policy.
+    """
 
     slots: int = 10_000_000
-    integral_gain: float = 1.0  # per update, on the throughput's relative excess over the floor
+    integral_gain: float = 1.0
     proportional_gain: float = 10.0
-    smoothing: float = 0.8  # the weight of the past in the measured rates
-    margin: float = 0.002  # the controller aims this share above the floor
-    averaged: float = 0.3  # the result is the mean of the policies of this last share of the slots
+    smoothing: float = 0.8
+    margin: float = 0.002
+    averaged: float = 0.3
 
 
 @dataclass(frozen=True)
 class DQNSettings(Settings):
-    """The learning rate falls quadratically to 0. One gradient step follows each step of the batch."""
+    """The settings of the masked double deep Q-network.
+
+    Attributes:
+        envs: The number of receivers that are simulated side by side. One gradient step follows each slot
+            that they play together.
+        batch_size: The number of transitions in the minibatch of each gradient step.
+        buffer_size: The number of transitions that the replay buffer holds.
+        warm_up: The number of slots, summed over all receivers, with random feasible actions before learning
+            starts.
+        gamma: The discount factor, from 0 to 1. At 1 the learner optimises the long-run average reward.
+        learning_rate: Adam's initial learning rate, which falls quadratically to 0.
+        target_rate: The fraction by which the target network moves towards the Q-network at each gradient
+            step (Polyak averaging).
+        exploration: The final probability ε of a random feasible action. It falls from 1 to this value over
+            the first fifth of training.
+        width: The number of units in each of the Q-network's two hidden layers.
+        horizon: The number of slots after which an episode is truncated and the receiver is reset.
+    """
 
     slots: int = 6_000_000
     envs: int = 1024
@@ -96,8 +143,8 @@ class DQNSettings(Settings):
     warm_up: int = 10_000
     gamma: float = 1.0
     learning_rate: float = 2e-3
-    target_rate: float = 0.2  # Polyak averaging per gradient step
-    exploration: float = 0.5  # ε, after falling from 1 over the first fifth
+    target_rate: float = 0.2
+    exploration: float = 0.5
     width: int = 64
     horizon: int = 1000
     for_few: ClassVar[Mapping[str, float]] = {"envs": 8, "batch_size": 512, "warm_up": 256}
@@ -105,7 +152,15 @@ class DQNSettings(Settings):
 
 @dataclass(frozen=True)
 class QLearningSettings(Settings):
-    """A pair's step size is about 1 / (1 + its visits / `memory`)."""
+    """The settings of tabular Q-learning.
+
+    Attributes:
+        envs: The number of receivers that are simulated side by side, and update one table.
+        memory: The number of visits after which a state-action pair's step size has halved. After n visits
+            the step size is about 1 / (1 + n / `memory`).
+        exploration: The constant probability ε of a random feasible action.
+        horizon: The number of slots after which an episode is truncated and the receiver is reset.
+    """
 
     slots: int = 20_000_000
     envs: int = 512
@@ -117,7 +172,12 @@ class QLearningSettings(Settings):
 
 @dataclass(frozen=True)
 class ModelSettings(Settings):
-    """The model-based learner gathers `slots` slots and plans on its estimates."""
+    """The settings of the model-based learner, which gathers slots and then plans on its estimates.
+
+    Attributes:
+        envs: The number of receivers that are simulated side by side, under the myopic policy, to estimate
+            the link.
+    """
 
     slots: int = 1_000_000
     envs: int = 256

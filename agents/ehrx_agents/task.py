@@ -14,7 +14,28 @@ _CHECKPOINTS = 30
 
 @dataclass(frozen=True)
 class Task:
-    """The highest reward at `drop_penalty` or, with `min_throughput`, the least PDP on that floor."""
+    """A problem for a learner, which is a link and an objective.
+
+    Without a throughput floor, the objective is the highest long-run reward per slot. With one, it is the
+    least packet drop probability among the policies that meet the floor.
+
+    Args:
+        link: The link to learn on. The default is `Link()`.
+        drop_penalty: The reward lost for each dropped packet, at least 0. Under a floor it is not part of the
+            objective, but the `"ppo-lagrangian"` of `train` starts its penalty there.
+        min_throughput: The throughput floor, in decoded packets per slot, at least 0. None means no floor.
+
+    Raises:
+        TypeError: When `link` is not a `Link`.
+        ValueError: When `drop_penalty` or `min_throughput` is negative or not a finite number.
+
+    Example:
+        >>> from ehrx_agents import Task
+        >>> from ehrx_gym import Link
+        >>> task = Task(Link(feedback_cost=2), min_throughput=0.3)
+        >>> task.link.feedback_cost, task.min_throughput
+        (2, 0.3)
+    """
 
     link: Link = field(default_factory=Link)
     drop_penalty: float = 5.0
@@ -28,7 +49,20 @@ class Task:
 
 
 class FloorWarning(RuntimeWarning):
-    """By the learner's own measurements, the throughput floor is out of its reach."""
+    """By the learner's own measurements, the throughput floor is out of its reach.
+
+    `train` gives this `RuntimeWarning`, and still returns a policy. `"model-based"` warns when no policy
+    meets the floor on its estimate of the link. `"ppo-lagrangian"` warns when its throughput late in training
+    is under the floor by more than both 1% and three standard errors.
+
+    Example:
+        >>> import warnings
+        >>> from ehrx_agents import Task, train
+        >>> with warnings.catch_warnings(record=True, action="always") as caught:
+        ...     policy = train("model-based", Task(min_throughput=0.9), slots=500)
+        >>> caught[0].category.__name__
+        'FloorWarning'
+    """
 
 
 class Reporter:

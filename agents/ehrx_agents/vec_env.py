@@ -15,17 +15,33 @@ from ehrx_gym.vector import ReceiverVectorEnv
 
 
 class BatchedVecEnv(VecEnv):
-    """`num_envs` receivers that step together, in place of a DummyVecEnv.
+    """A batch of receivers that step together in NumPy, as a stable-baselines3 `VecEnv`.
 
-    At truncation an info also has `terminal_action_mask`, from before the reset. `last_info` has the
-    latest slot's fields as arrays. `seed(n)` seeds the batch as a whole, so that the batches of seeds
-    0 and 1 share no environment's run.
+    It stands in for a `DummyVecEnv`, works under the stock wrappers and callbacks, and needs the extra
+    `train`. It differs from a `DummyVecEnv` in these ways:
+
+    - `seed(n)` seeds the batch as a whole, and not environment j with n + j. So the batches of seeds 0 and 1
+      share no environment's random numbers.
+    - At truncation an info also has `terminal_action_mask`, the action mask from before the reset.
+    - The attribute `last_info` is a dict with the latest slot's info fields as arrays.
+    - `set_attr` cannot change the link, and one environment cannot step alone.
 
     Args:
-        num_envs: the size of the batch.
-        full_infos: False leaves an info empty except at truncation. In a large batch a dict for every
-            environment and slot costs more than the step.
-        keywords: those of `gym.make_vec`.
+        num_envs: The number of receivers, at least 1.
+        full_infos: Whether every step fills in the infos. False leaves an info empty except at truncation,
+            which is much faster in a large batch.
+        **keywords: The environment's keywords, such as `link` and `observation`, as for `gymnasium.make_vec`.
+            They include `render_mode` and `max_episode_steps`, the slots until truncation, which is 1000
+            unless it is given and None for no limit.
+
+    Raises:
+        ValueError: When `autoreset_mode` is given, or the environment refuses a keyword's value.
+
+    Example:
+        >>> from ehrx_agents import BatchedVecEnv
+        >>> envs = BatchedVecEnv(8, observation="state")
+        >>> envs.reset().shape, envs.action_masks().shape
+        ((8, 3), (8, 4))
     """
 
     _full_infos, _replays = True, False  # for pickles that lack them
@@ -44,15 +60,33 @@ class BatchedVecEnv(VecEnv):
         self._actions: Array = np.empty(0)
 
     def action_masks(self) -> Bools:
-        """Which actions are feasible now, with shape (num_envs, 4)."""
+        """Say which actions are feasible now.
+
+        Returns:
+            A boolean array of shape (num_envs, 4), which is true for a feasible action.
+        """
         return self._batch.action_masks()
 
     def set_options(self, options: list[dict[str, Any]] | dict[str, Any] | None = None) -> None:
+        """Set the options of the next `reset`.
+
+        Args:
+            options: The environment's reset options, as one dict for all receivers or a list with one for
+                each. None clears them.
+
+        Raises:
+            ValueError: When a list does not have `num_envs` entries.
+        """
         if options is not None and not isinstance(options, dict) and len(options) != self.num_envs:
             raise ValueError(f"options must be one dict or a list of {self.num_envs}, got {len(options)}")
         super().set_options(options)
 
     def reset(self) -> Array:
+        """Reset every receiver, with any seed and options that were set since the last reset.
+
+        Returns:
+            The first observations, one for each receiver. Their infos are in `reset_infos`.
+        """
         seed, first = self._seeds[0], self._options[0]
         if all(options is first or not (options or first) for options in self._options):
             observations, self.last_info = self._batch.reset(seed=seed, options=first)
@@ -64,9 +98,21 @@ class BatchedVecEnv(VecEnv):
         return observations
 
     def step_async(self, actions: Array) -> None:
+        """Store the actions for `step_wait`. The inherited `step` calls both.
+
+        Args:
+            actions: One action from 0 to 3 for each receiver.
+        """
         self._actions = actions
 
     def step_wait(self) -> VecEnvStepReturn:
+        """Play one slot with the actions from `step_async`, and reset the receivers whose episodes end.
+
+        Returns:
+            The observations, the rewards, whether each episode was truncated, and a list of infos. After a
+            truncation the observation is the new episode's first, and the info has `terminal_observation` and
+            `terminal_action_mask`.
+        """
         observations, rewards, _, truncated, self.last_info = self._batch.step(self._actions)
         fields = self.last_info | {"TimeLimit.truncated": truncated}
         if self._full_infos:
@@ -84,24 +130,69 @@ class BatchedVecEnv(VecEnv):
         return observations, rewards.astype(np.float32), truncated, infos
 
     def close(self) -> None:
+        """Close the batch."""
         self._batch.close()
 
     def get_images(self) -> list[Array | None]:
+        """Render every receiver.
+
+        Returns:
+            An image for each receiver, or None for each if `render_mode` is not `"rgb_array"`.
+
+        Warns:
+            UserWarning: When `render_mode` is not `"rgb_array"`.
+        """
         if self.render_mode != "rgb_array":
             warnings.warn(f'images need render_mode="rgb_array", not {self.render_mode!r}', stacklevel=2)
             return [None] * self.num_envs
         return list(self._batch.render() or ())
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
+        """Read an attribute of some receivers.
+
+        Args:
+            attr_name: The attribute's name. `"link"` and `"link_index"` give each receiver's own.
+            indices: The number of a receiver, or several numbers. None means all receivers.
+
+        Returns:
+            A list with the value for each of those receivers.
+
+        Raises:
+            AttributeError: When there is no such attribute.
+        """
         return [getattr(member, attr_name) for member in self._chosen(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
+        """Set an attribute of your own on some receivers.
+
+        Args:
+            attr_name: The attribute's name.
+            value: Its new value.
+            indices: The number of a receiver, or several numbers. None means all receivers.
+
+        Raises:
+            AttributeError: When the attribute belongs to the batch as a whole, as `link` does.
+        """
         if hasattr(self._batch, attr_name):
-            raise AttributeError(f"{attr_name} cannot be set on a native batch; make a new BatchedVecEnv")
+            raise AttributeError(f"{attr_name} cannot be changed once built; make a new BatchedVecEnv")
         for member in self._chosen(indices):
             setattr(member, attr_name, value)
 
     def env_method(self, method_name: str, *args: Any, indices: VecEnvIndices = None, **keywords: Any) -> Any:
+        """Call a method of some receivers.
+
+        Args:
+            method_name: The method's name, such as `"action_masks"`, `"reset"` or `"render"`.
+            *args: The method's positional arguments.
+            indices: The number of a receiver, or several numbers. None means all receivers.
+            **keywords: The method's keyword arguments.
+
+        Returns:
+            A list with the result for each of those receivers.
+
+        Raises:
+            AttributeError: When there is no such method, or it is `"step"`.
+        """
         if method_name == "action_masks" and indices is None:
             return list(self.action_masks())
         return [method(*args, **keywords) for method in self.get_attr(method_name, indices)]
@@ -109,6 +200,15 @@ class BatchedVecEnv(VecEnv):
     def env_is_wrapped(
         self, wrapper_class: type[gym.Wrapper[Any, Any, Any, Any]], indices: VecEnvIndices = None
     ) -> list[bool]:
+        """Say whether receivers have a Gymnasium wrapper, which in this batch they never do.
+
+        Args:
+            wrapper_class: The wrapper to look for.
+            indices: The number of a receiver, or several numbers. None means all receivers.
+
+        Returns:
+            A list with False for each of those receivers.
+        """
         return [False for _ in self._chosen(indices)]
 
     @cached_property
@@ -175,7 +275,7 @@ class _Member:
         return observations[self._index], _infos(fields, np.array([self._index]))[0]
 
     def step(self, action: Any) -> None:
-        raise AttributeError("the receivers of a native batch step together; call the batch's step()")
+        raise AttributeError("the receivers of a BatchedVecEnv step together; call its step()")
 
     def render(self) -> Any:
         frames = self._batch.render()

@@ -7,30 +7,60 @@ from ehrx_agents.settings import Checked
 
 @dataclass(frozen=True)
 class DQNSettings(Checked):
-    """In slot t, updates come every `interval`·√t slots, and the softmax is at `temperature`/√t."""
+    """The settings of the online masked double deep Q-network.
+
+    Attributes:
+        interval: Sets the time between gradient steps, which around slot t is `interval`·√t slots and at
+            least 2. Each step replays all slots so far.
+        learning_rate: Adam's learning rate, which is constant.
+        prior: The strength of the weight decay, which in slot t is `prior`/t.
+        target_rate: The fraction by which the target values move towards the Q-network's at each gradient
+            step (Polyak averaging).
+        temperature: Sets the temperature of the softmax (Boltzmann) exploration, which in slot t is
+            `temperature`/√t.
+        optimism: The weight of the exploration bonus √N / (1 + n) that is added to an action's value, where N
+            counts the visits to the state and n those with that action.
+        gamma: The discount factor, from 0 to 1. At 1 the learner optimises the long-run average reward.
+        averaged: The final fraction of the trial over which the network's weights are averaged to give the
+            returned agent.
+        width: The number of units in each of the Q-network's two hidden layers.
+    """
 
     interval: float = 0.2
     learning_rate: float = 0.01
-    prior: float = 3.0  # the weight decay in slot t is `prior`/t, so it fades as the slots add up
-    target_rate: float = 0.5  # how far the target values move to the network's at each update
+    prior: float = 3.0
+    target_rate: float = 0.5
     temperature: float = 1.5
-    optimism: float = 0.4  # the weight of an action's novelty in the choice
+    optimism: float = 0.4
     gamma: float = 1.0
-    averaged: float = 0.2  # the result has the mean weights of this last share of the slots
+    averaged: float = 0.2
     width: int = 64
 
 
 @dataclass(frozen=True)
 class PPOSettings(Checked):
-    """Both learning rates fall linearly to 0, and the entropy bonus quadratically."""
+    """The settings of online masked proximal policy optimisation.
 
-    rollout: int = 128  # slots between updates
-    window: int = 2048  # the latest slots, from which an update learns
+    Attributes:
+        rollout: The number of slots between two updates.
+        window: The number of most recent slots that an update learns from, with importance weights.
+        epochs: The number of gradient steps in each update, each on the whole window of recent slots.
+        clip: The clipping range of the surrogate objective, which clips probability ratios to 1 ± `clip`.
+        gamma: The discount factor, from 0 to 1. At 1 the learner optimises the long-run average reward.
+        gae_lambda: The λ of generalised advantage estimation, from 0 to 1.
+        learning_rate: The actor's initial learning rate, which falls linearly to 0.
+        critic_rate: The critic's initial learning rate, which falls linearly to 0.
+        entropy: The initial weight of the entropy bonus, which falls quadratically to 0.
+        width: The number of units in each of the two hidden layers of the actor and of the critic.
+    """
+
+    rollout: int = 128
+    window: int = 2048
     epochs: int = 4
     clip: float = 0.2
     gamma: float = 1.0
     gae_lambda: float = 0.6
-    learning_rate: float = 1e-3  # the actor's
+    learning_rate: float = 1e-3
     critic_rate: float = 5e-3
     entropy: float = 0.3
     width: int = 64
@@ -38,28 +68,53 @@ class PPOSettings(Checked):
 
 @dataclass(frozen=True)
 class QLearningSettings(Checked):
-    """In slot t, the table is swept every `interval`·√t slots."""
+    """The settings of online tabular Q-learning.
+
+    Attributes:
+        interval: Sets the time between updates of the table, which around slot t is `interval`·√t slots and
+            at least 2. Each update replays all slots so far.
+        prior: The number of pseudo-visits that pull an action's advantage in a state towards its mean
+            advantage over all states.
+        optimism: The weight of the exploration bonus √N / (1 + n) that is added to an action's value, where N
+            counts the visits to the state and n those with that action.
+        gamma: The discount factor, from 0 to 1. At 1 the learner optimises the long-run average reward.
+    """
 
     interval: float = 0.125
-    prior: float = 20.0  # pseudo-visits that pull an action's advantage to its mean over all states
-    optimism: float = 0.3  # the weight of an action's novelty in the choice
+    prior: float = 20.0
+    optimism: float = 0.3
     gamma: float = 1.0
 
 
 @dataclass(frozen=True)
 class ModelSettings(Checked):
-    """The learner is myopic for `warm_up` slots, and plans whenever its slots have grown by `growth`."""
+    """The settings of the online model-based learner.
+
+    Attributes:
+        warm_up: The number of slots under the myopic policy before the estimated link is first solved.
+        growth: The fraction by which the number of slots played must grow before the link is estimated and
+            solved again.
+        optimism: The number of successful pseudo-samples added to each estimated decode probability, so that
+            no channel state is given up early. The returned policy is planned without them.
+    """
 
     warm_up: int = 32
     growth: float = 0.3
-    optimism: float = 1.0  # decodes imagined in each state of the channel, so that none is given up early
+    optimism: float = 1.0
 
 
 @dataclass(frozen=True)
 class PlanningSettings(Checked):
-    """In slot t, the counted model is solved every `interval`·√t slots, by at most `sweeps` sweeps.
+    """The settings of the learners that plan in a model of counted transitions.
 
-    The returned policy gives each pair `prior` imagined slots, which earn `caution` less than the mean.
+    Attributes:
+        interval: Sets the time between plans, which around slot t is `interval`·√t slots and at least 2.
+        sweeps: The most sweeps of relative value iteration in each plan. The returned policy gets up to ten
+            times as many.
+        prior: The number of pessimistic pseudo-visits added to each state-action pair when the returned
+            policy is planned, so that an action that was lucky in a few tries is not taken for the best.
+        caution: How far the reward of a pessimistic pseudo-visit (see `prior`) is below the mean reward per
+            slot so far.
     """
 
     interval: float = 2.0
@@ -70,36 +125,68 @@ class PlanningSettings(Checked):
 
 @dataclass(frozen=True)
 class UCRLSettings(PlanningSettings):
-    """The confidence widths. With n visits in slot t, that of the reward is `reward_width`·√(ln t / n)."""
+    """The confidence widths of upper confidence reinforcement learning.
+
+    Attributes:
+        reward_width: The scale of the reward's confidence bonus, which is `reward_width`·√(ln t / n) in slot
+            t for a state-action pair with n visits.
+        widest: The upper limit of the reward's confidence bonus.
+        transition_width: The scale of the optimism about transitions. In slot t, a state-action pair with n
+            visits is taken to lead to the best state with probability `transition_width`·(ln t)/n, at most 1.
+    """
 
     reward_width: float = 0.25
-    widest: float = 0.1  # the cap on that width
-    transition_width: float = 0.04  # times ln t / n, the chance that moves to the best state
+    widest: float = 0.1
+    transition_width: float = 0.04
 
 
 @dataclass(frozen=True)
 class PSRLSettings(PlanningSettings):
-    """The posterior of a pair has the weights `sharpness`·(its counts, `novelty`)."""
+    """The posterior of posterior sampling for reinforcement learning.
+
+    Attributes:
+        sharpness: The factor on all parameters of the Dirichlet posterior over a state-action pair's
+            outcomes. Above 1 it narrows the posterior, so the learner explores less.
+        novelty: The pseudo-count, in each state-action pair's Dirichlet posterior, of an outcome that has not
+            been seen yet.
+        reward_spread: The standard deviation of the reward that is drawn for an outcome that has not been
+            seen yet, around the mean reward per slot so far.
+    """
 
     sharpness: float = 3.0
-    novelty: float = 0.3  # the weight of an outcome that has not come yet
-    reward_spread: float = 1.0  # the standard deviation of that outcome's reward
+    novelty: float = 0.3
+    reward_spread: float = 1.0
 
 
 @dataclass(frozen=True)
 class FactoredSettings(PlanningSettings):
-    """The learner always plans as the others do for their returned policy."""
+    """The settings of the learner that pools its counts over the levels of the battery.
 
-    optimism: float = 0.7  # the weight of an action's novelty in the choice
+    Attributes:
+        prior: The number of pessimistic pseudo-visits added to each state-action pair in every plan, so that
+            an action that was lucky in a few tries is not taken for the best.
+        optimism: The weight of the exploration bonus √N / (1 + n) that is added to an action's value, where N
+            counts the visits to the state and n those with that action, both over all battery levels.
+    """
+
+    optimism: float = 0.7
 
 
 @dataclass(frozen=True)
 class FloorSettings(Checked):
-    """The throughput that a learner under a floor aims at. All three are in decodes per slot."""
+    """The target throughput of a learner under a floor.
 
-    margin: float = 0.002  # above the floor
-    catch_up: float = 0.03  # the most that it aims higher still, while its decodes are behind
-    ease: float = 0.01  # the most that it aims lower, while they are ahead
+    Attributes:
+        margin: How far the target throughput is above the floor, in decoded packets per slot.
+        catch_up: The most by which the target throughput is raised while the decodes so far are behind it, in
+            decoded packets per slot.
+        ease: The most by which the target throughput is lowered while the decodes so far are ahead of it, in
+            decoded packets per slot.
+    """
+
+    margin: float = 0.002
+    catch_up: float = 0.03
+    ease: float = 0.01
 
 
 @dataclass(frozen=True)
@@ -109,23 +196,44 @@ class FloorModelSettings(FloorSettings, ModelSettings):
 
 @dataclass(frozen=True)
 class CMDPSettings(FloorSettings):
-    """In slot t, the linear program is solved every `interval`·√t slots."""
+    """The settings of the optimistic linear program for a constrained Markov decision process.
+
+    Attributes:
+        interval: Sets the time between solutions of the linear program, which around slot t is `interval`·√t
+            slots and at least 2.
+        prior: The number of pseudo-visits added to each state-action pair. They decode as often as the action
+            does over all states, and otherwise behave as the state does over all actions.
+        optimism: The weight, in decodes, of the exploration bonus for rarely tried state-action pairs in the
+            linear program's objective. The bonus falls to 0 by the end of the trial.
+    """
 
     margin: float = 0.001
     interval: float = 3.0
-    prior: float = 15.0  # imagined slots of each pair, which go as the observation's slots go on average
-    optimism: float = 0.8  # the weight of the bonus, in decodes
+    prior: float = 15.0
+    optimism: float = 0.8
 
 
 @dataclass(frozen=True)
 class LagrangianSettings(FloorSettings):
-    """A proportional-integral controller of the logarithm of the drop penalty."""
+    """A proportional-integral controller of the logarithm of the drop penalty.
+
+    Attributes:
+        penalty: The initial drop penalty. The controller keeps the penalty between 0.5 and 200.
+        integral_gain: The initial integral gain of the controller of the drop penalty. Each decode beyond the
+            target throughput adds this much to the penalty's logarithm, and each one short subtracts it.
+        fading: The number of slots after which the integral gain has halved. In slot t the gain is
+            `integral_gain` / (1 + t / `fading`).
+        proportional_gain: The proportional gain of the controller of the drop penalty. The penalty's
+            logarithm is offset by this gain times the recent throughput's excess over the target.
+        span: The time constant, in slots, of the moving average that gives the controller its recent
+            throughput.
+    """
 
     margin: float = 0.0
-    penalty: float = 3.0  # at the start
-    integral_gain: float = 0.015  # per decode beyond the aim; it has halved after `fading` slots
+    penalty: float = 3.0
+    integral_gain: float = 0.015
     fading: int = 10_000
-    proportional_gain: float = 3.0  # on the throughput beyond the aim, over about the last `span` slots
+    proportional_gain: float = 3.0
     span: int = 1000
 
 

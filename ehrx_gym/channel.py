@@ -29,17 +29,52 @@ class _Transmission:
 
 @dataclass(frozen=True)
 class Rayleigh(_Transmission):
-    """Rayleigh fading of unit mean power, at `rate` bit/s/Hz and `tx_power` over unit noise."""
+    """Rayleigh fading, the usual channel model where there is no line of sight.
+
+    The power gain is exponential with mean 1, and is drawn anew in each slot. A sample decodes when the gain
+    is at least `(2**rate - 1) / tx_power`.
+
+    Args:
+        rate: The transmission rate in bit/s/Hz, from 0 to 1,000. A higher rate is harder to decode.
+        tx_power: The transmit power over the noise power, above 0. It is the mean signal-to-noise ratio (SNR)
+            as a plain ratio, not in decibels.
+
+    Raises:
+        ValueError: When a value is outside its range.
+
+    Example:
+        >>> from ehrx_gym import Rayleigh
+        >>> round(Rayleigh(rate=1.0, tx_power=10.0).decode_probability, 4)
+        0.9048
+    """
 
     @property
     def decode_probability(self) -> float:
-        """The chance p of a good channel."""
+        """The probability that a sample decodes."""
         return math.exp(-self._threshold)
 
 
 @dataclass(frozen=True)
 class Rician(_Transmission):
-    """Rician fading of unit mean power. `k_factor` is direct over scattered power, not in dB."""
+    """Rician fading, the channel model for a line of sight together with scattered paths.
+
+    The power gain has mean 1, and is drawn anew in each slot. A sample decodes when the gain is at least
+    `(2**rate - 1) / tx_power`.
+
+    Args:
+        k_factor: The power of the direct path over that of the scattered paths, from 0 to 1e9. It is a plain
+            ratio, not in decibels, and 0 gives `Rayleigh`.
+        rate: The transmission rate in bit/s/Hz, from 0 to 1,000.
+        tx_power: The mean signal-to-noise ratio (SNR) as a plain ratio, above 0.
+
+    Raises:
+        ValueError: When a value is outside its range.
+
+    Example:
+        >>> from ehrx_gym import Rician
+        >>> round(Rician(k_factor=3).decode_probability, 4)
+        0.8094
+    """
 
     k_factor: float = 1.0
 
@@ -49,13 +84,30 @@ class Rician(_Transmission):
 
     @property
     def decode_probability(self) -> float:
-        """The chance p of a good channel."""
+        """The probability that a sample decodes."""
         return float(tails(self, self._threshold)[1])
 
 
 @dataclass(frozen=True)
 class Nakagami(_Transmission):
-    """Nakagami-m fading of unit mean power; `m` = 1 is Rayleigh."""
+    """Nakagami-m fading, a channel model whose severity is set by one number.
+
+    The power gain has a gamma distribution with mean 1, and is drawn anew in each slot. A sample decodes when
+    the gain is at least `(2**rate - 1) / tx_power`.
+
+    Args:
+        m: The shape, from 0.5 to 1e9. A value of 1 gives `Rayleigh`, and a higher one a steadier gain.
+        rate: The transmission rate in bit/s/Hz, from 0 to 1,000.
+        tx_power: The mean signal-to-noise ratio (SNR) as a plain ratio, above 0.
+
+    Raises:
+        ValueError: When a value is outside its range.
+
+    Example:
+        >>> from ehrx_gym import Nakagami
+        >>> round(Nakagami(m=2).decode_probability, 4)
+        0.7985
+    """
 
     m: float = 1.0
 
@@ -65,13 +117,32 @@ class Nakagami(_Transmission):
 
     @property
     def decode_probability(self) -> float:
-        """The chance p of a good channel."""
+        """The probability that a sample decodes."""
         return float(tails(self, self._threshold)[1])
 
 
 @dataclass(frozen=True)
 class Fading(_Transmission):
-    """Any scipy.stats distribution `gain` of the power gain |h|². Files store only its p."""
+    """A channel whose power gain has any `scipy.stats` distribution.
+
+    The gain is drawn anew in each slot, and a sample decodes when it is at least `(2**rate - 1) / tx_power`.
+    Link and policy files store only the resulting decode probability.
+
+    Args:
+        gain: The distribution of the power gain with its parameters set, as in `scipy.stats.gamma(2)`. It may
+            be continuous or discrete, and is not rescaled to mean 1.
+        rate: The transmission rate in bit/s/Hz, from 0 to 1,000.
+        tx_power: The signal-to-noise ratio (SNR) at a gain of 1, as a plain ratio above 0.
+
+    Raises:
+        ValueError: When `gain` is not a distribution, or a value is outside its range.
+
+    Example:
+        >>> from scipy import stats
+        >>> from ehrx_gym import Fading
+        >>> round(Fading(stats.lognorm(0.8), rate=1.0).decode_probability, 4)
+        0.5
+    """
 
     gain: Any
 
@@ -82,7 +153,7 @@ class Fading(_Transmission):
 
     @property
     def decode_probability(self) -> float:
-        """The chance p of a good channel."""
+        """The probability that a sample decodes."""
         try:
             return float(tails(self, self._threshold)[1])
         except TypeError:

@@ -45,42 +45,59 @@ class _View:
 
 
 class ReceiverEnv(gym.Env[Any, Any]):
-    """A receiver that lives on harvested energy, and decides when to sample and when to ACK.
+    """A radio receiver that lives on harvested energy, and decides when to sample and when to acknowledge.
 
-    **Actions.** `Discrete(4)`: IDLE, ACK, SAMPLE and SAMPLE_ACK. `info["action_mask"]` (int8) and
-    `action_masks()` (bool) mark the feasible ones. A value outside the space always raises.
+    This is the environment behind `gym.make("EHReceiverARQ-v0", ...)`, which takes every keyword below.
+    `gym.make` also takes `max_episode_steps`, the slots until an episode is truncated: 1000 by default, or -1
+    for no limit. That keyword belongs to `gym.make`, so an environment that is constructed directly never
+    ends an episode. Reach the members of this class through `env.unwrapped`.
 
-    **Observations.** The battery b, the attempt k, whether the packet is decoded i and, under a
-    Markov harvest, the regime.
-
-    **Reward.** `decoded − drop_penalty · dropped`.
-
-    **Start.** (min(first harvest, B), 0, 0), or `reset(options={"state": (b, k, i)})`.
-
-    **Episode end.** Never terminated; `gym.make` truncates after `max_episode_steps` (1,000).
-
-    **Info.** `decoded`, `dropped`, `acked`, `invalid_action`, `new_packet` (this slot had k = 0),
-    `energy_spent`, `energy_harvested` (what arrived after this slot, before any overflow) and
-    `cost` (1.0 for a drop; `wrappers.ThroughputFloor` makes it that of the paper's constraint).
-    `reset` returns the same keys, all zero. With `links` there is also `link_index`: the link that
-    played the slot or, after a reset, the one that will.
-
-    **Seeds.** A seed fixes the link, the harvest and the channel of every slot, whatever the actions.
+    One step is one slot. The state is the battery, the attempt, whether the current packet is decoded, and
+    any further components of `Link.state_shape`. The actions are the four of `Action`, and
+    `info["action_mask"]` marks the feasible ones. The reward is 1 for a decode, `-drop_penalty` for a drop,
+    and otherwise 0. The rest of `info` tells what happened in the slot.
 
     Args:
-        link: a `Link`, a link file or a dict of its fields. Each field is a keyword too.
-        links: a list of such links, in place of `link`. Each episode starts on one that is drawn uniformly,
-            or on `reset(options={"link_index": j})`. They need the same `max_attempts` and the same state
-            components beyond the battery. Observations are those of the largest battery.
-        change_every: draw the link again after every so many slots of an episode. The packet and the
-            battery carry on, and the battery is cut to the new capacity.
-        drop_penalty: the price of a drop, in decoded packets; 5 by default.
-        observation: "state" (MultiDiscrete), "index" (Discrete) or "features" (float32 Box).
-        on_invalid: a masked action idles and is flagged ("idle"), or raises ("raise").
-        harvest_trace: quanta per slot to replay in place of the link's harvest. A seeded reset
-            starts at entry 0 or at the option `trace_start`; any other reset carries on.
-        regime_trace: the observed regime of each entry, under a Markov harvest.
-        render_mode: "ansi", "rgb_array" or "human".
+        link: A `Link`, a link file or a dict of a link's fields. None means the default link, unless `links`
+            is given.
+        links: A list of such links in place of `link`, or None for one link. Each episode starts on one that
+            is drawn uniformly, so repeat a link to give it more weight. They need the same `max_attempts` and
+            the same state components beyond the battery, and may have 2,000,000 states together. Observations
+            are those of the link with the largest battery.
+        change_every: With `links`, the slots of an episode after which the link is drawn again, or None to
+            keep it for the episode. The draw may give the same link. The packet, the regime, the channel's
+            state and the battery carry on, with the battery cut to the new capacity.
+        drop_penalty: The price of a drop in the reward, in decoded packets, at least 0.
+        observation: The form of the observations. "state" gives the components of the state
+            (`MultiDiscrete`), "index" gives the state's number (`Discrete`), and "features" gives numbers
+            from 0 to 1 for a neural network (a float32 `Box`).
+        on_invalid: What a masked action does. With "idle" the receiver idles and `info["invalid_action"]` is
+            set. With "raise", `step` raises an error.
+        harvest_trace: The whole quanta that arrive in each slot, to be replayed in place of the link's
+            harvest, or None to draw the harvest. The trace starts over when it runs out. It cannot be used
+            with several links.
+        regime_trace: The observed regime for each entry of `harvest_trace`. A link with several regimes needs
+            it for a replay; otherwise leave it None.
+        render_mode: "ansi" for text, "rgb_array" for an image, "human" for a window (which needs the `render`
+            extra), or None for no rendering.
+        **fields: Any keyword of `Link`, such as `battery_capacity=30`. It overrides that field of `link`, or
+            of each of the `links`.
+
+    Raises:
+        ValueError: When a value or a combination of keywords is not allowed.
+        TypeError: When a keyword is unknown. The message suggests the nearest one.
+        OSError: When a link file cannot be read.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> from ehrx_gym import Action
+        >>> env = gym.make("EHReceiverARQ-v0", channel=1.0)  # every sample decodes
+        >>> observation, info = env.reset(seed=0, options={"state": (9, 0, 0)})
+        >>> info["action_mask"].tolist()
+        [1, 0, 1, 1]
+        >>> observation, reward, terminated, truncated, info = env.step(Action.SAMPLE_ACK)
+        >>> reward, info["energy_spent"]
+        (1.0, 7)
     """
 
     metadata = {"render_modes": ["ansi", "rgb_array", "human"], "render_fps": 4}  # noqa: RUF012
@@ -155,27 +172,53 @@ class ReceiverEnv(gym.Env[Any, Any]):
 
     @property
     def link(self) -> Link:
-        """The link in force, which plays the next slot. Before the first reset it is the first of `links`."""
+        """The `Link` that plays the next slot. Before the first reset it is the first of `links`."""
         return self._setup.links[self._link]
 
     @property
     def links(self) -> tuple[Link, ...]:
-        """Every link that can be played."""
+        """Every `Link` that can be played, as a tuple. Without the keyword `links` it holds only `link`."""
         return self._setup.links
 
     @property
     def link_index(self) -> int:
-        """The place of `link` in `links`."""
+        """The index of `link` in `links`."""
         return self._link
 
     @property
     def drop_penalty(self) -> float:
-        """The price of a drop in the reward."""
+        """The price of a drop in the reward, in decoded packets."""
         return self._setup.drop_penalty
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
+        """Start an episode.
+
+        By default it starts at the first attempt of a new packet, with the battery holding one slot's
+        harvest, less any leak.
+
+        Args:
+            seed: A whole number of at least 0. It fixes the link, the harvest and the channel of every slot
+                whatever the actions, so different agents meet the same conditions. None carries on with the
+                current random numbers.
+            options: None, or a dict with any of these keys, which hold for this reset alone.
+
+                - "state" is the state to start in, with one whole number for each component of
+                  `Link.state_shape`, whatever the form of the observations. Its battery is cut to the
+                  capacity of a link that is drawn, and must fit a link that "link_index" chooses.
+                - "link_index" is the index in `links` of the link to start on, in place of a draw. It needs
+                  the keyword `links`.
+                - "trace_start" is the entry of `harvest_trace` to start at. Without it, a seeded reset starts
+                  at entry 0 and any other carries on. It needs the keyword `harvest_trace`.
+
+        Returns:
+            The pair `(observation, info)`. The info has the keys of `step`, all zero except `action_mask` and
+            `link_index`, which is the link that will play the first slot.
+
+        Raises:
+            ValueError: When an option is unknown, is outside its range, or lacks the keyword that it needs.
+        """
         setup, layout = self._setup, self._setup.stack.layout
         state, start, link = setup.reset_options(options, None)
         super().reset(seed=seed)
@@ -203,6 +246,24 @@ class ReceiverEnv(gym.Env[Any, Any]):
         return view.observation.copy(), self._info(0) | {"action_mask": view.mask.copy()}
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        """Play one slot.
+
+        Args:
+            action: An `Action`, or any integer scalar from 0 to 3.
+
+        Returns:
+            The tuple `(observation, reward, terminated, truncated, info)`. Both flags are False here, and the
+            time limit of `gym.make` sets `truncated`. The info has the `action_mask` (int8) of the returned
+            observation; the events `decoded`, `dropped`, `acked`, `new_packet` and `invalid_action`;
+            `energy_spent` and `energy_harvested` in quanta; and `cost`, which is 1.0 for a drop. With the
+            keyword `links` it also has the `link_index` of the link that played the slot.
+
+        Raises:
+            ValueError: When the action is not an integer from 0 to 3, or is masked under
+                `on_invalid="raise"`. The error is also a `gymnasium.error.InvalidAction`, and the slot is not
+                played.
+            gymnasium.error.ResetNeeded: When `reset` has not been called.
+        """
         if type(action) is not int or not 0 <= action <= 3:
             action = _as_action(action)
         if (view := self._now) is None:
@@ -235,7 +296,14 @@ class ReceiverEnv(gym.Env[Any, Any]):
         return view.observation.copy(), slot.reward, False, False, info
 
     def action_masks(self) -> Bools:
-        """Which actions are feasible now, as sb3-contrib asks for it."""
+        """Tell which actions are feasible now, in the form that sb3-contrib asks for.
+
+        Returns:
+            Four booleans, indexed by `Action`. They equal the latest `info["action_mask"]`.
+
+        Raises:
+            gymnasium.error.ResetNeeded: When `reset` has not been called.
+        """
         if self._now is None:
             raise reset_needed("action_masks()")
         return self._now.mask.astype(bool)
@@ -259,6 +327,19 @@ class ReceiverEnv(gym.Env[Any, Any]):
         return self._meters.take(meter)
 
     def render(self) -> Any:
+        """Draw the current state and the latest slots.
+
+        Returns:
+            A string for the `render_mode` "ansi", or a uint8 array of shape (height, width, 3) for
+            "rgb_array". It is None for "human", whose window follows every step by itself, and without a
+            render mode.
+
+        Raises:
+            gymnasium.error.ResetNeeded: When there is a render mode and `reset` has not been called.
+
+        Warns:
+            UserWarning: When the environment has no render mode.
+        """
         if self._renderer is None:
             gym.logger.warn('render() needs a render_mode, as in gym.make(..., render_mode="ansi")')
             return None
@@ -267,6 +348,7 @@ class ReceiverEnv(gym.Env[Any, Any]):
         return self._renderer.render()
 
     def close(self) -> None:
+        """Close the window of the "human" render mode, if one is open."""
         if self._renderer is not None:
             self._renderer.close()
 

@@ -19,18 +19,25 @@ from ehrx_gym.policy import Policy, carried, require_policy
 
 @dataclass(frozen=True)
 class Evaluation:
-    """Long-run means per slot. Energies are in quanta.
+    """The exact long-run metrics of a policy, as `evaluate` returns them.
 
     Attributes:
-        throughput: packets decoded, s.
-        drop_rate: packets dropped, d.
-        ack_rate: ACKs sent.
-        energy_spent: energy spent on sampling, decoding and feedback.
-        energy_harvested: energy that arrives; it is spent, overflows or leaks.
-        energy_overflow: energy lost to a full battery.
-        mean_battery: the battery at the start of a slot.
-        occupation: the share of slots in each state and action, shaped like the policy's probabilities.
-        energy_leaked: energy lost to the leak, which takes nothing from an empty battery.
+        throughput: The packets decoded per slot.
+        drop_rate: The packets dropped per slot.
+        ack_rate: The acknowledgements (ACKs) sent per slot.
+        energy_spent: The quanta per slot spent on samples, decodes and ACKs.
+        energy_harvested: The quanta per slot that arrive. They are spent, overflow or leak.
+        energy_overflow: The quanta per slot lost because the battery is full.
+        mean_battery: The mean quanta in the battery at the start of a slot.
+        occupation: The share of slots with each state and action. It has the shape of `Policy.probabilities`,
+            and sums to 1.
+        energy_leaked: The quanta per slot lost to the leak, which takes nothing from an empty battery.
+
+    Example:
+        >>> from ehrx_gym import Link, evaluate, myopic
+        >>> exact = evaluate(myopic(Link()))
+        >>> print(f"{exact.energy_spent:.3f} + {exact.energy_overflow:.3f} = {exact.energy_harvested:.3f}")
+        3.567 + 0.033 = 3.600
     """
 
     throughput: float
@@ -45,19 +52,53 @@ class Evaluation:
 
     @property
     def pdp(self) -> float:
-        """The packet drop probability, d / (s + d)."""
+        """The packet drop probability (PDP), which is `drop_rate / (throughput + drop_rate)`."""
         return self.drop_rate / (self.throughput + self.drop_rate)
 
     def reward(self, drop_penalty: float = 5.0) -> float:
-        """The environment's mean reward per slot, s − drop_penalty · d."""
+        """Compute the mean reward per slot that the policy earns in the environment.
+
+        Args:
+            drop_penalty: The price of a drop in decoded packets, at least 0.
+
+        Returns:
+            `throughput - drop_penalty * drop_rate`.
+
+        Raises:
+            ValueError: When `drop_penalty` is not a finite number of at least 0.
+        """
         return self.throughput - checks.number("drop_penalty", drop_penalty) * self.drop_rate
 
 
 def evaluate(policy: Policy, link: Link | None = None) -> Evaluation:
-    """The exact long-run metrics of `policy` on its own link, or on `link`.
+    """Compute the exact long-run metrics of a policy, without simulation.
 
-    On another link, the policy ignores the components of the state that it lacks, a battery above its
-    own B counts as B, and a masked action idles.
+    The metrics are the limits of time averages from the first slot, so they exist for periodic policies too.
+    Where the receiver can end up in one of several closed communicating classes, each class counts with the
+    probability of ending in it.
+
+    Args:
+        policy: The `Policy` to evaluate.
+        link: The `Link` to run it on, or None for the policy's own. On another link, the policy ignores the
+            components of the state that it lacks, a battery above its own capacity counts as full, and a
+            masked action idles. That link needs the same `max_attempts`, and every component of the state
+            that the policy depends on.
+
+    Returns:
+        An `Evaluation`.
+
+    Raises:
+        TypeError: When `policy` is not a `Policy`, or `link` is not a `Link`.
+        ValueError: When the policy does not fit `link`, or the link is too large for exact evaluation.
+
+    Example:
+        >>> from ehrx_gym import Link, evaluate, myopic
+        >>> policy = myopic(Link())
+        >>> exact = evaluate(policy)
+        >>> print(f"{exact.pdp:.4f} {exact.throughput:.4f}")
+        0.0837 0.4188
+        >>> round(evaluate(policy, link=Link(channel=0.5)).pdp, 4)  # on a worse channel
+        0.1522
     """
     return long_run(require_policy(policy) if link is None else carried(policy, link))[0]
 

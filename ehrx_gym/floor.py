@@ -24,27 +24,40 @@ from ehrx_gym.vector import autoreset_mode_of
 
 
 class ThroughputFloor(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
-    """Makes the reward −dropped and `info["cost"]` 1 − decoded, whose mean must not pass `cost_limit`.
+    """Pose the constrained problem, which is the fewest drops at a throughput on or above a floor.
 
-    The limit is on the long-run mean per slot, and not on an episode's sum. A reset has the cost 0. The
-    wrapper replaces the reward, so it belongs under any other that changes rewards or repeats actions.
+    The reward becomes -1 for a slot that drops a packet, and otherwise 0. `info["cost"]` becomes 0 for a slot
+    that decodes a packet, and otherwise 1; a reset has the cost 0. The task is the highest mean reward with
+    the mean cost at or under `cost_limit`. Where the floor binds, that gives the least packet drop
+    probability (PDP).
+
+    The limit is on the long-run mean per slot. For a library that limits an episode's sum, multiply it by the
+    episode's length. The wrapper replaces the reward, so put it under any other that changes rewards or
+    repeats actions.
 
     Args:
-        env: an environment from `gym.make("EHReceiverARQ-v0")`. Its `drop_penalty` plays no part.
-        min_throughput: the floor, in packets decoded per slot.
+        env: An environment from `gym.make("EHReceiverARQ-v0")`. Its `drop_penalty` plays no part.
+        min_throughput: The floor in packets decoded per slot, from 0 to 1.
 
     Attributes:
-        min_throughput: the floor.
-        cost_limit: 1 − min_throughput.
+        min_throughput: The floor.
+        cost_limit: The highest mean cost per slot that is allowed, `1 - min_throughput`.
 
     Raises:
-        optimal.InfeasibleError: no policy reaches the floor, on the link or on one of the `links`. That is
-            not checked under a `harvest_trace`, or on a link that is too large to solve.
+        TypeError: When `env` is not a single environment of this package.
+        ValueError: When `min_throughput` is outside its range.
+        ehrx_gym.optimal.InfeasibleError: When no policy reaches the floor, on the link or on one of the
+            `links`. That is not checked with a `harvest_trace`, or on a link that is too large to solve.
+
+    Warns:
+        RuntimeWarning: When a regret meter without a floor lies beneath this wrapper.
 
     Example:
+        >>> import gymnasium as gym
+        >>> from ehrx_gym.wrappers import ThroughputFloor
         >>> env = ThroughputFloor(gym.make("EHReceiverARQ-v0"), min_throughput=0.38)
-        >>> _ = env.reset(seed=0, options={"state": (0, 3, 0)})    # no energy for the last attempt
-        >>> _, reward, _, _, info = env.step(0)
+        >>> _ = env.reset(seed=0, options={"state": (0, 3, 0)})  # no energy for the last attempt
+        >>> observation, reward, terminated, truncated, info = env.step(0)
         >>> reward, info["cost"], env.cost_limit
         (-1.0, 1.0, 0.62)
     """
@@ -57,6 +70,17 @@ class ThroughputFloor(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
         super().__init__(env)
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
+        """Step the wrapped environment.
+
+        Args:
+            action: As for `ReceiverEnv.step`.
+
+        Returns:
+            Its five results, with the reward and `info["cost"]` of the constrained problem.
+
+        Warns:
+            RuntimeWarning: When the step plays several slots beneath this wrapper.
+        """
         before = wrapping.played(self.env)
         observation, _, terminated, truncated, info = self.env.step(action)
         if (now := wrapping.played(self.env)) > before + 1:
@@ -68,25 +92,34 @@ class ThroughputFloor(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
 class VectorThroughputFloor(VectorWrapper):  # without type arguments, which Gymnasium 1.1 does not take
     """`ThroughputFloor` for a native, synchronous or asynchronous batch, in any autoreset mode.
 
-    It gives what a batch of wrapped environments would. A step that only resets has the cost 0, and under
-    "SameStep" the cost of an episode's last slot is in `info["final_info"]`.
+    It gives what a batch of wrapped environments would. A step that only resets has the cost 0, so leave such
+    steps out of a mean. Under "SameStep" the cost of an episode's last slot is in `info["final_info"]`.
 
     Args:
-        env: a batch from `gym.make_vec("EHReceiverARQ-v0")`.
-        min_throughput: the floor, in packets decoded per slot.
+        env: A batch from `gym.make_vec("EHReceiverARQ-v0")`.
+        min_throughput: The floor in packets decoded per slot, from 0 to 1.
 
     Attributes:
-        min_throughput: the floor.
-        cost_limit: 1 − min_throughput.
+        min_throughput: The floor.
+        cost_limit: The highest mean cost per slot that is allowed, `1 - min_throughput`.
 
     Raises:
-        optimal.InfeasibleError: as for `ThroughputFloor`.
+        TypeError: When `env` is not such a batch.
+        ValueError: When `min_throughput` is outside its range.
+        ehrx_gym.optimal.InfeasibleError: When no policy reaches the floor, as for `ThroughputFloor`.
+
+    Warns:
+        RuntimeWarning: When a regret meter without a floor lies beneath this wrapper.
 
     Example:
-        >>> envs = VectorThroughputFloor(gym.make_vec("EHReceiverARQ-v0", 3), min_throughput=0.38)
-        >>> _ = envs.reset(seed=0)
-        >>> envs.step([0, 0, 0])[4]["cost"]
-        array([1., 1., 1.])
+        >>> import gymnasium as gym
+        >>> from ehrx_gym.wrappers import VectorThroughputFloor
+        >>> envs = gym.make_vec("EHReceiverARQ-v0", 2, channel=1.0)  # every sample decodes
+        >>> envs = VectorThroughputFloor(envs, min_throughput=0.38)
+        >>> _ = envs.reset(seed=0, options={"state": (15, 3, 0)})  # the last attempt
+        >>> observations, rewards, terminated, truncated, info = envs.step([0, 2])  # idle, sample
+        >>> rewards.tolist(), info["cost"].tolist()
+        ([-1.0, 0.0], [1.0, 0.0])
     """
 
     def __init__(self, env: VectorEnv[Any, Any, Any], min_throughput: float) -> None:
@@ -98,12 +131,35 @@ class VectorThroughputFloor(VectorWrapper):  # without type arguments, which Gym
         self._first = True
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
+        """Start episodes.
+
+        Args:
+            seed: As for `ReceiverVectorEnv.reset`.
+            options: As for `ReceiverVectorEnv.reset`.
+
+        Returns:
+            The wrapped batch's `(observations, info)`.
+        """
         chosen = (options or {}).get("reset_mask", slice(None))
         result = self.env.reset(seed=seed, options=options)
         self._resetting[chosen], self._first = False, True
         return result
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
+        """Step the wrapped batch.
+
+        Args:
+            actions: As for `ReceiverVectorEnv.step`.
+
+        Returns:
+            Its five results, with the rewards and `info["cost"]` of the constrained problem.
+
+        Raises:
+            TypeError: When `DictInfoToList` lies beneath this wrapper.
+
+        Warns:
+            RuntimeWarning: When the first step after a reset plays several slots beneath this wrapper.
+        """
         before, self._first = wrapping.played(self.env) if self._first else None, False
         observations, _, terminated, truncated, info = self.env.step(actions)
         wrapping.check_one_slot(self, before)

@@ -37,7 +37,22 @@ class Amounts(dict[int, float]):
 
 @dataclass(frozen=True)
 class Bernoulli:
-    """`amount` quanta arrive in a slot with probability `rate`, and otherwise none."""
+    """A harvest in which each slot brings either a fixed amount of energy or none.
+
+    Slots are independent. For more than one amount, give `Link` a dict `{amount: probability}`.
+
+    Args:
+        rate: The probability that energy arrives in a slot.
+        amount: The quanta that then arrive, a whole number of at least 0.
+
+    Raises:
+        ValueError: When a value is outside its range.
+
+    Example:
+        >>> from ehrx_gym import Bernoulli, Link
+        >>> Link(harvest=Bernoulli(rate=0.25, amount=8)) == Link(harvest={0: 0.75, 8: 0.25})
+        True
+    """
 
     rate: float = 0.6
     amount: int = 6
@@ -49,12 +64,28 @@ class Bernoulli:
 
 @dataclass(frozen=True)
 class MarkovHarvest:
-    """A finite chain of regimes, each with its own distribution of amounts.
+    """A harvest that moves between regimes, such as shade and sun, as a Markov chain.
 
-    Between two slots the regime moves from m to m' with probability `transition[m][m']`, and the
-    harvest is then drawn from `regimes[m']`. The receiver sees m' together with the battery that
-    holds this harvest, so the observed regime is that of the latest harvest. The first regime is
-    drawn from the chain's stationary distribution. Every regime must be reachable from every other.
+    Between two slots the regime moves by `transition`, and the harvest is then drawn from the new regime's
+    distribution. The receiver sees that regime as a component of the state, together with the battery that
+    holds this harvest. So the observed regime is that of the latest harvest. The first regime is drawn from
+    the chain's stationary distribution.
+
+    Args:
+        transition: A square matrix, in which `transition[m][n]` is the probability that regime n follows
+            regime m. Each row sums to 1, and every regime must be reachable from every other.
+        regimes: For each of 1 to 256 regimes, the distribution of the quanta that arrive in a slot, as a
+            `Bernoulli` or a dict `{amount: probability}`.
+
+    Raises:
+        ValueError: When the matrix or a distribution breaks one of these rules.
+
+    Example:
+        >>> from ehrx_gym import Bernoulli, Link, MarkovHarvest
+        >>> shade, sun = Bernoulli(rate=0.2, amount=4), {3: 0.5, 8: 0.5}
+        >>> harvest = MarkovHarvest([[0.9, 0.1], [0.25, 0.75]], [shade, sun])
+        >>> Link(harvest=harvest).state_shape  # the last component is the regime
+        (16, 4, 2, 2)
     """
 
     transition: Sequence[Sequence[float]]

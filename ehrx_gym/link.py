@@ -54,24 +54,56 @@ def _suggesting_keywords(cls: _Class) -> _Class:
 @_suggesting_keywords
 @dataclass(frozen=True, eq=False)
 class Link:
-    """A transmitter, a fading channel and a harvesting receiver. The defaults are the paper's.
+    """Every parameter of the model: a transmitter, a fading channel and an energy-harvesting receiver.
 
-    Energies are whole quanta. Two links are equal when they have the same dynamics to 13 digits,
-    however their harvest and channel were written.
+    The transmitter repeats a packet, once per slot, until the receiver sends an acknowledgement (ACK) or the
+    attempts run out. This is automatic repeat request (ARQ). The defaults are those of Mao, Zhang and
+    Letaief, "ARQ with Adaptive Feedback for Energy Harvesting Receivers" (2016), and the symbols below are
+    that paper's. Energies are whole numbers of quanta.
 
-    Attributes:
-        protocol: "adaptive", "non_adaptive" or "no_feedback".
-        max_attempts: K, the slots that a packet stays on the air without an ACK.
-        battery_capacity: B.
-        sample_cost: Es, spent on every sample.
-        decode_cost: Ed, spent when a sample meets a good channel.
-        feedback_cost: Ef, spent on an ACK.
-        harvest: `Bernoulli`, any {amount: probability}, or `MarkovHarvest`.
-        channel: `Rayleigh`, `Rician`, `Nakagami`, `Fading`, a scipy.stats distribution of the power gain,
-            the decode probability p itself, or `MarkovChannel`.
-        harq: the receiver combines a packet's failed samples: "chase", "incremental", or a list of the
-            decode probability after 0, 1, ... failures, whose last entry repeats.
-        leak: the mean quanta lost per slot: its whole part, and one more with the chance of its fraction.
+    A link is frozen and hashable; `dataclasses.replace` makes a changed copy. Two links are equal when their
+    dynamics agree to 13 digits, however their harvest and channel were written. Zero costs, a decode
+    probability of 0 or 1, a harvest above the capacity and a battery too small to sample are all valid.
+
+    A link may have 2,000,000 states (see `state_shape`), and its states times the states of a `MarkovChannel`
+    may be 16,000,000. Exact evaluation and solving also need the states times the distinct harvest amounts to
+    be at most 50,000,000. There each regime's amounts count, and a fractional leak can double them.
+
+    Args:
+        protocol: When the receiver may send an ACK. With "adaptive" it may do so in the slot of the decode,
+            in a later slot, or never. With "non_adaptive" every decode is acknowledged at once. With
+            "no_feedback" there are no ACKs, so every packet takes all of its attempts.
+        max_attempts: The slots K for which a packet is repeated without an ACK, at least 1. A packet that is
+            not decoded by then is dropped.
+        battery_capacity: The most quanta B that the battery holds.
+        sample_cost: The quanta Es spent on every sample, which is one try at receiving the packet.
+        decode_cost: The further quanta Ed spent when a sample decodes.
+        feedback_cost: The quanta Ef spent on an ACK.
+        harvest: The distribution of the quanta that arrive in a slot. It is a `Bernoulli`, any dict
+            `{amount: probability}`, or a `MarkovHarvest`.
+        channel: What decides whether a sample decodes. It is `Rayleigh`, `Rician`, `Nakagami`, `Fading`, a
+            `scipy.stats` distribution of the power gain, or the decode probability itself, all of which are
+            independent from slot to slot; or it is a `MarkovChannel`.
+        harq: Hybrid ARQ (HARQ), in which the receiver combines a packet's failed samples. With "chase" the
+            samples fail while the sum of their gains is under the decode threshold. With "incremental" they
+            fail while the sum of `log2(1 + tx_power * gain)` is under the rate. Both need a fading
+            distribution as the channel. A list gives the decode probability after 0, 1, ... failed samples in
+            place of the channel's, and its last entry repeats. None means that failed samples are discarded.
+            HARQ cannot be combined with a `MarkovChannel`.
+        leak: The mean quanta lost per slot to sleep current and self-discharge. Each slot loses the whole
+            part, and one more quantum with the probability of the fractional part.
+
+    Raises:
+        ValueError: When a value is not allowed, or the link has too many states.
+        TypeError: When a keyword is unknown. The message suggests the nearest one.
+
+    Example:
+        >>> from ehrx_gym import Link
+        >>> link = Link(battery_capacity=20, harvest={0: 0.3, 2: 0.5, 9: 0.2})
+        >>> link.state_shape
+        (21, 4, 2)
+        >>> round(link.decode_probability, 4)
+        0.6609
     """
 
     protocol: str = "adaptive"
@@ -100,21 +132,64 @@ class Link:
 
     @cached_property
     def decode_probability(self) -> float:
-        """p, the chance that a slot's channel is good: in the long run, or for HARQ's first sample."""
+        """The probability p that a sample decodes.
+
+        On a `MarkovChannel` it is the long-run mean over all slots. With hybrid automatic repeat request
+        (`harq`) it is that of a packet's first sample.
+        """
         return channels.decode_probability(self.channel) if self.harq is None else harq_chances(self)[0]
 
     @property
     def state_shape(self) -> tuple[int, ...]:
-        """(B+1, K, 2), then the regimes of a `MarkovHarvest`, then what a Markov channel or HARQ adds."""
+        """The number of values of each component of the state.
+
+        The components are these, in order:
+
+        - `battery`, from 0 to `battery_capacity`;
+        - `attempt`, from 0 to `max_attempts - 1`;
+        - `decoded`, which is 1 if the current packet is already decoded;
+        - `regime`, only with a `MarkovHarvest`;
+        - `failures`, the packet's failed samples, from 0 to `max_attempts - 1`, only with `harq`;
+        - `channel`, only with a `MarkovChannel` that has `csi="current"`;
+        - `seen` and `skipped`, only with a `MarkovChannel` that has `csi="sampled"`.
+        """
         return tuple(components(self).values())
 
     def save(self, path: files.PathLike) -> None:
-        """Write the link atomically as a TOML file."""
+        """Write the link as a TOML file.
+
+        The write is atomic, so a failure leaves an existing file as it was. A `scipy.stats` distribution is
+        stored as its decode probability, and `harq` on such a distribution as its list of decode
+        probabilities.
+
+        Args:
+            path: The file to write.
+
+        Raises:
+            OSError: When the file cannot be written.
+        """
         files.write_atomically(path, as_toml(self))
 
     @classmethod
     def load(cls, path: files.PathLike) -> "Link":
-        """Read a TOML link file. A field that it leaves out keeps its default."""
+        """Read a link from a TOML file.
+
+        Args:
+            path: A link file, such as `save` writes. A field that it leaves out keeps its default.
+
+        Returns:
+            The link.
+
+        Raises:
+            OSError: When the file cannot be read.
+            ValueError: When it is not a valid link file, or its format is newer than this release.
+
+        Example:
+            >>> from ehrx_gym import Link
+            >>> Link(max_attempts=6).save("link.toml")
+            >>> Link.load("link.toml").max_attempts
+            6
+        """
         return as_link(os.fspath(path))
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -17,15 +17,33 @@ _SLOWEST_DOPPLER = 1e-5
 
 @dataclass(frozen=True)
 class MarkovChannel:
-    """A channel whose state c moves by `transition` after every slot, from its stationary distribution.
+    """A channel with memory, whose good and bad slots come in bursts.
 
-    A sample decodes with probability `decode_probabilities[c]`, and shows c to the receiver. Every
-    state must be reachable from every other.
+    The channel's state is a Markov chain that starts from its stationary distribution and moves after every
+    slot. A sample decodes with the probability of the current state, and reveals that state to the receiver.
+    `on_off` and `rayleigh` build two common chains.
 
-    Attributes:
-        csi: with "current" the receiver knows c before it acts. With "sampled" it knows only `seen`, the
-            state at its latest sample, and `skipped`, the slots since then without a sample.
-        memory: `skipped` stops at `memory` − 1. It has no effect under "current".
+    Args:
+        transition: A square matrix, in which `transition[c][d]` is the probability that channel state d
+            follows state c. Each row sums to 1, and every state must be reachable from every other.
+        decode_probabilities: The probability that a sample decodes, for each of 1 to 64 channel states.
+        csi: The channel state information (CSI) that the receiver has. With "current" it knows the channel's
+            state before it acts, as the state component `channel`. With "sampled" it knows only `seen`, the
+            channel's state at its latest sample, and `skipped`, the slots since then without a sample. The
+            first slot is then as if the one before it had been sampled.
+        memory: The number of values of `skipped`, which stops counting at `memory - 1`. It is at least 1, and
+            has no effect with `csi="current"`.
+
+    Raises:
+        ValueError: When a value breaks one of these rules.
+
+    Example:
+        >>> from ehrx_gym import Link, MarkovChannel
+        >>> channel = MarkovChannel([[0.9, 0.1], [0.05, 0.95]], [0.1, 0.9], memory=8)
+        >>> round(channel.decode_probability, 4)
+        0.6333
+        >>> Link(channel=channel).state_shape  # the last two components are seen and skipped
+        (16, 4, 2, 2, 8)
     """
 
     transition: Sequence[Sequence[float]]
@@ -54,11 +72,25 @@ class MarkovChannel:
     def on_off(
         cls, good_share: float = 0.5, bad_run: float = 10.0, *, csi: str = "sampled", memory: int = 32
     ) -> "MarkovChannel":
-        """Gilbert's channel. Its states are (bad, good), which never and always decode.
+        """Build Gilbert's channel, with a bad state that never decodes and a good one that always does.
 
         Args:
-            good_share: the long-run share of good slots.
-            bad_run: the mean number of bad slots in a row. At 1 / good_share, slots are independent.
+            good_share: The long-run share of good slots, strictly between 0 and 1.
+            bad_run: The mean number of bad slots in a row. It is at least 1, and at least
+                `(1 - good_share) / good_share`. At `1 / good_share` the slots are independent.
+            csi: The channel state information, "current" or "sampled", as for `MarkovChannel`.
+            memory: The number of values of `skipped`, as for `MarkovChannel`.
+
+        Returns:
+            A channel whose state 0 is bad and whose state 1 is good.
+
+        Raises:
+            ValueError: When a value is outside its range.
+
+        Example:
+            >>> from ehrx_gym import MarkovChannel
+            >>> MarkovChannel.on_off(good_share=0.5, bad_run=4).transition
+            ((0.75, 0.25), (0.25, 0.75))
         """
         share = checks.probability("good_share", good_share)
         if share in (0, 1):
@@ -84,11 +116,33 @@ class MarkovChannel:
         csi: str = "sampled",
         memory: int = 32,
     ) -> "MarkovChannel":
-        """Rayleigh fading, cut into `states` rising levels of the gain.
+        """Build a chain for Rayleigh fading that changes gradually, by cutting the gain into levels.
 
-        Successive gains are those of complex Gaussians with correlation J0(2π · doppler), where `doppler`
-        is the Doppler frequency times the slot. The decode threshold is one of the edges. The levels are
-        shared out between its two sides by their probabilities, and are equally likely on each side.
+        Successive power gains have the correlation `J0(2 * pi * doppler)**2`, where J0 is the Bessel function
+        of order 0. The decode threshold is one of the edges between levels, so a level decodes always or
+        never. The levels are divided between the two sides of the threshold in proportion to the probability
+        of each side, and are equally likely within a side.
+
+        Args:
+            doppler: The Doppler frequency times the length of a slot, at least 1e-5. A smaller value gives
+                longer bursts.
+            states: The number of levels, from 2 to 64.
+            rate: The transmission rate in bit/s/Hz, from 0 to 1,000.
+            tx_power: The mean signal-to-noise ratio (SNR) as a plain ratio, above 0.
+            csi: The channel state information, "current" or "sampled", as for `MarkovChannel`.
+            memory: The number of values of `skipped`, as for `MarkovChannel`.
+
+        Returns:
+            A channel whose states are the levels, from the lowest gain to the highest.
+
+        Raises:
+            ValueError: When a value is outside its range, or `rate` and `tx_power` make a sample decode
+                practically always or never.
+
+        Example:
+            >>> from ehrx_gym import MarkovChannel
+            >>> MarkovChannel.rayleigh(doppler=0.05, states=4).decode_probabilities
+            (0.0, 1.0, 1.0, 1.0)
         """
         doppler = checks.number("doppler", doppler, _SLOWEST_DOPPLER)
         count = int(checks.number("states", checks.whole("states", states, 2), 2, MOST_STATES))

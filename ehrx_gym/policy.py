@@ -24,14 +24,34 @@ _REPEATS, _MOST_REPEATED = 12, 1000  # how often from_callable asks again, per s
 
 
 class Policy:
-    """The probability of each action in each state of a link.
+    """A stationary policy, as a table of the probability of each action in each state of a link.
+
+    `evaluate` gives its exact metrics, and `predict` plays it in an environment. The table cannot be changed.
+    Two policies are equal when their links and tables are. A notebook displays a policy as its map and rules.
 
     Args:
-        link: the link that the policy is for.
-        probabilities: shape (*link.state_shape, 4), which is (B+1, K, 2, 4) on the paper's link.
-        on_invalid: "raise" refuses probability on a masked action; "idle" moves it to IDLE, as the
-            environment does.
-        seed: seeds the draws of `predict`.
+        link: The `Link` that the policy is for.
+        probabilities: An array indexed by the components of the state and then by the action, so of shape
+            `(*link.state_shape, 4)`. That is (16, 4, 2, 4) on the default link. The four probabilities of
+            each state must sum to 1, to within 1e-5.
+        on_invalid: What to do with probability on a masked action. "raise" refuses it, and "idle" moves it to
+            `Action.IDLE`, as the environment does.
+        seed: The seed for the random draws of `predict`. With None they differ on every run.
+
+    Raises:
+        TypeError: When `link` is not a `Link`.
+        ValueError: When the table has the wrong shape, a state's entries are not a distribution, or a masked
+            action has probability under `on_invalid="raise"`.
+
+    Example:
+        >>> import numpy as np
+        >>> from ehrx_gym import Action, Link, Policy, evaluate
+        >>> link = Link()
+        >>> table = np.zeros((*link.state_shape, 4))
+        >>> table[..., Action.SAMPLE] = 1  # sample wherever that is feasible, and never acknowledge
+        >>> policy = Policy(link, table, on_invalid="idle")
+        >>> round(evaluate(policy).throughput, 4)
+        0.246
     """
 
     def __init__(
@@ -50,11 +70,16 @@ class Policy:
 
     @property
     def probabilities(self) -> Floats:
-        """The read-only table, indexed by state and then by action."""
+        """The read-only table, indexed by the components of the state and then by the action."""
         return self._probabilities
 
     def seed(self, seed: int | None) -> None:
-        """Restart the draws of `predict`."""
+        """Restart the random draws of `predict`.
+
+        Args:
+            seed: A whole number of at least 0, or None for draws that differ on every run. The draws are
+                independent of those of an environment with the same seed.
+        """
         # The extra word keeps these draws apart from those of an environment with the same seed.
         self._rng = None if seed is None else np.random.default_rng([seed, 0x706F6C])
 
@@ -68,12 +93,32 @@ class Policy:
         action_masks: Any = None,
         mode: str | None = None,
     ) -> tuple[Array, None]:
-        """(action, None) for one observation or a batch, as a stable-baselines3 model returns it.
+        """Choose an action for one observation or for a batch, as a stable-baselines3 model does.
 
-        The action is drawn; with `deterministic` it is the likeliest one, which is another policy
-        wherever this one randomises. The observation's form is recognised, flattened or not,
-        except that a batch of as many indices as a state has components looks like one state and
-        needs `mode="index"`. `state`, `episode_start` and `action_masks` are accepted and not needed.
+        Args:
+            observation: An observation of the policy's own link, or a batch of them. Its form ("state",
+                "index" or "features") is recognised, also after `FlattenObservation` or `MaskInObservation`.
+            state: Ignored. It is accepted for compatibility with stable-baselines3.
+            episode_start: Ignored likewise.
+            deterministic: Whether to take the likeliest action instead of drawing one. That changes a policy
+                that randomises, so an optimum under a throughput floor can then miss its floor. The
+                `evaluate_policy` of stable-baselines3 passes True by default.
+            action_masks: Ignored, since a policy never chooses a masked action.
+            mode: The form of the observation, or None to recognise it. A batch of as many indices as a state
+                has components looks like one state, and needs `mode="index"`.
+
+        Returns:
+            The pair `(action, None)`. The action is an integer array, with no axis for one observation and
+            with one entry per observation for a batch.
+
+        Raises:
+            ValueError: When the observation is not one of the policy's link.
+
+        Example:
+            >>> from ehrx_gym import Link, myopic
+            >>> actions, _ = myopic(Link()).predict([(0, 0, 0), (6, 0, 0), (15, 0, 0)])
+            >>> actions.tolist()
+            [0, 2, 3]
         """
         if isinstance(observation, Mapping):
             keys = [key for key in ("observation", "observations", "obs") if key in observation]
@@ -96,23 +141,74 @@ class Policy:
         with_mask: bool = False,
         on_invalid: str = "idle",
     ) -> "Policy":
-        """Tabulate an agent by asking it once in every state.
+        """Make the policy of an agent by asking the agent what it does in every state.
 
-        `fn(obs)`, or `fn(obs, mask)` with `with_mask`, returns an action, four probabilities, or
-        stable-baselines3's (action, state). An agent that samples must return its probabilities:
-        one draw per state would be another policy. To catch that, up to 1,000 questions are
-        repeated, and a changed answer gives a RuntimeWarning.
+        An agent that draws its actions at random must return its probabilities, since one draw in each state
+        would be a different policy. To catch that, up to 1,000 calls are repeated. For a torch module or a
+        stable-baselines3 model, `score` makes the table too.
+
+        Args:
+            link: The `Link` whose states to ask about.
+            fn: The agent, called as `fn(obs)`. It returns an action, four probabilities, or the pair
+                `(action, state)` of stable-baselines3. These may be tensors on any device.
+            observation: The form of `obs`, which is "state", "index" or "features" as in the environment.
+            with_mask: Whether to call `fn(obs, mask)` instead, with the action mask as four booleans.
+            on_invalid: What to do when the agent chooses a masked action. "idle" replaces it by
+                `Action.IDLE`, as the environment does, and "raise" refuses it.
+
+        Returns:
+            The agent's policy on `link`.
+
+        Raises:
+            ValueError: When the agent returns something else, or chooses a masked action under
+                `on_invalid="raise"`.
+
+        Warns:
+            RuntimeWarning: When a repeated call gives a different answer.
+
+        Example:
+            >>> from ehrx_gym import Link, Policy, evaluate
+            >>> policy = Policy.from_callable(Link(), lambda state: 3 if state[0] >= 12 else 2)
+            >>> round(evaluate(policy).pdp, 4)
+            0.034
         """
         table = answers(link, fn, observation, with_mask)
         return cls(link, table.reshape(*link.state_shape, 4), on_invalid=on_invalid)
 
     def save(self, path: files.PathLike) -> None:
-        """Write the policy and its link atomically as one JSON file."""
+        """Write the policy and its link as one JSON file.
+
+        The write is atomic, and `load` reads the same table back to the last bit.
+
+        Args:
+            path: The file to write.
+
+        Raises:
+            OSError: When the file cannot be written.
+        """
         files.write_atomically(path, json.dumps(describe(self), separators=(",", ":")) + "\n")
 
     @classmethod
     def load(cls, path: files.PathLike, link: Link | None = None) -> "Policy":
-        """Read a policy file. With `link`, refuse a policy that was made for another link."""
+        """Read a policy, with its link, from a JSON file.
+
+        Args:
+            path: A policy file, such as `save` writes.
+            link: The `Link` that the policy must have been made for, or None to accept any.
+
+        Returns:
+            The policy.
+
+        Raises:
+            OSError: When the file cannot be read.
+            ValueError: When it is not a valid policy file, or holds a policy for a link other than `link`.
+
+        Example:
+            >>> from ehrx_gym import Link, Policy, myopic
+            >>> myopic(Link()).save("policy.json")
+            >>> Policy.load("policy.json") == myopic(Link())
+            True
+        """
         text = files.read_text(path)
         try:
             policy = from_description(files.lower_keys(json.loads(text)))
@@ -170,12 +266,39 @@ def answers(link: Link, fn: Callable[..., Any], observation: str, with_mask: boo
 
 
 def myopic(link: Link) -> Policy:
-    """The policy that takes the highest-numbered feasible action."""
+    """Make the myopic policy, which spends energy as soon as it can.
+
+    It takes the highest-numbered feasible action. So it samples whenever the battery allows, and sends an
+    acknowledgement (ACK) as early as it can. It is the baseline from which the gap closed is measured.
+
+    Args:
+        link: The `Link` to make the policy for.
+
+    Returns:
+        A deterministic `Policy`.
+
+    Example:
+        >>> from ehrx_gym import Link, evaluate, myopic
+        >>> round(evaluate(myopic(Link())).pdp, 4)
+        0.0837
+    """
     return from_actions(link, highest_feasible(feasible(link)))
 
 
 def uniform(link: Link) -> Policy:
-    """The random policy: every feasible action is equally likely."""
+    """Make the random policy, under which every feasible action is equally likely.
+
+    Args:
+        link: The `Link` to make the policy for.
+
+    Returns:
+        A `Policy`.
+
+    Example:
+        >>> from ehrx_gym import Link, uniform
+        >>> uniform(Link()).probabilities[6, 0, 0].tolist()  # 6 quanta pay for IDLE or SAMPLE
+        [0.5, 0.0, 0.5, 0.0]
+    """
     masks = feasible(link)
     return Policy(link, (masks / masks.sum(axis=1, keepdims=True)).reshape(*link.state_shape, 4))
 

@@ -49,32 +49,46 @@ class _Meter:
 
 
 class RegretMeter(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs, _Meter):
-    """Adds `info["regret"]` to every step, and `info["mean_regret"]` to an episode's last.
+    """Report how much reward each action loses against the best action, by the exact solver.
 
-    The regret is in the units of the reward decoded − `drop_penalty` · dropped. That of a step is the sum
-    over the slots that it played, and the mean is per slot. It is for watching a learner: one that trains
-    on it is no longer learning from its own experience.
+    Every step gets `info["regret"]`, and an episode's last step also gets `info["mean_regret"]`, the mean per
+    slot. For any agent, with or without memory, the long-run mean is the optimal reward per slot less the
+    agent's, and it is far less noisy than the reward. The unit is that of the reward at the environment's
+    `drop_penalty`, whatever other wrappers do to it. A masked action is charged as idling, and a step that
+    plays several slots reports their sum.
 
-    With several `links`, each slot is charged against the optimum of the link that played it, and a link is
-    solved when it is first played.
+    The meter is for watching a learner. One that trains on it is being told the solution.
+
+    The link is solved when the meter is made. With several `links`, each is solved when it is first played,
+    and each slot is charged against the optimum of the link that played it. Put the meter over a `TimeLimit`
+    of your own, so that it sees the episode end.
 
     Args:
-        env: an environment from `gym.make("EHReceiverARQ-v0")`.
-        min_throughput: a floor on the throughput; by default that of a `ThroughputFloor` beneath the meter,
-            if any. The regret is then at the penalty for which the floor's optimal policy earns most.
-            `info` also gets `metered_throughput` and `metered_drop_rate`, whose long-run means are the
-            agent's decodes and drops per slot, and an episode's last gets both with the prefix `mean_`.
-            A floor that does not bind gets a RuntimeWarning.
+        env: An environment from `gym.make("EHReceiverARQ-v0")`.
+        min_throughput: A throughput floor in packets decoded per slot. None means the floor of a
+            `ThroughputFloor` beneath the meter, if there is one. With a floor, the regret is taken at the
+            drop penalty for which the floor's optimal policy earns the highest reward. The info then also has
+            `metered_throughput` and `metered_drop_rate`, whose long-run means are the agent's decodes and
+            drops per slot; one slot's value may be negative or above 1. An episode's last step has their
+            means too, with the prefix `mean_`.
 
     Raises:
-        optimal.InfeasibleError: no policy reaches the floor.
+        TypeError: When `env` is not a single environment of this package.
+        ValueError: When `min_throughput` is not a number of at least 0, or the link is too large to solve.
+        ehrx_gym.optimal.InfeasibleError: When no policy reaches the floor.
+
+    Warns:
+        RuntimeWarning: When the floor does not bind, or a `harvest_trace` replaces the harvest for which the
+            link is solved.
 
     Example:
-        >>> env = RegretMeter(gym.make("EHReceiverARQ-v0"), min_throughput=0.38)
-        >>> _ = env.reset(seed=0, options={"state": (15, 3, 0)})
-        >>> info = env.step(0)[4]    # it idles on a full battery, and the packet is dropped
-        >>> print(f"{info['regret']:.2f} {info['metered_throughput']:.2f} {info['metered_drop_rate']:.2f}")
-        8.30 -0.07 0.68
+        >>> import gymnasium as gym
+        >>> from ehrx_gym.wrappers import RegretMeter
+        >>> env = RegretMeter(gym.make("EHReceiverARQ-v0"))
+        >>> _ = env.reset(seed=0, options={"state": (15, 3, 0)})  # a full battery at the last attempt
+        >>> observation, reward, terminated, truncated, info = env.step(0)  # idle, and drop the packet
+        >>> round(info["regret"], 3)
+        3.785
     """
 
     def __init__(self, env: gym.Env[Any, Any], min_throughput: float | None = None) -> None:
@@ -97,6 +111,16 @@ class RegretMeter(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs, _Meter
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
+        """Start an episode, and count its regret from zero.
+
+        Args:
+            seed: As for `ReceiverEnv.reset`.
+            options: As for `ReceiverEnv.reset`.
+
+        Returns:
+            The wrapped environment's `(observation, info)`. The regret in the info is 0, unless a wrapper
+            beneath the meter plays slots during the reset.
+        """
         self._look()
         observation, info = self.env.reset(seed=seed, options=options)
         self._total, self._slots = 0.0, 0
@@ -104,6 +128,18 @@ class RegretMeter(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs, _Meter
         return observation, info
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
+        """Step the wrapped environment, and measure the regret.
+
+        Args:
+            action: As for `ReceiverEnv.step`.
+
+        Returns:
+            Its five results, with the meter's keys in the info.
+
+        Raises:
+            RuntimeError: When a wrapper beneath the meter changes environments in the middle of the step, so
+                that some slots cannot be counted.
+        """
         if self.env.unwrapped is not self._base:
             self._look()
         _, _, terminated, truncated, info = result = self.env.step(action)
@@ -144,23 +180,35 @@ class RegretMeter(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs, _Meter
 
 
 class VectorRegretMeter(VectorWrapper, _Meter):  # without type arguments, which Gymnasium 1.1 does not take
-    """`RegretMeter` for a native, synchronous or asynchronous vector environment, in any autoreset mode.
+    """`RegretMeter` for a native, synchronous or asynchronous batch, in any autoreset mode.
 
-    The readings line up with the rewards: they are 0 where a step only resets, and under "SameStep" they are
-    not moved into `final_info`. On a step that ends episodes, `info["_mean_regret"]` marks those that ended.
+    Each of the meter's keys holds an array that lines up with the rewards. It is 0 where a step only resets,
+    and under "SameStep" it is not moved into `info["final_info"]`. On a step that ends episodes,
+    `info["_mean_regret"]` marks those that ended.
 
     Args:
-        env: a batch from `gym.make_vec("EHReceiverARQ-v0")`.
-        min_throughput: as for `RegretMeter`; by default that of a `VectorThroughputFloor` beneath the meter.
+        env: A batch from `gym.make_vec("EHReceiverARQ-v0")`.
+        min_throughput: A throughput floor, as for `RegretMeter`. None means the floor of a
+            `VectorThroughputFloor` beneath the meter, or of a `ThroughputFloor` on every environment, if
+            there is one.
 
     Raises:
-        optimal.InfeasibleError: no policy reaches the floor.
+        TypeError: When `env` is not such a batch.
+        ValueError: When `min_throughput` is not a number of at least 0, the environments have different
+            floors, or the link is too large to solve.
+        ehrx_gym.optimal.InfeasibleError: When no policy reaches the floor.
+
+    Warns:
+        RuntimeWarning: As for `RegretMeter`.
 
     Example:
+        >>> import gymnasium as gym
+        >>> from ehrx_gym.wrappers import VectorRegretMeter
         >>> envs = VectorRegretMeter(gym.make_vec("EHReceiverARQ-v0", 2))
-        >>> _ = envs.reset(seed=0, options={"state": (15, 3, 0)})
-        >>> envs.step([0, 2])[4]["regret"].round(3)
-        array([3.785, 0.   ])
+        >>> _ = envs.reset(seed=0, options={"state": (15, 3, 0)})  # a full battery at the last attempt
+        >>> observations, rewards, terminated, truncated, info = envs.step([0, 2])  # idle, sample
+        >>> info["regret"].round(3).tolist()
+        [3.785, 0.0]
     """
 
     _owners: list[int] | None = None  # of the latest tallies, in a batch of single environments
@@ -184,6 +232,15 @@ class VectorRegretMeter(VectorWrapper, _Meter):  # without type arguments, which
             self._look()
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
+        """Start episodes, and count their regret from zero.
+
+        Args:
+            seed: As for `ReceiverVectorEnv.reset`.
+            options: As for `ReceiverVectorEnv.reset`.
+
+        Returns:
+            The wrapped batch's `(observations, info)`.
+        """
         chosen = np.ones(self.num_envs, dtype=bool) & (options or {}).get("reset_mask", True)
         self._look()
         _, info = result = self.env.reset(seed=seed, options=options)
@@ -195,6 +252,19 @@ class VectorRegretMeter(VectorWrapper, _Meter):  # without type arguments, which
         return result
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
+        """Step the wrapped batch, and measure the regret.
+
+        Args:
+            actions: As for `ReceiverVectorEnv.step`.
+
+        Returns:
+            Its five results, with the meter's keys in the info.
+
+        Raises:
+            TypeError: When `DictInfoToList` lies beneath the meter.
+            RuntimeError: When a wrapper beneath the meter changes environments in the middle of the step,
+                which includes the resets of "SameStep". Put a `RegretMeter` on each environment then.
+        """
         _, _, terminated, truncated, info = result = self.env.step(actions)
         if not isinstance(info, dict):
             raise TypeError("VectorRegretMeter needs the infos as one dict; put it under DictInfoToList")

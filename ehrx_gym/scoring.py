@@ -30,21 +30,34 @@ _MEANS = ("pdp", "throughput", "reward", "regret")
 
 @dataclass(frozen=True)
 class Score:
-    """The exact long-run metrics of an agent, as `score` returns them. One that is undefined is None.
+    """The exact long-run metrics of an agent beside the optimum, as `score` returns them.
+
+    An agent misses a throughput floor when it is under it by more than 0.002 packets per slot, or by more
+    than 1% of the floor.
 
     Attributes:
-        pdp: the packet drop probability.
-        throughput: packets decoded per slot.
-        reward: the reward per slot, throughput − drop_penalty · drops.
-        regret: the optimal reward per slot less the agent's. Under a floor, both are taken at the penalty
-            for which the floor's optimal policy earns most.
-        gap_closed: 1 − regret / the myopic policy's regret, so 1 is optimal. It is None where the myopic
-            policy is optimal, and for an agent that misses the floor by over 0.002 or over 1%.
-        shortfall: how far the throughput is under the floor; None without a floor.
-        floor_held: False for an agent that misses the floor in that way; None without a floor.
-        policy: the agent as a table; for a list of links, on the first with the largest battery.
-        by_link: for a list of links, the score on each. The metrics above are then the means of these, but
-            `gap_closed` is taken from the mean regrets, and `floor_held` needs the floor held on every link.
+        pdp: The packet drop probability (PDP).
+        throughput: The packets decoded per slot.
+        reward: The reward per slot, which is the throughput less `drop_penalty` times the drops per slot.
+        regret: The optimal reward per slot less the agent's. Under a floor, both are taken at the drop
+            penalty for which the floor's optimal policy earns the highest reward.
+        gap_closed: 1 less the ratio of the regret to the myopic policy's, so 1 is optimal and 0 is as good as
+            the myopic policy. It is None where the myopic policy is optimal, and for an agent that misses the
+            floor.
+        shortfall: How far the throughput is under the floor, in packets per slot. It is 0 on or above the
+            floor, and None without a floor.
+        floor_held: False if the agent misses the floor, True if not, and None without a floor.
+        policy: The agent as a `Policy`. For a list of links, it is that on the first link with the largest
+            battery.
+        by_link: For a list of links, the `Score` on each, and otherwise empty. The metrics above are then the
+            means of these, except that `gap_closed` is taken from the mean regrets, and `floor_held` needs
+            the floor held on every link.
+
+    Example:
+        >>> from ehrx_gym import Link, myopic, score
+        >>> exact = score(myopic(Link()), links=[Link(), Link(channel=0.9)])
+        >>> print(f"{exact.pdp:.4f}", [round(each.pdp, 4) for each in exact.by_link])
+        0.0599 [0.0837, 0.0362]
     """
 
     pdp: float
@@ -75,34 +88,59 @@ def score(
     drop_penalty: float = 5.0,
     min_throughput: float | None = None,
 ) -> Score:
-    """Score an agent exactly, by asking it what it does in every state. No episode is run.
+    """Score an agent exactly against the optimum, by asking it what it does in every state.
+
+    No episode is run. An agent that draws its actions at random must return its logits or probabilities,
+    since one draw in each state would be a different policy. An agent with memory cannot be scored in this
+    way; measure it with `RegretMeter`.
 
     Args:
-        agent: a `Policy`; a stable-baselines3 model; a torch module, which is asked once for a batch of all
-            states, in evaluation mode, and left as it was; or a function `agent(obs)` or `agent(obs, mask)`.
-        link: a `Link`, a link file or a dict of its fields. By default it is a `Policy`'s own link, or the
-            link or links of the environment that a model holds, or else the default link of `gym.make`.
-        links: a list of links, as for `gym.make`; it may also stand in the place of `link`. The agent is
-            scored on each, with the observations of the largest battery, as in that environment. A model
-            that holds an environment of several links gets that environment's observations on any link.
-        observation: the form that a module or a function takes: "state" (the default), "index" or
-            "features". A model's form is read from its observation space.
-        output: what a module or a function returns. "logits" go through a softmax over the feasible actions,
-            and "values" give the best feasible action. "probabilities" and "action" are taken as they are, so
-            a masked action idles, as in the environment. A function that returns one of those two needs no
-            `output`. A model is scored as it samples, and a DQN as it is greedy; "action" scores any
-            model's `predict(deterministic=True)`.
-        drop_penalty: the price of a drop in the reward, in decoded packets.
-        min_throughput: score against the least packet drop probability at this throughput or more.
+        agent: One of four kinds of agent.
+
+            - A `Policy`. On a link other than its own it acts as in `evaluate`.
+            - A stable-baselines3 or sb3-contrib model. It gets the action mask if its `predict` takes one.
+              `MaskInObservation` is followed, and so is a `VecNormalize` that the model holds. Behind any
+              other wrapper that changes observations, pass a function that does the same.
+            - A torch module. It is called on one batch of all states, in evaluation mode and on its own
+              device, and is left as it was. It may return a tensor, a `Categorical`, or a tuple that begins
+              with either. If its `forward` needs a second argument, that is the batch of masks.
+            - A function `agent(obs)` or `agent(obs, mask)`, which is called for each state.
+
+        link: A `Link`, a link file or a dict of a link's fields. None means the own link of a `Policy`, or
+            the link or links of the environment that a model holds, or else the default link.
+        links: A list of links as for `ReceiverEnv`, or None for one link. The list may also be given as
+            `link`. The agent is scored on each, with the observations of the largest battery, as in that
+            environment. A model that holds an environment of several links gets that environment's
+            observations on any link, whose battery must then be no larger.
+        observation: The form of observation that a module or a function takes, which is "state", "index" or
+            "features". None means "state", except that a model's form is read from its observation space.
+        output: What the agent returns. "logits" go through a softmax over the feasible actions, and "values"
+            give the feasible action of the highest value. "probabilities" and "action" are taken as they are,
+            so a masked action idles, as in the environment. None suits a function that returns probabilities
+            or an action, and a module that returns an action or a `Categorical`. With None, a model is scored
+            as it samples, and a deep Q-network (DQN) as it acts greedily. For a model, "action" scores
+            `predict(deterministic=True)`, and "logits" (or "values" for a DQN) masks one that was trained
+            without masks.
+        drop_penalty: The price of a drop in the reward, in decoded packets, at least 0.
+        min_throughput: A throughput floor in packets decoded per slot, or None for no floor. With a floor,
+            the optimum is the policy of least packet drop probability (PDP) that reaches it.
 
     Returns:
-        A `Score`. It comes with a RuntimeWarning if the agent picks a masked action in over 5% of its slots.
+        A `Score`.
 
     Raises:
-        ValueError: the agent does not take these observations, or does not return such an output.
-        optimal.InfeasibleError: no policy reaches `min_throughput`.
+        TypeError: When the agent is of none of these kinds.
+        ValueError: When the agent does not take these observations or does not return such an output, or a
+            link or another value is not valid.
+        ehrx_gym.optimal.InfeasibleError: When no policy reaches `min_throughput`.
+
+    Warns:
+        RuntimeWarning: When the agent picks a masked action in over 5% of its slots, gives different answers
+            for one state, or seems not to fit `output` or the link; when a module has a recurrent layer; or
+            when a model whose environment has another drop penalty is scored at the default one.
 
     Example:
+        >>> from ehrx_gym import score
         >>> exact = score(lambda state: [0, 1, 2, 3 if state[0] >= 12 else 1], output="values")
         >>> print(f"{exact.pdp:.4f} {exact.gap_closed:.0%}")
         0.0502 66%

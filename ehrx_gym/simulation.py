@@ -26,7 +26,22 @@ _REPORT_EVERY = 4096  # slots
 
 @dataclass(frozen=True)
 class Estimate:
-    """A simulated metric and its confidence interval; `x in estimate` tests the interval."""
+    """A simulated metric with its confidence interval.
+
+    `value in estimate` tests whether the interval holds a value.
+
+    Attributes:
+        mean: The estimate. A packet drop probability is NaN if no packet was decoded or dropped.
+        low: The lower end of the interval.
+        high: The upper end of the interval.
+
+    Example:
+        >>> from ehrx_gym import Link, evaluate, myopic, simulate
+        >>> policy = myopic(Link())
+        >>> estimate = simulate(policy, slots=20_000, seed=0).pdp
+        >>> evaluate(policy).pdp in estimate
+        True
+    """
 
     mean: float
     low: float
@@ -38,7 +53,20 @@ class Estimate:
 
 @dataclass(frozen=True)
 class Simulation:
-    """Simulated metrics. Each interval holds the true value with probability `confidence`."""
+    """The simulated metrics of a policy, as `simulate` returns them.
+
+    Attributes:
+        pdp: The `Estimate` of the packet drop probability (PDP).
+        throughput: The `Estimate` of the packets decoded per slot.
+        slots: The slots that were played in all.
+        confidence: The probability with which each interval holds the true value.
+
+    Example:
+        >>> from ehrx_gym import Link, myopic, simulate
+        >>> result = simulate(myopic(Link()), slots=20_000, seed=0)
+        >>> result.slots, result.confidence
+        (20032, 0.95)
+    """
 
     pdp: Estimate
     throughput: Estimate
@@ -49,7 +77,33 @@ class Simulation:
 def simulate(
     policy: Policy, slots: int = 1_000_000, seed: int | None = None, *, confidence: float = 0.95
 ) -> Simulation:
-    """Run `policy` for `slots` slots in all, rounded up to fill the batch of chains."""
+    """Estimate the long-run metrics of a policy by Monte Carlo simulation, with confidence intervals.
+
+    Between 64 and 4,096 independent receivers run side by side on the policy's link. Each starts from the
+    policy's exact long-run distribution of states, so a slowly filling battery cannot bias the result. The
+    intervals are Clopper-Pearson intervals at the effective sample size, and stay valid when few or no drops
+    are seen.
+
+    Args:
+        policy: The `Policy` to run.
+        slots: The slots to play in all, at least 1. They are rounded up to a multiple of the number of
+            receivers.
+        seed: A whole number of at least 0, or None for a different result on every call.
+        confidence: The confidence level of the intervals, from 0.5 to just under 1.
+
+    Returns:
+        A `Simulation`.
+
+    Raises:
+        TypeError: When `policy` is not a `Policy`.
+        ValueError: When a value is outside its range, or the link is too large for exact evaluation.
+
+    Example:
+        >>> from ehrx_gym import Link, myopic, simulate
+        >>> throughput = simulate(myopic(Link()), slots=20_000, seed=0).throughput
+        >>> print(f"{throughput.low:.2f} to {throughput.high:.2f}")
+        0.41 to 0.42
+    """
     slots = checks.whole("slots", slots, 1)
     confidence = checks.number("confidence", confidence, 0.5, 1 - 1e-12)
     rng = generator(seed)

@@ -11,7 +11,26 @@ ON_INVALID = ("idle", "raise")  # what a masked action can do
 
 
 class Action(IntEnum):
-    """What the receiver does in a slot: 2·sample + feedback."""
+    """The four things that the receiver can do in a slot.
+
+    The members are integers, so `step` takes a member or its number. The number is twice "sample" plus "send
+    an acknowledgement (ACK)". An action is masked where the battery cannot pay for its costliest outcome, or
+    where the packet's state or the link's protocol rules it out.
+
+    Attributes:
+        IDLE: 0. Do nothing. It is always feasible.
+        ACK: 1. Acknowledge a packet that was decoded in an earlier slot, which ends it. Only the "adaptive"
+            protocol allows this.
+        SAMPLE: 2. Try to receive a packet that is not yet decoded, and send no ACK. The "non_adaptive"
+            protocol does not allow this.
+        SAMPLE_ACK: 3. Try to receive such a packet, and acknowledge it at once if it decodes. The
+            "no_feedback" protocol does not allow this.
+
+    Example:
+        >>> from ehrx_gym import Action
+        >>> int(Action.SAMPLE), Action(3).name
+        (2, 'SAMPLE_ACK')
+    """
 
     IDLE = 0
     ACK = 1

@@ -9,14 +9,34 @@ from ehrx_gym.policy import Policy
 
 
 def thresholds(link: Link, drop_penalty: float = 5.0, min_throughput: float | None = None) -> Policy:
-    """The best rule with one battery threshold each for sampling, an immediate ACK and a delayed ACK.
+    """Find the best threshold policy, a simple baseline that needs only three numbers.
 
-    The rule reads neither the regime nor the channel. It treats all attempts alike, except that it sends
-    no ACK on the last one where the protocol lets it choose. The search is exact: no such rule has a
-    higher reward at `drop_penalty` or, with `min_throughput`, a lower PDP on that floor.
+    A threshold policy has one battery threshold each for sampling, for an immediate acknowledgement (ACK) and
+    for a delayed ACK. It reads neither the regime nor the channel. It treats all attempts alike, except that
+    it sends no ACK on the last one where the protocol lets it choose. The search is an exact branch and
+    bound, so no such policy does better.
+
+    Args:
+        link: The `Link` to make the policy for.
+        drop_penalty: The price of a drop in decoded packets, at least 0. Without a floor, the policy has the
+            highest reward at this penalty.
+        min_throughput: A throughput floor in packets decoded per slot, or None for no floor. With a floor,
+            the policy has the least packet drop probability (PDP) among those that reach it, and
+            `drop_penalty` plays no part.
+
+    Returns:
+        A deterministic `Policy`.
 
     Raises:
-        ValueError: no such rule meets the floor, or the link is too large for the search.
+        TypeError: When `link` is not a `Link`.
+        ValueError: When a value is outside its range, no threshold policy reaches the floor, the link has
+            over 100,000 states, or the search exceeds its limit of work.
+
+    Example:
+        >>> from ehrx_gym import Link, evaluate, myopic, thresholds
+        >>> link = Link(battery_capacity=10)
+        >>> print(f"{evaluate(thresholds(link)).reward():.3f} {evaluate(myopic(link)).reward():.3f}")
+        0.256 0.184
     """
     from ehrx_gym.optimal import rules  # loads SciPy
 

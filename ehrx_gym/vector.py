@@ -27,18 +27,45 @@ _NO_OPTIONS = Chosen()
 
 
 class ReceiverVectorEnv(VectorEnv[Array, Any, Array]):
-    """`num_envs` copies of `ReceiverEnv`, with the semantics and `info` layout of SyncVectorEnv.
+    """A batch of `ReceiverEnv` environments that steps in a few NumPy operations.
 
-    `reset(seed=n)` seeds the batch as a whole. `reset(seed=[...])` gives each environment the very
-    run of a single environment with that seed, and is slower.
+    This is the environment behind `gym.make_vec("EHReceiverARQ-v0", num_envs, ...)`, which takes every
+    keyword below. It behaves as Gymnasium's `SyncVectorEnv` does and has the same layout of `info`, but is
+    seeded differently (see `reset`).
 
     Args:
-        num_envs: the size of the batch.
-        max_episode_steps: slots until truncation; None or -1 for no limit. `gym.make_vec` passes the
-            limit of the id or of the spec, and nothing where a spec has none.
-        autoreset_mode: a `gymnasium.vector.AutoresetMode`, or its value such as "SameStep".
-        render_mode: "ansi" or "rgb_array"; `render()` returns a frame per environment.
-        keywords: those of `ReceiverEnv`.
+        num_envs: The number of environments, from 1 to 100,000,000.
+        max_episode_steps: The slots until an episode is truncated, or None or -1 for no limit. `gym.make_vec`
+            passes 1000 by default, or the limit of the spec that it is given.
+        autoreset_mode: When a truncated environment is reset, as a `gymnasium.vector.AutoresetMode` or its
+            value. With "NextStep" the following step does so and ignores its action. With "SameStep" the
+            truncating step does so, and puts the last slot in `info["final_obs"]` and `info["final_info"]`.
+            With "Disabled" you call `reset` with the option "reset_mask".
+        link: The link, as for `ReceiverEnv`.
+        links: A list of links, as for `ReceiverEnv`. Each environment draws its own.
+        change_every: The slots between draws of the link, as for `ReceiverEnv`.
+        drop_penalty: The price of a drop, as for `ReceiverEnv`.
+        observation: The form of the observations, as for `ReceiverEnv`.
+        on_invalid: What a masked action does, as for `ReceiverEnv`.
+        harvest_trace: A harvest to replay, as for `ReceiverEnv`. Each environment has its own position in it.
+        regime_trace: The regimes of that trace, as for `ReceiverEnv`.
+        render_mode: "ansi" for text, "rgb_array" for images, or None for no rendering.
+        **fields: Any keyword of `Link`, as for `ReceiverEnv`.
+
+    Raises:
+        ValueError: When a value or a combination of keywords is not allowed.
+        TypeError: When a keyword is unknown. The message suggests the nearest one.
+        OSError: When a link file cannot be read.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> from ehrx_gym import Action
+        >>> envs = gym.make_vec("EHReceiverARQ-v0", num_envs=3, channel=1.0)  # every sample decodes
+        >>> observations, info = envs.reset(seed=0, options={"state": (9, 0, 0)})
+        >>> actions = [Action.IDLE, Action.SAMPLE, Action.SAMPLE_ACK]
+        >>> observations, rewards, terminated, truncated, info = envs.step(actions)
+        >>> rewards.tolist(), info["energy_spent"].tolist()
+        ([0.0, 1.0, 1.0], [0, 6, 7])
     """
 
     _meters: tally.Meters | None = None
@@ -120,29 +147,50 @@ class ReceiverVectorEnv(VectorEnv[Array, Any, Array]):
 
     @property
     def link(self) -> Link:
-        """The link being simulated. A batch over several links has none."""
+        """The `Link` of every environment. A batch over several links raises `AttributeError`."""
         if self._setup.several:
             raise AttributeError("this batch plays several links; environment j is on links[link_index[j]]")
         return self._setup.links[0]
 
     @property
     def links(self) -> tuple[Link, ...]:
-        """Every link that can be played."""
+        """Every `Link` that can be played, as a tuple. Without the keyword `links` it holds only `link`."""
         return self._setup.links
 
     @property
     def link_index(self) -> Ints:
-        """For each environment, the place in `links` of the link in force, which plays its next slot."""
+        """An array with, for each environment, the index in `links` of the link that plays its next slot."""
         return np.full(self.num_envs, self._batch.link, dtype=np.int64)
 
     @property
     def drop_penalty(self) -> float:
-        """The price of a drop in the reward."""
+        """The price of a drop in the reward, in decoded packets."""
         return self._setup.drop_penalty
 
     def reset(
         self, *, seed: Any = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
+        """Start an episode in every environment, or in some of them.
+
+        Args:
+            seed: A whole number seeds the batch as a whole, so batches with different seeds share no random
+                numbers. (`SyncVectorEnv` gives environment j the seed `seed + j` instead.) A list with a seed
+                or None for each environment gives each seeded one exactly the run of a `ReceiverEnv` with
+                that seed, and steps more slowly. None carries on with the current random numbers.
+            options: None, or a dict with any of these keys, which hold for this reset alone.
+
+                - "state", "link_index" and "trace_start" are as for `ReceiverEnv.reset`. Each is one value
+                  for the whole batch, or a list with one for each environment.
+                - "reset_mask" is a boolean array of shape `(num_envs,)` that marks the environments to reset.
+                  At least one must be marked, and all at the first reset.
+
+        Returns:
+            The pair `(observations, info)` for the whole batch, with an array under each key of the info.
+
+        Raises:
+            ValueError: When the seed or an option is not valid.
+            gymnasium.error.ResetNeeded: When the first reset leaves out some environments.
+        """
         given = self._setup.reset_options(options, self.num_envs)
         chosen = self._reset_mask((options or {}).get("reset_mask"))
         self._position[self._streams.seed(seed, chosen)] = 0
@@ -158,6 +206,23 @@ class ReceiverVectorEnv(VectorEnv[Array, Any, Array]):
         return observations, info if chosen.all() else infos.only(info, chosen)
 
     def step(self, actions: Any) -> tuple[Array, Floats, Bools, Bools, dict[str, Any]]:
+        """Play one slot in every environment.
+
+        Args:
+            actions: An integer from 0 to 3 for each environment, with shape `(num_envs,)`.
+
+        Returns:
+            The tuple `(observations, rewards, terminated, truncated, info)`, with one entry per environment
+            in each array. No episode is ever terminated. The info has an array under each key of
+            `ReceiverEnv.step`. An environment that is only reset in this step reports a reward of 0 and no
+            events, so sums over steps need no correction.
+
+        Raises:
+            ValueError: When the actions have the wrong shape, type or range, or one is masked under
+                `on_invalid="raise"`. The error is also a `gymnasium.error.InvalidAction`.
+            gymnasium.error.ResetNeeded: When `reset` has not been called, or a truncated environment has not
+                been reset under `autoreset_mode="Disabled"`.
+        """
         setup, batch = self._setup, self._batch
         actions = self._checked(actions)
         ended = self._deadline <= self._clock if self._first_deadline <= self._clock else None
@@ -197,7 +262,14 @@ class ReceiverVectorEnv(VectorEnv[Array, Any, Array]):
         return observations, setup.rewards.take(played.codes), terminated, truncated, info
 
     def action_masks(self) -> Bools:
-        """Which actions are feasible now, with shape (num_envs, 4)."""
+        """Tell which actions are feasible now in each environment.
+
+        Returns:
+            A boolean array of shape `(num_envs, 4)`.
+
+        Raises:
+            gymnasium.error.ResetNeeded: When `reset` has not been called.
+        """
         if self._clock < 0:
             raise reset_needed("action_masks()")
         return self._setup.stack.packed_masks.take(self._batch.rows()).view(bool).reshape(-1, 4)
@@ -235,6 +307,14 @@ class ReceiverVectorEnv(VectorEnv[Array, Any, Array]):
         return regret
 
     def render(self) -> tuple[Any, ...] | None:
+        """Draw the current state and the latest slots of each environment.
+
+        Returns:
+            A tuple with one frame of `ReceiverEnv.render` per environment, or None without a render mode.
+
+        Raises:
+            gymnasium.error.ResetNeeded: When there is a render mode and `reset` has not been called.
+        """
         if self._renderers and self._clock < 0:
             raise reset_needed("render()")
         return tuple(renderer.render() for renderer in self._renderers) or None

@@ -36,14 +36,29 @@ _KEY = "link"
 
 
 class MaskInObservation(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
-    """Makes the observation a Dict that holds the action mask too.
+    """Put the action mask into the observation, for libraries that expect it there.
 
-    | preset | observation key | mask key | mask type |
-    |---|---|---|---|
-    | "gymnasium" | observation | action_mask | int8 |
-    | "tianshou" | obs | mask | bool |
-    | "rllib" | observations | action_mask | float32 |
-    | "torchrl" | observation | action_mask | bool |
+    The observation becomes a dict with two entries, the original observation and the mask.
+
+    Args:
+        env: An environment from `gym.make("EHReceiverARQ-v0")`.
+        preset: The library whose keys and mask type to use.
+
+            - "gymnasium" has the keys `observation` and `action_mask`, with an int8 mask.
+            - "tianshou" has `obs` and `mask`, with a bool mask.
+            - "rllib" has `observations` and `action_mask`, with a float32 mask.
+            - "torchrl" has `observation` and `action_mask`, with a bool mask.
+
+    Raises:
+        ValueError: When the preset is unknown.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> from ehrx_gym.wrappers import MaskInObservation
+        >>> env = MaskInObservation(gym.make("EHReceiverARQ-v0"), preset="tianshou")
+        >>> observation, info = env.reset(seed=0, options={"state": (6, 0, 0)})
+        >>> observation["obs"].tolist(), observation["mask"].tolist()
+        ([6, 0, 0], [True, False, True, False])
     """
 
     def __init__(self, env: gym.Env[Any, Any], preset: str = "gymnasium") -> None:
@@ -59,10 +74,27 @@ class MaskInObservation(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[dict[str, Any], dict[str, Any]]:
+        """Start an episode.
+
+        Args:
+            seed: As for `ReceiverEnv.reset`.
+            options: As for `ReceiverEnv.reset`.
+
+        Returns:
+            The pair `(observation, info)`, with the mask in the observation.
+        """
         observation, info = self.env.reset(seed=seed, options=options)
         return self._joined(observation, info), info
 
     def step(self, action: Any) -> tuple[dict[str, Any], SupportsFloat, bool, bool, dict[str, Any]]:
+        """Step the wrapped environment.
+
+        Args:
+            action: As for `ReceiverEnv.step`.
+
+        Returns:
+            Its five results, with the mask in the observation.
+        """
         observation, reward, terminated, truncated, info = self.env.step(action)
         return self._joined(observation, info), reward, terminated, truncated, info
 
@@ -71,10 +103,29 @@ class MaskInObservation(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
 
 
 class LinkStatistics(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
-    """Adds `info["link"]` to an episode's last step.
+    """Add an episode's metrics to the info of its last step, as the dict `info["link"]`.
 
-    It holds `slots`, `pdp` (NaN if no packet was decoded or dropped), and per slot `throughput`,
-    `energy_spent` and `energy_harvested`.
+    The dict has these keys:
+
+    - `slots` is the length of the episode.
+    - `pdp` is its packet drop probability (PDP), or NaN if no packet was decoded or dropped.
+    - `throughput` is the packets decoded per slot.
+    - `energy_spent` and `energy_harvested` are in quanta per slot.
+
+    The wrapper reads only each step's `info`, so put it under any wrapper that repeats actions.
+
+    Args:
+        env: An environment from `gym.make("EHReceiverARQ-v0")`.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> from ehrx_gym.wrappers import LinkStatistics
+        >>> env = LinkStatistics(gym.make("EHReceiverARQ-v0", max_episode_steps=4))
+        >>> _ = env.reset(seed=0)
+        >>> for _ in range(4):  # idle until the packet is dropped
+        ...     observation, reward, terminated, truncated, info = env.step(0)
+        >>> info["link"]["slots"], info["link"]["pdp"]
+        (4, 1.0)
     """
 
     def __init__(self, env: gym.Env[Any, Any]) -> None:
@@ -85,11 +136,31 @@ class LinkStatistics(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
+        """Start an episode, and count from zero.
+
+        Args:
+            seed: As for `ReceiverEnv.reset`.
+            options: As for `ReceiverEnv.reset`.
+
+        Returns:
+            The wrapped environment's `(observation, info)`.
+        """
         result = self.env.reset(seed=seed, options=options)
         self._sums = [0] * len(self._sums)
         return result
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
+        """Step the wrapped environment, and count the slot.
+
+        Args:
+            action: As for `ReceiverEnv.step`.
+
+        Returns:
+            Its five results, with `info["link"]` if the episode ended.
+
+        Warns:
+            RuntimeWarning: When an episode's first step plays several slots beneath this wrapper.
+        """
         before = None if self._sums[0] else played(self.env)
         observation, reward, terminated, truncated, info = self.env.step(action)
         check_one_slot(self, before)
@@ -102,9 +173,22 @@ class LinkStatistics(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
 
 
 class VectorLinkStatistics(VectorWrapper):  # without type arguments, which Gymnasium 1.1 does not take
-    """`LinkStatistics` for a vector environment in any autoreset mode.
+    """`LinkStatistics` for any vector environment, in any autoreset mode.
 
-    On a step that ends episodes, `info["link"]` holds arrays and `info["_link"]` marks those that ended.
+    On a step that ends episodes, `info["link"]` has an array under each key, and `info["_link"]` marks the
+    environments whose episodes ended. The entries of the others are 0.
+
+    Args:
+        env: A batch from `gym.make_vec("EHReceiverARQ-v0")`.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> from ehrx_gym.wrappers import VectorLinkStatistics
+        >>> envs = VectorLinkStatistics(gym.make_vec("EHReceiverARQ-v0", 2, max_episode_steps=1))
+        >>> _ = envs.reset(seed=0, options={"state": (15, 0, 0)})
+        >>> observations, rewards, terminated, truncated, info = envs.step([0, 2])
+        >>> info["link"]["slots"].tolist(), info["_link"].tolist()
+        ([1, 1], [True, True])
     """
 
     def __init__(self, env: VectorEnv[Any, Any, Any]) -> None:
@@ -114,6 +198,15 @@ class VectorLinkStatistics(VectorWrapper):  # without type arguments, which Gymn
         self._resetting = np.zeros(env.num_envs, dtype=bool)
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
+        """Start episodes, and count them from zero.
+
+        Args:
+            seed: As for `ReceiverVectorEnv.reset`.
+            options: As for `ReceiverVectorEnv.reset`.
+
+        Returns:
+            The wrapped batch's `(observations, info)`.
+        """
         chosen = (options or {}).get("reset_mask", slice(None))
         result = self.env.reset(seed=seed, options=options)
         self._sums[:, chosen] = 0
@@ -121,6 +214,17 @@ class VectorLinkStatistics(VectorWrapper):  # without type arguments, which Gymn
         return result
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
+        """Step the wrapped batch, and count the slots.
+
+        Args:
+            actions: As for `ReceiverVectorEnv.step`.
+
+        Returns:
+            Its five results, with `info["link"]` if an episode ended.
+
+        Warns:
+            RuntimeWarning: When an episode's first step plays several slots beneath this wrapper.
+        """
         before = None if self._sums[0, 0] else played(self.env)
         observations, rewards, terminated, truncated, info = self.env.step(actions)
         check_one_slot(self, before)

@@ -1,7 +1,6 @@
 """The constrained form of the environment, and the meters under a floor."""
 
 import contextlib
-import doctest
 import pickle
 
 import gymnasium as gym
@@ -10,7 +9,7 @@ import pytest
 from gymnasium.utils.env_checker import check_env
 from gymnasium.vector import AutoresetMode
 
-from ehrx_gym import ENV_ID, Link, MarkovChannel, evaluate, export, floor, optimal, readings, regret
+from ehrx_gym import ENV_ID, Link, MarkovChannel, evaluate, export, optimal, readings
 from ehrx_gym.chains.tables import true_tables
 from ehrx_gym.evaluation import long_run
 from ehrx_gym.wrappers import RegretMeter, ThroughputFloor, VectorRegretMeter, VectorThroughputFloor
@@ -200,12 +199,6 @@ def test_misuse_is_explained():
     with pytest.warns(RuntimeWarning, match="under the wrapper that repeats"):
         env.step(0)
     assert ThroughputFloor(gym.make(ENV_ID, harvest_trace=[9]), 0.6).cost_limit == 0.4
-
-
-@pytest.mark.parametrize("module", [floor, regret])
-def test_the_examples_print_what_they_say(module):
-    failed, attempted = doctest.testmod(module)
-    assert attempted and not failed
 
 
 def test_a_floor_over_a_meter_that_has_none_warns():

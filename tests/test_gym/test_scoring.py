@@ -1,7 +1,6 @@
 """`score` gives what tabulating an agent by hand gives."""
 
 import copy
-import doctest
 import pickle
 import warnings
 
@@ -16,7 +15,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 from torch import nn
 
 from ehrx_agents import BatchedVecEnv, MaskedDQN
-from ehrx_gym import ENV_ID, Link, Policy, evaluate, myopic, optimal, score, scoring, uniform
+from ehrx_gym import ENV_ID, Link, Policy, evaluate, myopic, optimal, score, uniform
 from ehrx_gym.wrappers import MaskInObservation
 from support import BEYOND, LISTS, MARKOV, MODES, python, random_policy
 
@@ -280,10 +279,9 @@ def test_a_policy_is_carried_to_another_link_and_its_score_is_a_value(tmp_path):
     assert "<th>gap_closed</th>" in (page := exact._repr_html_()) and "<img" in page and "None" not in page
 
 
-def test_a_function_is_scored_without_torch_and_the_example_holds():
+def test_a_function_is_scored_without_torch():
     code = "import sys, ehrx_gym; ehrx_gym.score(lambda state: 0); print('torch' in sys.modules)"
     assert python("-c", code).stdout == "False\n"
-    assert doctest.testmod(scoring) == (0, 2)
 
 
 @pytest.mark.parametrize("mode", MODES)

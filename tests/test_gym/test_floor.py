@@ -24,7 +24,7 @@ LINKS = {
     **BEYOND,
 }
 RATES = ("metered_throughput", "metered_drop_rate")
-lenient = pytest.mark.filterwarnings("ignore:the floor .* does not bind", "ignore:.*memory of")
+lenient = pytest.mark.filterwarnings("ignore:the floor .* does not bind", "ignore:.*raise memory")
 
 
 def halfway(link):

@@ -125,3 +125,10 @@ def test_the_returned_agent_is_a_function_that_takes_no_more_steps():
     env = Trial(trial).env()
     with pytest.raises(OverspentError):
         trial.finish(lambda state, mask: env.step(0) and 0)
+
+
+@pytest.mark.filterwarnings("ignore")  # the refusal must not depend on the caller's filters
+def test_an_agent_that_draws_its_actions_is_refused():
+    rng = np.random.default_rng(0)
+    with pytest.raises(RuntimeWarning, match="return its four probabilities"):
+        receiver().finish(lambda state, mask: rng.choice(np.flatnonzero(mask)))

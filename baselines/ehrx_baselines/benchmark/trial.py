@@ -100,7 +100,7 @@ class Receiver:
             ) from None
         with warnings.catch_warnings():
             # One draw of an agent that samples could outrank the agent itself.
-            warnings.filterwarnings("error", "the agent answered", RuntimeWarning)
+            warnings.filterwarnings("error", "the agent gave two different answers", RuntimeWarning)
             policy = Policy.from_callable(
                 self.task.link, agent, observation=self.mode or "state", with_mask=True
             )
@@ -123,17 +123,27 @@ class Receiver:
 
 
 class Trial:
-    """All that an entrant of suite 2 or 3 is given: one receiver, on a link that it is not told.
+    """What an entrant of suite 2 or 3 is given: one receiver to learn on, whose link it is not told.
 
-    `run_trial` and `run_benchmark` make it, and pass it to `entrant(trial, seed)`.
+    You never construct a trial. `run_trial` and `run_benchmark` make it and call `entrant(trial, seed)`. Your
+    entrant calls `env` once, steps that environment at most `slots` times, and returns an agent. It may read
+    `drop_penalty` in suite 2, and `min_throughput` and `cost_limit` in suite 3. `run_trial` gives the whole
+    contract.
+
+    Args:
+        receiver: Internal; the benchmark supplies it.
 
     Example:
+        >>> from ehrx_baselines import Trial, run_trial
         >>> def entrant(trial: Trial, seed: int):
         ...     env = trial.env(observation="features")
+        ...     env.action_space.seed(seed)
         ...     obs, info = env.reset()
         ...     for _ in range(trial.slots):
         ...         obs, reward, _, _, info = env.step(env.action_space.sample(info["action_mask"]))
-        ...     return lambda obs, mask: mask / mask.sum()
+        ...     return lambda obs, mask: mask / mask.sum()  # every feasible action is equally likely
+        >>> run_trial(entrant, "paper", seed=1000, slots=200).scores["slots"]
+        200
     """
 
     def __init__(self, receiver: Receiver) -> None:
@@ -141,31 +151,54 @@ class Trial:
 
     @property
     def slots(self) -> int:
-        """How many steps the entrant may take."""
+        """How many slots the trial has, which is the most steps that the entrant may take."""
         return self._receiver.slots
 
     @property
     def drop_penalty(self) -> float:
-        """In suite 2 the reward is decoded − drop_penalty · dropped. In suite 3 it plays no part."""
+        """The drop penalty in the reward of suite 2, `decoded - drop_penalty * dropped`.
+
+        It plays no part in suite 3.
+        """
         return self._receiver.task.drop_penalty
 
     @property
     def min_throughput(self) -> float | None:
-        """In suite 3, the floor on the decodes per slot, where the reward is −dropped. None in suite 2."""
+        """The throughput floor of suite 3, in decoded packets per slot. It is None in suite 2."""
         return self._receiver.task.min_throughput
 
     @property
     def cost_limit(self) -> float:
-        """Only in suite 3: 1 − min_throughput, the limit on the mean of `info["cost"]`, or 1 − decoded."""
+        """The limit on the mean of `info["cost"]` in suite 3, which is `1 - min_throughput`.
+
+        A slot's cost is `1 - decoded`, so a mean cost within this limit meets the floor. In suite 2, reading
+        this raises an `AttributeError`.
+        """
         if self.min_throughput is None:
             raise AttributeError  # `__getattr__` then says why
         return 1 - self.min_throughput
 
     def env(self, observation: str = "state") -> gym.Env[Any, Any]:
-        """The receiver, as an environment with masks that never ends. It can be asked for once.
+        """Return the trial's receiver as a Gymnasium environment. Call this once.
+
+        The environment never terminates or truncates. It gives the action mask as `info["action_mask"]` and
+        through `action_masks()`, and its `info` has no regret. In suite 2 the reward is
+        `decoded - drop_penalty * dropped`. In suite 3 it is `-dropped`, and `info["cost"]` is `1 - decoded`.
+
+        Its `reset` carries on with the same receiver, harvest and channel, whatever the seed and the options.
+        It cannot be copied or stepped in another process. A step past `slots` raises a `RuntimeError`, and
+        fails the run even if you catch the error.
 
         Args:
-            observation: "state", "index" or "features", as for `gym.make`.
+            observation: The observation mode, "state", "index" or "features", as for `gymnasium.make`. The
+                agent that the entrant returns gets its observations in the same mode.
+
+        Returns:
+            The environment.
+
+        Raises:
+            RuntimeError: When it is called a second time.
+            ValueError: When `observation` is not one of the three modes.
         """
         self._receiver.start(observation)
         return _TrialEnv(self._receiver)

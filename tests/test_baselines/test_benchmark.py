@@ -17,7 +17,7 @@ from ehrx_baselines.benchmark.folder import Folder
 from ehrx_baselines.benchmark.registry import SUITES
 from ehrx_baselines.benchmark.runs import Run
 from ehrx_baselines.plots import style
-from ehrx_gym import evaluate
+from ehrx_gym import __version__, evaluate
 from support import SAMPLES
 
 pytestmark = pytest.mark.slow
@@ -140,6 +140,15 @@ def test_a_version_1_folder_opens_whole(ehrx):
     assert evaluate(run.policy).throughput == pytest.approx(run.curve[-1].throughput, rel=1e-12)
     rows = ehrx(MINE.replace("--seeds 4", "--seeds 1"), "--json").json["summary"]
     assert [row["policy"] for row in rows] == ["q-learning", "mine"]
+
+
+def test_a_folder_of_an_earlier_release_resumes_without_repeating_its_run(ehrx):
+    shutil.copytree(SAMPLES / "benchmark-v1", "out")
+    before = stored()
+    assert Run.load("out/runs/default/q-learning/seed-0.json").versions["ehrx-gym"] == "0.1.0" != __version__
+    finished = ehrx("benchmark --task default --agent q-learning --slots 5000 --seeds 1 --out out")
+    assert finished.status == 0 and "1 of 1 runs are already" in finished.err
+    assert before.items() <= stored().items()
 
 
 def test_a_damaged_run_is_named_and_kept(ehrx):

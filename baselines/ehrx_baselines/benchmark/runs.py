@@ -13,6 +13,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import ehrx_gym
 from ehrx_agents import FloorWarning, Task
 from ehrx_agents.registry import check_seed
 from ehrx_baselines import outputs
@@ -30,7 +31,7 @@ if TYPE_CHECKING:
     from ehrx_baselines.benchmark.suite import Suite
 
 _FORMAT, _VERSION = "ehrx-run", 3
-_PACKAGES = ("ehrx-gym", "gymnasium", "numpy", "scipy", "torch", "stable-baselines3", "sb3-contrib")
+_PACKAGES = ("gymnasium", "numpy", "scipy", "torch", "stable-baselines3", "sb3-contrib")
 # The fields of a `RegretCurve`, as a file names them.
 _TRIAL_KEYS = ("slots", "marks", "regret", "decodes", "drops")
 
@@ -177,7 +178,7 @@ class Run:
                 keys = _TRIAL_KEYS if document["task"].min_throughput is not None else _TRIAL_KEYS[:3]
                 document["trial"] = RegretCurve(*(trial[key] for key in keys))
                 if len({len(trial[key]) for key in keys[1:]}) > 1 or not trial["marks"]:
-                    raise ValueError("its trial does not have one reading for each mark")
+                    raise ValueError("its trial does not have one value for each checkpoint")
             if not document["curve"]:
                 raise ValueError("its curve is empty")
             return cls(**document)
@@ -242,6 +243,6 @@ def _warm_up(entrant: Entrant) -> None:
 
 def _versions() -> dict[str, str]:
     found = {name: next(iter(metadata.distributions(name=name)), None) for name in _PACKAGES}
-    return {"python": platform.python_version()} | {
+    return {"python": platform.python_version(), "ehrx-gym": ehrx_gym.__version__} | {
         name: each.version for name, each in found.items() if each
     }

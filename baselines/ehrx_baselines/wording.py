@@ -1,8 +1,13 @@
-"""How a message names an option: as a flag under the `ehrx` command, and as a keyword in a call."""
+"""How a message counts things, and names an option: as a flag under `ehrx`, and as a keyword in a call."""
 
 from contextvars import ContextVar
 
 IN_COMMAND = ContextVar("in_command", default=False)
+
+
+def counted(count: int, noun: str) -> str:
+    """A count with its noun, as in "1 slot" or "1,200 slots"."""
+    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
 def flag(name: str) -> str:

@@ -1,8 +1,10 @@
 """Commands work whatever the terminal and the user's set-up, and with every value that their help offers."""
 
+import json
 import os
 import random
 import re
+import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -13,7 +15,7 @@ import typer.main
 import ehrx_gym
 from ehrx_agents import AGENTS
 from ehrx_baselines import TASKS, references
-from ehrx_baselines.cli import app, bars, console
+from ehrx_baselines.cli import app, bars, console, sweep
 from ehrx_baselines.plots import style
 from ehrx_gym import progress
 from support import python
@@ -125,6 +127,26 @@ def test_every_command_takes_json(name):
     assert any("--json" in each.opts for each in COMMANDS[name].params)
 
 
+def test_every_command_has_examples_that_parse():
+    for name, command in COMMANDS.items():
+        examples = [each for each in command.help.split("\n\n") if "Example" in each]
+        assert 1 <= len(examples) <= 2, name
+        for example in examples:
+            assert example.startswith(f"Example: ehrx {name}") and len(example) <= 78  # one line of the help
+            command.make_context(name, sweep.with_negative_values(shlex.split(example)[2:])[1:])
+
+
+def test_the_help_wraps_a_paragraph_to_the_terminal_alone():
+    assert not [name for name, command in COMMANDS.items() if "\n" in command.help.replace("\n\n", "")]
+
+
+def test_the_version_is_that_of_the_code_and_not_of_its_installation(ehrx, monkeypatch):
+    monkeypatch.setattr(ehrx_gym, "__version__", "9.8.7")
+    assert ehrx("--version").out == "ehrx-gym 9.8.7\n"
+    assert ehrx("train q-learning --slots 200 --out p.json").status == 0
+    assert json.loads(Path("p.run.json").read_text())["versions"]["ehrx-gym"] == "9.8.7"
+
+
 def test_show_and_export_print_one_json_value(ehrx):
     shown = ehrx("show optimal --min-throughput 0.38 --out map.png --json").json
     best = ehrx_gym.optimal.solve(ehrx_gym.Link(), 0.38)
@@ -141,8 +163,9 @@ def test_show_and_export_print_one_json_value(ehrx):
 def test_the_help_loads_nothing_heavy():
     code = """
 import contextlib, sys
-from ehrx_baselines.cli import main
-for words in (["--help"], ["benchmark", "--help"], ["--version"]):
+from ehrx_baselines.cli import app, main
+commands = [each.callback.__name__.replace("_", "-") for each in app.registered_commands]
+for words in (["--help"], ["--version"], *([name, "--help"] for name in commands)):
     with contextlib.suppress(SystemExit):
         main(words)
 print(*sys.modules)"""

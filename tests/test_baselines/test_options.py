@@ -152,7 +152,7 @@ def test_a_default_that_was_given_counts_as_chosen(ehrx):
     Path("log.csv").write_text("lux\n" + "0\n5\n9\n2\n" * 20)
     STORED.save("base.toml")
     assert "give --mean-harvest" in ehrx("fit log.csv --link base.toml").err
-    assert "gives way" not in ehrx("fit log.csv --link base.toml --mean-harvest 3.6").err
+    assert "is replaced by the trace" not in ehrx("fit log.csv --link base.toml --mean-harvest 3.6").err
     assert "min-throughput varies" in ehrx("sweep min-throughput 0.3 --min-throughput 0").err
 
 

@@ -14,6 +14,7 @@ from ehrx_baselines.studies.link_options import LinkOptions
 from ehrx_baselines.studies.options import without_none
 
 _TASK_HELP = " ".join(f"In suite {number}: {', '.join(each.tasks)}." for number, each in SUITES.items())
+_AGENT_HELP = " ".join(f"In suite {number}: {', '.join(each.learners)}." for number, each in SUITES.items())
 
 
 def benchmark(
@@ -23,38 +24,84 @@ def benchmark(
         typer.Option(
             min=1,
             max=len(SUITES),
-            help="1: train at length on a known link. 2: learn an unknown one while working. "
-            "3: the same, under a throughput floor.",
+            help="1: train at length on a known link. 2: learn on an unknown link, scored while learning. "
+            "3: as 2, under a throughput floor.",
         ),
     ] = SUITE_VERSION,
     tasks: Annotated[
-        list[str] | None, typer.Option("--task", "--tasks", help=f"{_TASK_HELP} Repeatable.")
+        list[str] | None,
+        typer.Option(
+            "--task",
+            "--tasks",
+            help="A task of suite 1, or a family of links of suite 2 or 3. Repeat it, or list several with "
+            f"commas. {_TASK_HELP} Default: all of the suite's.",
+        ),
     ] = None,
-    agents: flags.Agents = None,
+    agents: Annotated[list[str] | None, flags.agents(f"{_AGENT_HELP} Default: all of the suite's.")] = None,
     seeds: Annotated[
-        int | None, typer.Option(min=1, max=1000, help="How many seeds, in place of the suite's 10 or 5.")
+        int | None,
+        typer.Option(
+            min=1,
+            max=1000,
+            help="How many seeds to run, counted from --seed. Default: 10, but 5 for the tasks of suite 1 "
+            "that change the default link.",
+        ),
     ] = None,
-    seed: Annotated[int, typer.Option(min=0, max=2**31, help="The first seed; tune from 1000 up.")] = 0,
+    seed: Annotated[
+        int,
+        typer.Option(
+            min=0, max=2**31, help="The first seed. Seeds 0 to 9 are those of the ranking, so tune from 1000."
+        ),
+    ] = 0,
     slots: Annotated[
         int | None,
         typer.Option(
-            help=f"Slots of experience, in place of each agent's own or of a trial's {TRIAL_SLOTS:,}."
+            help="How many slots (environment steps) each run has. Default: the agent's own number in "
+            f"suite 1, and {TRIAL_SLOTS:,} in suites 2 and 3."
         ),
     ] = None,
     overrides: flags.Overrides = None,
-    drop_penalty: Annotated[float | None, typer.Option(help="The penalty of the custom task (5).")] = None,
-    min_throughput: Annotated[float | None, typer.Option(help="The floor of the custom task.")] = None,
+    drop_penalty: Annotated[
+        float | None,
+        typer.Option(help=f"{flags.PENALTY} It is for the custom task, in suite 1 or 2. Default: 5."),
+    ] = None,
+    min_throughput: Annotated[
+        float | None,
+        typer.Option(
+            help=f"{flags.FLOOR} It is for the custom task, in suite 1 or 3. Suite 3 needs one that the "
+            "myopic policy meets and that the optimum without a floor misses. Default: no floor."
+        ),
+    ] = None,
     workers: flags.Workers = None,
-    scheduler: Annotated[str | None, typer.Option(help="Run on the Dask cluster at this address.")] = None,
+    scheduler: Annotated[
+        str | None,
+        typer.Option(
+            help="Run on the Dask cluster at this address, as in tcp://HOST:8786. It needs the dask extra, "
+            "and the workers need ehrx-gym and your agent's code. Default: run on this machine."
+        ),
+    ] = None,
     out: Annotated[
-        Path | None, typer.Option(help="The folder: results/benchmark, results/suite2 or results/suite3.")
+        Path | None,
+        typer.Option(
+            help="The folder for the runs and the report. It is refused if it holds the same agent with "
+            "other settings or code. Default: results/benchmark, results/suite2 or results/suite3, by suite."
+        ),
     ] = None,
     as_json: flags.Json = False,
 ) -> None:
-    """Run tasks × agents × seeds and write a report. The same command resumes a stopped run.
+    """Run agents on the tasks and seeds of a benchmark suite, and write a report.
 
-    By default every agent runs on the whole suite. Link flags, a penalty or a floor make the task "custom".
-    Suites 2 and 3 run online learners, and not those that have the same names in ehrx train.
+    Prints the scores, and writes report.html, CSV files and each finished run in the folder --out. The same
+    command resumes after a stop, and retries the runs that failed. Link flags, --drop-penalty or
+    --min-throughput define a task named custom, which runs alone unless --task names others.
+
+    Suites 2 and 3 rank your agents among the published scores of the built-in learners. Those learn online,
+    and are not the algorithms of the same names in ehrx train. Your own function is called as
+    function(trial, seed) and returns agent(obs, mask); in suite 1, function(task, seed) returns a Policy.
+
+    Example: ehrx benchmark --suite 2 --agent mine.py:learn
+
+    Example: ehrx benchmark --task default --agent q-learning --seeds 3
     """
     from ehrx_baselines import run_benchmark
     from ehrx_baselines.benchmark.folder import Folder

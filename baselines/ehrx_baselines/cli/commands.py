@@ -1,23 +1,31 @@
 """The commands of `ehrx`, in the order of its help. Each is a function in the file of its name."""
 
 import importlib
-from importlib import metadata
+import inspect
 from typing import Annotated
 
 import typer
 
+import ehrx_gym
 from ehrx_baselines.cli import flags
 
 _NAMES = "solve evaluate show export train compare frontier sweep figures benchmark fit fit_channel device"
 
+
+def _unwrapped(docstring: str | None) -> str:
+    """Each paragraph on one line. Typer keeps a docstring's line breaks, whatever the terminal's width."""
+    return "\n\n".join(" ".join(each.split()) for each in inspect.cleandoc(docstring or "").split("\n\n"))
+
+
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 for _name in _NAMES.split():
-    app.command()(flags.with_groups(getattr(importlib.import_module(f"{__package__}.{_name}"), _name)))
+    _function = getattr(importlib.import_module(f"{__package__}.{_name}"), _name)
+    app.command(help=_unwrapped(_function.__doc__))(flags.with_groups(_function))
 
 
 def _print_version(asked: bool) -> None:
     if asked:
-        print(f"ehrx-gym {metadata.version('ehrx-gym')}")
+        print(f"ehrx-gym {ehrx_gym.__version__}")
         raise typer.Exit
 
 
@@ -27,4 +35,7 @@ def _options(
         bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
     ] = False,
 ) -> None:
-    """An energy-harvesting ARQ receiver: its exact optimum, and agents scored against it."""
+    """Solve the model of an energy-harvesting radio receiver exactly, and score agents against the optimum.
+
+    Run ehrx COMMAND --help for a command's flags and examples.
+    """

@@ -5,34 +5,54 @@ from typing import Annotated
 
 import typer
 
+from ehrx_agents import AGENTS
 from ehrx_baselines.benchmark.isolation import cores
 from ehrx_baselines.cli import console, flags
 from ehrx_baselines.studies.link_options import LinkOptions
 from ehrx_baselines.studies.trace_options import TraceOptions
 
+_AGENT_HELP = (
+    f"The names are {', '.join(AGENTS)}, and none to train no agent. "
+    "Default: ppo and dqn, or ppo-lagrangian under a floor."
+)
+
 
 def compare(
     link_options: LinkOptions,
     trace_options: TraceOptions,
-    agents: flags.Agents = None,
+    agents: Annotated[list[str] | None, flags.agents(_AGENT_HELP)] = None,
     drop_penalty: flags.Penalty = 5.0,
     min_throughput: flags.Floor = None,
     seed: flags.Seed = 0,
-    seeds: Annotated[int, typer.Option(min=1, max=1000, help="How many seeds, counted from --seed.")] = 1,
+    seeds: Annotated[
+        int, typer.Option(min=1, max=1000, help="How many seeds each agent trains with, counted from --seed.")
+    ] = 1,
     slots: flags.Slots = None,
     overrides: flags.Overrides = None,
     workers: flags.Workers = None,
     trace: Annotated[
-        Path | None, flags.of_trace("Fit the first part of this trace and replay the rest.")
+        Path | None,
+        flags.of_trace(
+            "A file of measured readings. The harvest is fitted to its first part, and the policies are "
+            "replayed on the rest. Default: no trace."
+        ),
     ] = None,
-    fit_share: Annotated[float | None, flags.of_trace("The share that is fitted (0.5).")] = None,
+    fit_share: Annotated[
+        float | None, flags.of_trace("The share of the trace that is fitted, between 0 and 1. Default: 0.5.")
+    ] = None,
     out: flags.Out = Path("results/compare"),
     as_json: flags.Json = False,
 ) -> None:
-    """Train agents and set them beside the optimal, myopic, random and thresholds policies.
+    """Train agents on one link, and compare them with the optimal and the simple policies.
 
-    By default ppo and dqn train, or ppo-lagrangian under a floor; "--agent none" trains none.
-    The agents are those of ehrx train, and not suite 2's online learners of the same names.
+    Prints the exact scores of each agent and of the optimal, myopic, random and best threshold policies.
+    With --trace the scores come from a simulated replay, beside the myopic policy and the optima for an
+    independent and for a Markov harvest. Writes results.csv, results.json, compare.png and every policy in
+    the folder --out. The agents are those of ehrx train, and not suite 2's online learners of the same names.
+
+    Example: ehrx compare --agent q-learning,model-based --slots 100000
+
+    Example: ehrx compare --trace sun.csv --column ghi --min-throughput 0.25
     """
     from ehrx_baselines import compare
 

@@ -12,20 +12,42 @@ from ehrx_baselines.studies import device_links
 from ehrx_baselines.studies.link_options import RadioOptions
 from ehrx_baselines.studies.trace_options import LightOptions
 from ehrx_baselines.studies.units import written
+from ehrx_baselines.wording import counted
 
 
 def device(
     file: Annotated[
-        Path, typer.Argument(help="A TOML device file, or a link file that this wrote.", show_default=False)
+        Path,
+        typer.Argument(
+            help="A TOML device file, or a link file that ehrx device wrote earlier.", show_default=False
+        ),
     ],
     light_options: LightOptions,
     link_options: RadioOptions,
-    trace: Annotated[Path | None, typer.Option(help="Fit the harvest to these readings.")] = None,
-    capacitor: Annotated[str | None, typer.Option(help="In place of the file's, as in 2.2mF.")] = None,
+    trace: Annotated[
+        Path | None,
+        typer.Option(
+            help="A file of measured readings, such as lux, to fit the harvest to. The device file's "
+            "harvester gives the power for each unit of a reading. Default: the file's own harvest."
+        ),
+    ] = None,
+    capacitor: Annotated[
+        str | None,
+        typer.Option(help="The capacitance, with its unit, as in 2.2mF. Default: the one in the file."),
+    ] = None,
     out: flags.LinkOut = None,
     as_json: flags.Json = False,
 ) -> None:
-    """Turn a datasheet's quantities into a link file, and show each rounding."""
+    """Turn the quantities of a datasheet into a link file.
+
+    Reads a device file, which gives the length of a slot, the energy costs, the capacitor and the harvest in
+    physical units. Chooses the energy of one quantum, prints how each quantity is rounded to quanta, and
+    writes the link file. Flags give what a datasheet does not: the protocol, the attempts and the channel.
+
+    Example: ehrx device sensor.toml --trace light.csv --snr-db 3
+
+    Example: ehrx device link.toml --capacitor 2.2mF --out sized.toml
+    """
     result = device_links.make(file, link_options, capacitor, trace, light_options, out)
     made = result.device
     if as_json:
@@ -70,7 +92,7 @@ def _print(result: device_links.DeviceLink) -> None:
         error = round(count * made.slot / step - 1, 4) if step else 0
         edges = ", ".join(f"{edge:.4g}" for edge in made.edges)
         console.note(
-            f"A reading lasts {count:,} slot(s){f' ({error:+.2%} of its time)' if error else ''}."
+            f"A reading lasts {counted(count, 'slot')}{f' ({error:+.2%} of its time)' if error else ''}."
             + (f" New regimes begin at readings of {edges}." if edges else "")
         )
     console.note(link_line(result.link))

@@ -16,14 +16,27 @@ def evaluate(
     link_options: LinkOptions,
     policy: flags.PolicySource = "myopic",
     drop_penalty: Annotated[
-        float | None, typer.Option(help="The penalty of a drop in the reward (5).")
+        float | None,
+        typer.Option(help=f"{flags.PENALTY} Default: the one that the policy file records, or 5."),
     ] = None,
-    min_throughput: flags.Floor = None,
+    min_throughput: Annotated[
+        float | None,
+        typer.Option(
+            help=f"{flags.FLOOR} The policy is then scored against the least packet drop probability (PDP) "
+            "at this throughput or more. Default: the one that the policy file records, or no floor."
+        ),
+    ] = None,
     as_json: flags.Json = False,
 ) -> None:
-    """Score a policy exactly. A file brings its own link, which any link flags must match.
+    """Score a policy exactly, without simulation.
 
-    A file that ehrx wrote is scored on the problem that it was made for, unless flags give another.
+    Prints the policy's packet drop probability (PDP), throughput, reward, regret, gap closed and use of
+    energy, and writes nothing. A policy file holds its own link, which any link flags must match. It is
+    scored at the drop penalty and the floor that it records, unless a flag gives either.
+
+    Example: ehrx evaluate myopic --harvest-rate 0.4
+
+    Example: ehrx evaluate best.json
     """
     from ehrx_baselines.studies import policies
 
@@ -38,7 +51,7 @@ def evaluate(
     console.note(f"{policy} on {link_line(link)}")
     labels = dict.fromkeys(("regret", "gap_closed"), f"at penalty {scorer.optimum.penalty:.4g}")
     if floor is not None:
-        labels = {key: f"{text}, the price of the floor" for key, text in labels.items()}
+        labels = {key: f"{text}, which matches the floor" for key, text in labels.items()}
         labels |= dict.fromkeys(("shortfall", "pdp_ratio"), f"under the floor {floor:g}")
     if formatting.misses_the_floor(metrics):
         labels |= dict.fromkeys(("pdp", "regret", "gap_closed", "pdp_ratio"), f"misses the floor {floor:g}")

@@ -6,6 +6,7 @@ from ehrx_baselines import formatting
 from ehrx_baselines.cli import console, flags
 from ehrx_baselines.studies.link_options import LinkOptions
 from ehrx_baselines.studies.trace_options import TraceOptions
+from ehrx_baselines.wording import counted
 
 
 def fit(
@@ -15,7 +16,15 @@ def fit(
     out: flags.LinkOut = None,
     as_json: flags.Json = False,
 ) -> None:
-    """Fit a harvest to a measured trace, and write it as a link file with a plot beside it."""
+    """Fit a harvest model to a measured trace, and write a link file.
+
+    Reads one column of readings, such as irradiance, and fits a Markov chain of regimes to it. Prints what
+    was read, the regimes, and a replay of the trace under the myopic policy beside what the fit predicts.
+    Writes the link file, and a plot of the fit beside it. Link flags give the rest of the link; those for
+    the harvest are refused.
+
+    Example: ehrx fit sun.csv --column ghi --regimes 4 --out link.toml
+    """
     from ehrx_baselines.studies import fit as study
     from ehrx_baselines.studies import fit_checks
 
@@ -26,7 +35,8 @@ def fit(
     else:
         console.say(result.description)
         console.note(
-            f"Taken as {settings['quantity']}, {settings['slots_per_reading']} slot(s) per reading, "
+            f"Taken as {settings['quantity']}, "
+            f"{counted(settings['slots_per_reading'], 'slot')} per reading, "
             f"and scaled to {settings['mean_harvest']:g} quanta per slot."
         )
         console.table(result.states, list(result.states[0]))

@@ -14,22 +14,42 @@ def fit_channel(
     reading_options: ReadingOptions,
     link_options: LinkOptions,
     threshold: Annotated[
-        float | None, flags.of_trace("The column holds levels; one at or above this decodes.")
+        float | None,
+        flags.of_trace(
+            "The column holds signal levels, and a slot decodes at this level or above, in the column's own "
+            "unit. Default: the column holds 1 for a decode and 0 for a loss."
+        ),
     ] = None,
     below: Annotated[
-        bool, flags.of_trace("A level under the threshold decodes, as for noise.", "--below")
+        bool, flags.of_trace("A slot decodes at a level under --threshold, as for a log of noise.", "--below")
     ] = False,
     sequence: Annotated[
-        bool, flags.of_trace("The column numbers the packets that arrived.", "--sequence")
+        bool,
+        flags.of_trace(
+            "The column holds the sequence numbers of the packets that arrived, and each number that is "
+            "absent is a loss. Numbers may repeat, come up to 16 late, and wrap at a power of two.",
+            "--sequence",
+        ),
     ] = False,
-    states: Annotated[int, flags.of_trace("States of the chain (2); more need levels.")] = 2,
+    states: Annotated[
+        int,
+        flags.of_trace(
+            "How many states the Markov channel has, from 2 to 64. More than 2 need --threshold. Default: 2."
+        ),
+    ] = 2,
     out: flags.LinkOut = None,
     as_json: flags.Json = False,
 ) -> None:
-    """Fit a Markov channel to a radio log, and write it as a link file with a plot beside it.
+    """Fit a Markov channel to a radio log, and write a link file.
 
-    The log holds 1 for a decode and 0 for a loss, or levels (--threshold), or packet numbers (--sequence).
-    With "--missing zero" a missing reading is a loss.
+    Reads a log with one row for each slot: 1 for a decode and 0 for a loss, or signal levels (--threshold),
+    or packet numbers (--sequence). Prints the channel's states and whether it has memory. Writes the link
+    file, and beside it a plot of how long good and bad slots last. If the log holds only the packets that
+    arrived, give --missing zero, which counts a missing reading as a loss.
+
+    Example: ehrx fit-channel log.csv --column rssi --threshold -85
+
+    Example: ehrx fit-channel log.csv --column id --sequence
     """
     from ehrx_baselines.studies import fit as study
 
@@ -47,10 +67,10 @@ def fit_channel(
 
 
 def _verdict(fit: Row) -> str:
-    chance = "p < 0.001" if fit["p_value"] < 1e-3 else f"p = {fit['p_value']:.2g}"
+    p_value = "p < 0.001" if fit["p_value"] < 1e-3 else f"p = {fit['p_value']:.2g}"
     if not fit["independent"]:
-        return f"The channel has memory ({chance})."
+        return f"The channel has memory ({p_value})."
     return (
-        f"The data cannot tell this channel from an independent one ({chance}). The simpler model is a "
+        f"The data cannot tell this channel from an independent one ({p_value}). The simpler model is a "
         f"fixed decode probability of {fit['good_share']:.4g} (--channel)."
     )

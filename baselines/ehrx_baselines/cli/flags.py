@@ -15,40 +15,96 @@ import typer
 from ehrx_baselines.studies.options import Help, without_none
 from ehrx_baselines.wording import flag
 
-SOURCES = "A policy file, or myopic, random, thresholds or optimal."
+SOURCES = (
+    "A policy file, or a built-in policy: myopic (samples and acknowledges whenever it can), random, "
+    "thresholds (the best threshold policy) or optimal."
+)
+PENALTY = "The drop penalty: a slot's reward is decoded − penalty · dropped."
+FLOOR = "The throughput floor, in decoded packets per slot."
+TRACE_FORMATS = "Text such as CSV, an Excel workbook, JSON, MATLAB or EnergyPlus weather (EPW)"
+
 PolicySource = Annotated[str, typer.Argument(help=SOURCES)]
-PolicyPenalty = Annotated[float | None, typer.Option(help="The penalty of optimal or thresholds (5).")]
+PolicyPenalty = Annotated[
+    float | None, typer.Option(help=f"{PENALTY} Only for the policies optimal and thresholds. Default: 5.")
+]
+PolicyFloor = Annotated[
+    float | None,
+    typer.Option(
+        help=f"{FLOOR} The policies optimal and thresholds then have the least packet drop probability "
+        "(PDP) at this throughput or more. Default: no floor."
+    ),
+]
 TraceFile = Annotated[
     Path,
     typer.Argument(
-        help="Readings as text, a workbook, JSON, MATLAB or EPW; may be packed.", show_default=False
+        help=f"The file of readings. {TRACE_FORMATS}; it may be compressed with gzip, bzip2, xz or zip.",
+        show_default=False,
     ),
 ]
 LinkOut = Annotated[
-    Path | None, typer.Option(help="The link's .toml file (link.toml), or a folder.", show_default=False)
+    Path | None,
+    typer.Option(
+        help="The .toml link file to write, or a folder for link.toml. Default: link.toml.",
+        show_default=False,
+    ),
 ]
 Series = Annotated[
     list[str] | None,
     typer.Option(
-        help="One series for each value, as in protocol=adaptive,no_feedback or snr-db=-3:3:3; repeatable.",
+        help="FLAG=VALUES gives one curve for each value, as in max-attempts=2,4 or snr-db=-3:3:3 "
+        "(start:stop:step, with the stop included). FLAG is any link flag but link and harvest, and in a "
+        "sweep also min-throughput. Repeat it for every combination, up to 24. A list in --protocol is "
+        "short for a series. Default: one curve.",
         show_default=False,
     ),
 ]
-Json = Annotated[bool, typer.Option("--json", help="Print one JSON value and nothing else.")]
-Out = Annotated[Path, typer.Option(help="The folder for the files.")]
-Penalty = Annotated[float, typer.Option(help="The reward is decoded − penalty · dropped.")]
-Floor = Annotated[float | None, typer.Option(help="Seek the least PDP at this throughput or more.")]
-Seed = Annotated[int, typer.Option(min=0, max=2**31, help="The same seed gives the same result.")]
-Slots = Annotated[int | None, typer.Option(help="Slots of experience, in place of each agent's own number.")]
-Workers = Annotated[int | None, typer.Option(min=1, help="Worker processes; one per core by default.")]
+Json = Annotated[bool, typer.Option("--json", help="Print the result as one JSON value, in place of text.")]
+Out = Annotated[
+    Path,
+    typer.Option(
+        help="The folder to write in. An earlier file that differs is kept, with the date in its name."
+    ),
+]
+Penalty = Annotated[float, typer.Option(help=PENALTY)]
+Floor = Annotated[
+    float | None,
+    typer.Option(
+        help=f"{FLOOR} The goal is then the least packet drop probability (PDP) at this throughput or more, "
+        "in place of the highest reward. Default: no floor."
+    ),
+]
+Seed = Annotated[
+    int, typer.Option(min=0, max=2**31, help="The random seed. The same seed gives the same result.")
+]
+Slots = Annotated[
+    int | None,
+    typer.Option(help="How many slots (environment steps) to train for. Default: the agent's own number."),
+]
+Workers = Annotated[
+    int | None,
+    typer.Option(
+        min=1, help="How many worker processes to use, each with one thread. Default: one per core."
+    ),
+]
 Overrides = Annotated[
     list[str] | None,
-    typer.Option("--set", help="Override a setting, as in gamma=0.99 or dqn.width=128; repeatable."),
+    typer.Option(
+        "--set",
+        help="Change a setting of every agent that has it, as in gamma=0.99, or of one, as in dqn.width=128. "
+        "The settings of your own function are its further parameters. A value is read in the form of "
+        "the default, so hidden=64,64 can give a list. Repeatable.",
+    ),
 ]
-Agents = Annotated[
-    list[str] | None,
-    typer.Option("--agent", "--agents", help="Agents by name, or your own as file.py:function; repeatable."),
-]
+
+
+def agents(text: str) -> Any:
+    """The flag that names agents. `text` says which of ours there are."""
+    return typer.Option(
+        "--agent",
+        "--agents",
+        help="An agent by name, or your own as file.py:function or module:function. Repeat it, or list "
+        f"several with commas. {text}",
+    )
 
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:

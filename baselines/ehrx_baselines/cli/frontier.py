@@ -16,7 +16,14 @@ def frontier(
     out: flags.Out = Path("results/frontier"),
     as_json: flags.Json = False,
 ) -> None:
-    """List every vertex of the trade-off between PDP and throughput, and write CSV and a plot."""
+    """Find the exact trade-off between packet drop probability and throughput.
+
+    The frontier gives the least packet drop probability (PDP) at each throughput floor. Prints up to 40 of
+    its vertices for each series, from the least PDP to the highest throughput. Writes all of them in
+    frontier.csv, a plot in frontier.png and the settings in frontier.json, in the folder --out.
+
+    Example: ehrx frontier --series protocol=adaptive,non_adaptive,no_feedback
+    """
     from ehrx_baselines.studies import frontier as study
 
     result = study.frontier(link_options, flags.series(series), out)

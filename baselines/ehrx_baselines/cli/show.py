@@ -18,13 +18,29 @@ _MOST_LINES = 40
 def show(
     link_options: LinkOptions,
     policy: flags.PolicySource,
-    out: Annotated[Path | None, typer.Option(help="Also draw the map: a .png or .pdf file.")] = None,
-    in_full: Annotated[bool, typer.Option("--all", help="Print every row and rule, however many.")] = False,
+    out: Annotated[
+        Path | None, typer.Option(help="Also draw the map in this .png or .pdf file. Default: no file.")
+    ] = None,
+    in_full: Annotated[
+        bool,
+        typer.Option(
+            "--all", help=f"Print the whole map and every rule, and do not cut them at {_MOST_LINES} lines."
+        ),
+    ] = False,
     drop_penalty: flags.PolicyPenalty = None,
-    min_throughput: flags.Floor = None,
+    min_throughput: flags.PolicyFloor = None,
     as_json: flags.Json = False,
 ) -> None:
-    """Show a policy as a map of its states, and as rules in words."""
+    """Show a policy as a map of its actions, and as rules in words.
+
+    Reads a policy file, or makes a built-in policy for the link that the flags describe. Prints the action
+    at each battery level and attempt, and then the same as rules; attempts count from 1 in both. With
+    --json it also gives the action probabilities in every state. It writes a file only with --out.
+
+    Example: ehrx show optimal --min-throughput 0.38
+
+    Example: ehrx show best.json --out map.png
+    """
     from ehrx_baselines.studies import policies
     from ehrx_gym.readable import chart, words
 

@@ -17,15 +17,40 @@ _MOST_RULE_LINES = 24
 
 def solve(
     link_options: LinkOptions,
-    min_throughput: Annotated[float | None, typer.Option(help="The throughput floor; 0 if left out.")] = None,
+    min_throughput: Annotated[float | None, typer.Option(help=f"{flags.FLOOR} Default: 0.")] = None,
     drop_penalty: Annotated[
-        float | None, typer.Option(help="Maximise the reward at this penalty instead.")
+        float | None,
+        typer.Option(
+            help="Find the highest reward at this drop penalty instead, where a slot's reward is decoded − "
+            "penalty · dropped. It takes no floor. Default: find the least packet drop probability."
+        ),
     ] = None,
-    method: Annotated[str, typer.Option(help="auto, lagrangian, or the paper's dinkelbach.")] = "auto",
-    out: Annotated[Path | None, typer.Option(help="Save the policy: a .json file, or a folder.")] = None,
+    method: Annotated[
+        str,
+        typer.Option(
+            help="The algorithm: lagrangian (policy iteration, which auto selects), or dinkelbach (the "
+            "paper's sequence of linear programs, which also prints its iterations)."
+        ),
+    ] = "auto",
+    out: Annotated[
+        Path | None,
+        typer.Option(
+            help="Save the policy in this .json file, or as policy.json in this folder. Default: no file."
+        ),
+    ] = None,
     as_json: flags.Json = False,
 ) -> None:
-    """Find the policy of least packet drop probability, with its certificate."""
+    """Find the policy that drops the fewest packets, and certify that it is optimal.
+
+    Minimises the packet drop probability (PDP) on the link that the flags describe, with a throughput of at
+    least --min-throughput. Prints the policy's exact metrics, a lower bound on the PDP of any policy that
+    meets the floor, and the policy as rules. It is certified if it reaches that bound. The command writes a
+    file only with --out.
+
+    Example: ehrx solve --min-throughput 0.38 --out best.json
+
+    Example: ehrx solve --battery-capacity 30 --drop-penalty 5
+    """
     from ehrx_baselines.studies import policies
     from ehrx_gym import optimal
     from ehrx_gym.readable import words
@@ -34,7 +59,10 @@ def solve(
     if drop_penalty is not None and (
         min_throughput is not None or method.lower() not in ("auto", "lagrangian")
     ):
-        raise ValueError("--drop-penalty poses another problem; leave out --min-throughput and --method")
+        raise ValueError(
+            "--drop-penalty asks for the highest reward, not the least PDP; "
+            "leave out --min-throughput and --method"
+        )
     target = out and outputs.prepare_file(out, "policy.json")
     problem = without_none(drop_penalty=drop_penalty) or {"min_throughput": min_throughput or 0.0}
     try:
@@ -56,7 +84,7 @@ def solve(
     console.note(link_line(link))
     labels = {"reward": f"at penalty {best.penalty:.4g}"}
     if drop_penalty is None:
-        labels["penalty"] = "at which this policy also earns most"
+        labels["penalty"] = "at which this policy has the highest reward"
     console.metrics(metrics, labels)
     if history:
         console.table(history, optimal.Iteration._fields)

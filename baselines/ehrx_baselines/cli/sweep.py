@@ -13,24 +13,61 @@ from ehrx_baselines.studies.trace_options import TraceOptions
 
 
 def sweep(
-    parameter: Annotated[str, typer.Argument(help="A link flag without its dashes, or min-throughput.")],
+    parameter: Annotated[
+        str,
+        typer.Argument(
+            help="The parameter to vary: min-throughput, or any link flag but link and harvest, without its "
+            "leading dashes, as in harvest-rate."
+        ),
+    ],
     values: Annotated[
         str,
         typer.Argument(
-            help="start:stop:step, or a list such as 2,4,8; for a device's battery, also 1mF,2.2mF."
+            help="A list such as 2,4,8, or start:stop:step with the stop included. On a link from ehrx "
+            "device, battery-capacity also takes capacitors, as in 470uF,1mF,2.2mF."
         ),
     ],
     link_options: LinkOptions,
     trace_options: TraceOptions,
-    min_throughput: Annotated[float | None, typer.Option(help="The throughput floor (0).")] = None,
+    min_throughput: Annotated[
+        float | None,
+        typer.Option(
+            help=f"{flags.FLOOR} With --trace it applies to the predicted throughput, not the replayed one. "
+            "Default: 0."
+        ),
+    ] = None,
     series: flags.Series = None,
-    trace: Annotated[Path | None, typer.Option(help="Replay each optimal policy on these readings.")] = None,
-    max_pdp: Annotated[float | None, typer.Option(help="Name the least value that meets this PDP.")] = None,
-    seed: flags.Seed = 0,
+    trace: Annotated[
+        Path | None,
+        typer.Option(
+            help="A file of measured readings, on which each optimal policy is replayed 32 times. The "
+            "harvest is fitted to all of it, unless the link comes from ehrx device --trace. "
+            "Default: no trace."
+        ),
+    ] = None,
+    max_pdp: Annotated[
+        float | None,
+        typer.Option(
+            help="Also name the least of the values whose packet drop probability (PDP) is at most this. "
+            "With --trace, the replayed PDP decides. Default: no such limit."
+        ),
+    ] = None,
+    seed: Annotated[
+        int, typer.Option(min=0, max=2**31, help="The random seed of the replays of --trace.")
+    ] = 0,
     out: flags.Out = Path("results/sweep"),
     as_json: flags.Json = False,
 ) -> None:
-    """Solve over a range of one parameter, and write CSV and a plot."""
+    """Find the optimal policy at each value of one parameter.
+
+    Prints the least packet drop probability (PDP) and its throughput at each value, beside those of the
+    myopic policy or, with --trace, of a replay. Writes the table in sweep.csv, a plot in sweep.png and the
+    settings in sweep.json, in the folder --out.
+
+    Example: ehrx sweep snr-db -6:6:3 --series max-attempts=2,4
+
+    Example: ehrx sweep battery-capacity 10,20,40 --max-pdp 0.02
+    """
     from ehrx_baselines import sweep
 
     result = sweep(

@@ -12,27 +12,46 @@ from ehrx_baselines.link_text import link_line
 from ehrx_baselines.scoring import scorer_of
 from ehrx_baselines.studies.link_options import LinkOptions
 
-_AGENT_HELP = f"{', '.join(AGENTS)}, or file.py:function. By default ppo, or ppo-lagrangian under a floor."
+_AGENT_HELP = (
+    f"The agent: {', '.join(AGENTS)}, or your own as file.py:function or module:function, where "
+    "function(task, seed) returns a Policy. Default: ppo, or ppo-lagrangian under a floor."
+)
 
 
 def train(
     link_options: LinkOptions,
     agent: Annotated[str | None, typer.Argument(help=_AGENT_HELP, show_default=False)] = None,
-    agent_flag: Annotated[str | None, typer.Option("--agent", help="The same as the argument.")] = None,
+    agent_flag: Annotated[
+        str | None, typer.Option("--agent", help="The agent, as a flag in place of the argument.")
+    ] = None,
     drop_penalty: flags.Penalty = 5.0,
     min_throughput: flags.Floor = None,
     seed: flags.Seed = 0,
     slots: flags.Slots = None,
     overrides: flags.Overrides = None,
     log_folder: Annotated[
-        Path | None, typer.Option("--tensorboard", help="Log the exact scores here.")
+        Path | None,
+        typer.Option(
+            "--tensorboard",
+            help="Log the exact scores of each checkpoint for TensorBoard in this folder. It needs the "
+            "tensorboard extra. Default: no log.",
+        ),
     ] = None,
-    out: Annotated[Path, typer.Option(help="A folder, or the policy's .json file.")] = Path("results/train"),
+    out: Annotated[
+        Path, typer.Option(help="Save the policy in this .json file, or as AGENT-seedN.json in this folder.")
+    ] = Path("results/train"),
     as_json: flags.Json = False,
 ) -> None:
-    """Train one agent, score it exactly, and save its policy and its run.
+    """Train one agent, score it exactly, and save its policy.
 
-    These agents train at length on a known link. Suite 2 ranks other, online learners under the same names.
+    Trains on the link that the flags describe, and prints the agent's scores beside those of the optimal and
+    the myopic policy. Writes the policy file, and beside it a .run.json file with the settings and the
+    learning curve. These agents train at length on a known link; suite 2 of ehrx benchmark ranks other,
+    online learners under the same names.
+
+    Example: ehrx train q-learning --slots 100000 --out policy.json
+
+    Example: ehrx train ppo-lagrangian --min-throughput 0.38 --seed 1
     """
     from ehrx_baselines.studies import train as study
 

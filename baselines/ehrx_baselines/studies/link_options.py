@@ -28,42 +28,125 @@ _PLAIN_FIELDS = set(LINK_FIELDS) - {"harvest", "channel", "harq"}  # those that 
 class LinkOptions(Options):
     """A link file, and the flags that override it or the default link."""
 
-    link: Annotated[Path | None, _link("A TOML link file; the other flags override it.")] = None
-    protocol: Annotated[str | None, _link("adaptive (default), non_adaptive or no_feedback.")] = None
-    max_attempts: Annotated[int | None, _link("K, the slots that a packet stays on the air (4).")] = None
-    battery_capacity: Annotated[int | None, _link("B, in energy quanta (15).")] = None
-    sample_cost: Annotated[int | None, _link("Quanta per sample (3).")] = None
-    decode_cost: Annotated[int | None, _link("Quanta per decode (3).")] = None
-    feedback_cost: Annotated[int | None, _link("Quanta per ACK (1).")] = None
-    harvest_rate: Annotated[float | None, _link("The chance of a harvest in a slot (0.6).")] = None
-    harvest_amount: Annotated[int | None, _link("Quanta per harvest (6).")] = None
-    harvest: Annotated[str | None, _link("Any i.i.d. law, as in 0:0.3,2:0.5,9:0.2.")] = None
+    link: Annotated[
+        Path | None,
+        _link("A TOML link file. Its values replace the defaults below, and the other flags override it."),
+    ] = None
+    protocol: Annotated[
+        str | None,
+        _link(
+            "When the receiver sends an acknowledgement (ACK): adaptive (when it chooses), non_adaptive "
+            "(at once after every decode) or no_feedback (never). Default: adaptive."
+        ),
+    ] = None
+    max_attempts: Annotated[
+        int | None,
+        _link(
+            "The most slots in which one packet is sent (K). It is dropped unless decoded by then. "
+            "Default: 4."
+        ),
+    ] = None
+    battery_capacity: Annotated[
+        int | None, _link("The battery's size (B), in energy quanta. Default: 15.")
+    ] = None
+    sample_cost: Annotated[int | None, _link("The energy of one sample, in quanta. Default: 3.")] = None
+    decode_cost: Annotated[int | None, _link("The energy to decode a packet, in quanta. Default: 3.")] = None
+    feedback_cost: Annotated[
+        int | None, _link("The energy to send an acknowledgement, in quanta. Default: 1.")
+    ] = None
+    harvest_rate: Annotated[
+        float | None, _link("The probability that a harvest of energy arrives in a slot. Default: 0.6.")
+    ] = None
+    harvest_amount: Annotated[int | None, _link("The energy of one harvest, in quanta. Default: 6.")] = None
+    harvest: Annotated[
+        str | None,
+        _link(
+            "Any distribution of a slot's harvest, as quanta:probability pairs such as 0:0.3,2:0.5,9:0.2. "
+            "It replaces --harvest-rate and --harvest-amount."
+        ),
+    ] = None
     channel: Annotated[
-        str | None, _link("rayleigh (default), rician, nakagami, or the decode probability.")
+        str | None,
+        _link(
+            "The fading model (rayleigh, rician or nakagami), or the probability that a sample decodes, "
+            "as in 0.7. Default: rayleigh."
+        ),
     ] = None
-    channel_rate: Annotated[float | None, _link("R, in bit/s/Hz (0.5).")] = None
-    tx_power: Annotated[float | None, _link("Transmit power over unit noise (1).")] = None
-    snr_db: Annotated[float | None, _link("The same in decibels: the mean SNR (0).")] = None
-    k_factor: Annotated[float | None, _link("The Rician factor, linear (1).")] = None
-    nakagami_m: Annotated[float | None, _link("The Nakagami shape (1).")] = None
-    good_share: Annotated[float | None, _beyond("An on-off channel's share of good slots (0.5).")] = None
-    bad_run: Annotated[float | None, _beyond("Its mean number of bad slots in a row (10).")] = None
+    channel_rate: Annotated[
+        float | None,
+        _link("The transmission rate (R), in bit/s/Hz. A higher rate decodes less often. Default: 0.5."),
+    ] = None
+    tx_power: Annotated[
+        float | None,
+        _link(
+            "The transmit power over the noise power, which is the mean signal-to-noise ratio (SNR) as a "
+            "plain ratio. Default: 1."
+        ),
+    ] = None
+    snr_db: Annotated[
+        float | None,
+        _link("The mean signal-to-noise ratio in decibels. X stands for --tx-power 10^(X/10). Default: 0."),
+    ] = None
+    k_factor: Annotated[
+        float | None,
+        _link(
+            "For Rician fading, which it selects: the direct path's power over the scattered power, as a "
+            "plain ratio. Default: 1."
+        ),
+    ] = None
+    nakagami_m: Annotated[
+        float | None,
+        _link("For Nakagami fading, which it selects: the shape m. A larger one fades less. Default: 1."),
+    ] = None
+    good_share: Annotated[
+        float | None,
+        _beyond(
+            "For an on-off channel, which it selects: the share of good slots, in which a sample decodes. "
+            "Default: 0.5."
+        ),
+    ] = None
+    bad_run: Annotated[
+        float | None,
+        _beyond(
+            "For an on-off channel, which it selects: the mean number of bad slots in a row. Default: 10."
+        ),
+    ] = None
     doppler: Annotated[
-        float | None, _beyond("Rayleigh fading with memory: Doppler frequency times slot.")
+        float | None,
+        _beyond(
+            "Give Rayleigh fading memory: the Doppler frequency times the length of a slot, from 1e-5 up. "
+            "A smaller value fades more slowly. Default: independent slots."
+        ),
     ] = None
-    channel_states: Annotated[int | None, _beyond("The levels into which --doppler cuts the gain (2).")] = (
-        None
-    )
-    csi: Annotated[str | None, _beyond("What is known of such a channel: sampled (default) or current.")] = (
-        None
-    )
-    memory: Annotated[int | None, _beyond("Under sampled, the slots for which a sample is dated (32).")] = (
-        None
-    )
-    harq: Annotated[str | None, _beyond("chase, incremental, none, or probabilities as in 0.3,0.6,0.9.")] = (
-        None
-    )
-    leak: Annotated[float | None, _beyond("The mean quanta lost per slot (0).")] = None
+    channel_states: Annotated[
+        int | None,
+        _beyond("Into how many levels --doppler cuts the channel's gain, from 2 to 64. Default: 2."),
+    ] = None
+    csi: Annotated[
+        str | None,
+        _beyond(
+            "The channel state information (CSI) on a channel with memory: sampled (the receiver knows only "
+            "what its samples showed) or current (it knows the state before it acts). Default: sampled."
+        ),
+    ] = None
+    memory: Annotated[
+        int | None,
+        _beyond(
+            "With --csi sampled, up to how many slots the receiver counts the age of its latest sample. "
+            "Raise it if a result is not certified. Default: 32."
+        ),
+    ] = None
+    harq: Annotated[
+        str | None,
+        _beyond(
+            "Hybrid automatic repeat request (HARQ), which combines a packet's failed samples: chase, "
+            "incremental, none, or the decode probability after 0, 1, 2 and more failures, as in "
+            "0.3,0.6,0.9. Not for a channel with memory. Default: none."
+        ),
+    ] = None
+    leak: Annotated[
+        float | None, _beyond("The mean energy that the battery loses in a slot, in quanta. Default: 0.")
+    ] = None
 
     @classmethod
     def of(cls, link: Any) -> "LinkOptions":
@@ -94,7 +177,7 @@ class LinkOptions(Options):
 
     def refuse_harvest(self) -> None:
         """Raise if a flag describes the harvest, for a command that takes it from a trace."""
-        if without_none(law=self.harvest, rate=self.harvest_rate, amount=self.harvest_amount):
+        if without_none(harvest=self.harvest, rate=self.harvest_rate, amount=self.harvest_amount):
             raise ValueError(
                 "the trace gives the harvest; leave out the --harvest flags, and use --mean-harvest"
             )
@@ -220,7 +303,9 @@ class LinkOptions(Options):
 class RadioOptions(LinkOptions):
     """The flags of a link whose energies a device gives. The others are hidden, and refused with a reason."""
 
-    link: Annotated[Path | None, _link("Take the protocol, attempts and channel of this link file.")] = None
+    link: Annotated[
+        Path | None, _link("A TOML link file from which to take the protocol, the attempts and the channel.")
+    ] = None
     battery_capacity: Annotated[int | None, _HIDDEN] = None
     sample_cost: Annotated[int | None, _HIDDEN] = None
     decode_cost: Annotated[int | None, _HIDDEN] = None
@@ -256,14 +341,14 @@ def _is_markov(channel: Any) -> bool:
 def _parse_harvest(text: str) -> dict[float, float]:
     try:
         entries = [entry.replace("=", ":").split(":") for entry in text.strip("{} ").split(",")]
-        law = {float(amount.strip(" \"'")): float(chance) for amount, chance in entries}
+        harvest = {float(amount.strip(" \"'")): float(probability) for amount, probability in entries}
     except ValueError:
         raise ValueError(
             f"--harvest takes amount:probability pairs, such as 0:0.4,6:0.6, got {text!r}"
         ) from None
-    if len(law) < len(entries):
+    if len(harvest) < len(entries):
         raise ValueError(f"an amount is given twice in --harvest {text}; merge the entries")
-    return law
+    return harvest
 
 
 def _parse_harq(text: str) -> str | list[float] | None:

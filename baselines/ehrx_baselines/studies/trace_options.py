@@ -13,7 +13,7 @@ import ehrx_gym
 from ehrx_baselines.studies.device import TOLERANCE, Device, digest
 from ehrx_baselines.studies.link_options import LinkOptions
 from ehrx_baselines.studies.options import Help, Options
-from ehrx_baselines.wording import option
+from ehrx_baselines.wording import counted, option
 from ehrx_gym import checks
 from ehrx_gym.arrays import Floats
 from ehrx_gym.harvest import Harvest
@@ -32,24 +32,67 @@ _FATES = {"zero": " set to 0", "hold": " filled from the reading before", "drop"
 class ReadingOptions(Options):
     """How a trace is read."""
 
-    column: Annotated[str | None, _trace("The column's name, or its number from 0.")] = None
+    column: Annotated[
+        str | None,
+        _trace(
+            "The column of readings: its name, in any letter case and with or without its unit, or its "
+            "number from 0. Default: the only column that holds readings."
+        ),
+    ] = None
     missing: Annotated[
-        str | None, _trace("Missing readings and steps: raise (default), zero, hold or drop.")
+        str | None,
+        _trace(
+            "What to do with a missing reading: raise (stop with an error), zero, hold (repeat the reading "
+            "before) or drop. With zero and hold, time steps that have no row are filled too. Default: raise."
+        ),
     ] = None
-    where: Annotated[list[str] | None, _trace("Keep the rows with this value, as in node=3; repeatable.")] = (
-        None
-    )
-    every: Annotated[str | None, _trace("Take the mean over each such time, as in 1min.")] = None
+    where: Annotated[
+        list[str] | None,
+        _trace(
+            "Keep only the rows with this value in a column, as in node=3. part=NAME chooses a sheet or a "
+            "member of an archive. Repeatable. Default: all rows."
+        ),
+    ] = None
+    every: Annotated[
+        str | None,
+        _trace(
+            "Average the readings over intervals of this length, as in 1min. Use it for uneven timestamps. "
+            "Default: no averaging."
+        ),
+    ] = None
     time: Annotated[
-        list[str] | None, _trace("The column of the stamps, or several from the year down, or none.")
+        list[str] | None,
+        _trace(
+            "The column of the timestamps, or several columns from the year down, as in date,hour, or none. "
+            "Default: detected."
+        ),
     ] = None
-    step: Annotated[str | None, _trace("The spacing, as in 100ms; for a bare count in --time, its unit.")] = (
+    step: Annotated[
+        str | None,
+        _trace(
+            "The time from one reading to the next, as in 100ms. If --time names a column of plain numbers, "
+            "this is their unit. Default: from the timestamps."
+        ),
+    ] = None
+    signed: Annotated[
+        bool | None,
+        _trace(
+            "Keep negative readings, which otherwise become 0. Default: only for voltages and radio logs."
+        ),
+    ] = None
+    cumulative: Annotated[
+        bool | None, _trace("The column is a running total, so take its rise in each step. Default: off.")
+    ] = None
+    decimal: Annotated[
+        str | None,
+        _trace(
+            "The decimal mark, a point or a comma, for numbers such as 1,234 that can be read both ways. "
+            "Default: detected."
+        ),
+    ] = None
+    encoding: Annotated[str | None, _trace("The file's text encoding, as in cp1252. Default: detected.")] = (
         None
     )
-    signed: Annotated[bool | None, _trace("Keep negative readings; voltages and channels do.")] = None
-    cumulative: Annotated[bool | None, _trace("The column is a running total.")] = None
-    decimal: Annotated[str | None, _trace("The decimal mark, . or , where the file leaves it open.")] = None
-    encoding: Annotated[str | None, _trace("The file's encoding, where the detected one is wrong.")] = None
 
     @classmethod
     def of(cls, given: "Self | Mapping[str, Any] | None") -> Self:
@@ -74,9 +117,16 @@ class ReadingOptions(Options):
 class LightOptions(ReadingOptions):
     """How a trace is read and fitted, where a device gives its scale."""
 
-    regimes: Annotated[int | None, _trace("Regimes of the chain (4); 1 fits an i.i.d. law.")] = None
+    regimes: Annotated[
+        int | None,
+        _trace(
+            "How many regimes (ranges of readings) the fitted Markov harvest has. With 1, each slot's "
+            "harvest is independent. Default: 4."
+        ),
+    ] = None
     slots_per_reading: Annotated[
-        int | None, _trace("How many slots one reading lasts (1; for a device, as the time stamps say).")
+        int | None,
+        _trace("How many slots one reading lasts. Default: 1, or for a device, what the timestamps give."),
     ] = None
 
 
@@ -85,9 +135,18 @@ class TraceOptions(LightOptions):
     """How a trace of a harvest is read and fitted."""
 
     mean_harvest: Annotated[
-        float | None, _trace("Scale the readings to this mean, in quanta per slot (3.6).")
+        float | None,
+        _trace(
+            "Scale the readings to this mean, in quanta per slot. Default: 3.6. In compare and sweep, a link "
+            "from ehrx device --trace keeps its own scale."
+        ),
     ] = None
-    quantity: Annotated[str | None, _trace("power (default), or voltage, which is squared.")] = None
+    quantity: Annotated[
+        str | None,
+        _trace(
+            "What the readings measure: power, or voltage, which is squared to give power. Default: power."
+        ),
+    ] = None
 
 
 @dataclass(frozen=True)
@@ -123,24 +182,25 @@ class Reading:
         read = self.trace
         name = f" {read.name!r}" if read.name else ""
         clipped = "" if read.values.min() < 0 else f"{read.clipped:,} negative clipped to 0; "
+        skipped = counted(read.skipped, "other line")
         facts = {
             f"one reading every {read.step or 0:g} s": read.step,
             "no even step found, so the rows are taken as evenly spaced": not read.step,
             f"{read.absent:,} steps have no row": read.absent,
             f"{read.repeated:,} repeated rows dropped": read.repeated,
-            "newest first, so turned round": read.reversed,
+            "newest first, so reversed": read.reversed,
         }
         return (
             f"Read {len(read.values):,} rows of column {read.column}{name} from {self.path.name}, "
             f"lines {read.first_line:,} to {read.last_line:,}: mean {read.values.mean():.9g}; "
             f"{clipped}{read.missing:,} missing{fate or _FATES[self.settings['missing']]}.\n"
             f"Time: {'; '.join(fact for fact, holds in facts.items() if holds)}."
-            + (f"\nSkipped {read.skipped:,} other line(s), such as titles or events." if read.skipped else "")
+            + (f"\nSkipped {skipped}, such as titles or events." if read.skipped else "")
         )
 
 
 def read(path: Path, options: ReadingOptions, device: Device | None = None, packets: bool = False) -> Reading:
-    """Read a trace. For a device, the time stamps tell how many slots a reading lasts.
+    """Read a trace. For a device, the timestamps tell how many slots a reading lasts.
 
     Where that is far from a whole number, the means over the next whole number of slots are taken.
     """
@@ -157,7 +217,7 @@ def read(path: Path, options: ReadingOptions, device: Device | None = None, pack
         if trace.step is None:
             raise ValueError(
                 f"{path} shows no even time step; "
-                "give --every 1min if it has time stamps, or --step or --slots-per-reading"
+                "give --every 1min if it has timestamps, or --step or --slots-per-reading"
             )
         slots = trace.step / device.slot
         settings["slots_per_reading"] = round(slots)
@@ -193,7 +253,7 @@ def _warn_if_rescaled(link_options: LinkOptions, fitted: Harvest) -> None:
     with suppress(ValueError):  # a harvest that is replaced need not be valid
         if digest(link_options.stored_harvest) != digest(fitted):
             warnings.warn(
-                f"the harvest of {link_options.file or 'the link'} gives way to the trace, scaled to a "
+                f"the harvest of {link_options.file or 'the link'} is replaced by the trace, scaled to a "
                 f"mean of {_FITTING['mean_harvest']:g} quanta; give {option('mean_harvest')}, "
                 "or use ehrx device --trace",
                 stacklevel=1,

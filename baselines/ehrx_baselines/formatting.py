@@ -7,7 +7,7 @@ from ehrx_baselines.scoring import Row
 from ehrx_gym.scoring import misses_floor
 
 WIDTH = 80  # of the terminal's tables and notes
-UNDER_THE_FLOOR = "* Flattered by a throughput under the floor (for a mean, in at least one seed)."
+UNDER_THE_FLOOR = "* Misses the throughput floor (for a mean, in some seed), so may look too good."
 SCORES = (
     *("policy", "seed", "pdp", "throughput", "reward", "regret"),
     *("gap_closed", "shortfall", "pdp_ratio", "seconds"),

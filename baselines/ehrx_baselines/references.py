@@ -36,7 +36,7 @@ def best_rule(task: Task, cache: Path | None = None) -> Policy | None:
     """
     outcome = _search(task) if cache is None else _remembered(task, cache)
     if isinstance(outcome, str):
-        warnings.warn(f"the thresholds rule is left out: {outcome}", stacklevel=1)
+        warnings.warn(f"the threshold policy is left out: {outcome}", stacklevel=1)
         return None
     return outcome
 

@@ -46,9 +46,13 @@ def test_the_reports_tables_give_no_ratio_to_a_miss_and_mark_a_seed_that_misses(
     page = Path("out/report.html").read_text()
     first, second = re.findall(r"<table>.*?</table>", page, re.S)[:2]
     cells = dict(zip(re.findall("<th>(.*?)</th>", first), re.findall("<td>(.*?)</td>", first), strict=True))
-    assert [cells[name] for name in agents] == ["missed*", "1.000*", "1.000"] and "* Flattered by" in page
+    assert [cells[name] for name in agents] == [
+        "missed*",
+        "1.000*",
+        "1.000",
+    ] and "* Misses the throughput floor" in page
     assert re.search(r"<td>short</td><td>4</td><td>missed\*</td>.*<td>0.01591\*</td>", second)
-    assert re.search(r"short .*missed\*", repr(report)) and "* Flattered by" in repr(report)
+    assert re.search(r"short .*missed\*", repr(report)) and "* Misses the throughput floor" in repr(report)
     for figure in (report.figure(), learning.maps_and_losses(report.finished)):
         assert {"short (misses the floor)", "once (misses the floor)", "exact"} <= labels(figure)
 
@@ -86,6 +90,6 @@ def test_a_replay_under_the_floor_is_marked():
     assert swept.table.replayed_throughput[0] < 0.3 and "misses the floor" in labels(swept.figure())
     assert re.search(r"(?s)\d\* .*throughput of 0.\d+ misses the floor", " ".join(repr(swept).split()))
     compared = bench.compare(agents=[], **problem)
-    assert "* Flattered by" in repr(compared) and "iid-optimal (misses the floor)" in labels(
+    assert "* Misses the throughput floor" in repr(compared) and "iid-optimal (misses the floor)" in labels(
         compared.figure()
     )

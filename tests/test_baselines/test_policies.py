@@ -80,7 +80,7 @@ def test_a_header_has_the_policy_and_with_a_device_its_conversion(ehrx):
         ("show absent.json", "absent.json"),
         ("show p.json --out map.jpg", ".png or .pdf"),
         ("show p.json --battery-capacity 9", "another link"),
-        ("show p.json --min-throughput 0.3", "choose optimal or thresholds"),
+        ("show p.json --min-throughput 0.3", "apply only to optimal and thresholds"),
         ("export p.json --out p.json", "C header (.h)"),
         ("export --out p.h", "holds a policy"),
         ("export link.toml --out p.csv", "holds a policy"),

@@ -178,7 +178,7 @@ def test_a_rule_that_cannot_be_found_is_left_out_with_a_remark(ehrx, monkeypatch
     for command in ("compare --agent none", f"{SUITE} --seeds 1 --agent q-learning"):
         finished = ehrx(command)
         assert finished.status == 0 and "thresholds" not in finished.out
-        assert "thresholds rule is left out: the link is too large" in finished.err
+        assert "threshold policy is left out: the link is too large" in finished.err
 
 
 def test_compare_shows_what_assuming_an_independent_channel_costs(ehrx):

@@ -117,7 +117,9 @@ def _entrant(specification: Specification, name: str | None, suite: "Suite") -> 
 
         own = learner_named(suite, specification)
         if name not in (None, own):
-            raise ValueError(f"our learners keep their names; enter {own} as {own!r}, and not as {name!r}")
+            raise ValueError(
+                f"a built-in learner keeps its name; enter {own} as {own!r}, and not as {name!r}"
+            )
         return Entrant(own, asdict(suite.learners[own].settings), needs_torch=suite.learners[own].needs_torch)
     source: NamedSource | CallableSource
     if isinstance(specification, str):
@@ -155,12 +157,12 @@ def _checked_name(given: str | None, own: str, advice: str) -> str:
     """The name that was given, or else the function's own. It heads a row and names a folder."""
     name = own if given is None else given
     if given is None and not is_free(own):
-        fault = "heads a row of ours" if own in _RESERVED else "is not the name of a function"
+        fault = "is reserved for a built-in policy" if own in _RESERVED else "is not the name of a function"
         raise ValueError(f"{name!r} cannot name your agent, since it {fault}; {advice}")
     if not isinstance(name, str) or not re.fullmatch(r"\w([\w .,=+()-]{0,98}[\w)+])?", name):
         raise ValueError(f"{name!r} cannot name a folder; name your agent with letters, digits and _ - . =")
     if name in _RESERVED or re.fullmatch(_OTHER_ROWS, name):
-        raise ValueError(f"{name!r} heads a row of ours; give your agent another name")
+        raise ValueError(f"{name!r} is reserved for a built-in policy; give your agent another name")
     return name
 
 

@@ -61,13 +61,15 @@ class FloorSuite(OnlineSuite):
     def check_custom(self, task: Task) -> None:
         if task.drop_penalty != _PENALTY:
             raise ValueError(
-                f"in suite 3 the floor stands for the penalty; leave out {option('drop_penalty')}"
+                f"suite 3 has a floor in place of a drop penalty; leave out {option('drop_penalty')}"
             )
         floor_score(task)
 
     def prepare(self, job: Job) -> None:
         if job.entrant.name == _AT_PENALTY:
-            raise ValueError(f"{_AT_PENALTY!r} heads a row of ours; give your agent another name")
+            raise ValueError(
+                f"{_AT_PENALTY!r} is reserved for a built-in policy; give your agent another name"
+            )
         super().prepare(job)
 
     def references(self, rule: str) -> Mapping[str, Reference]:

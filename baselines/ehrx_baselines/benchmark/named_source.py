@@ -76,7 +76,7 @@ class NamedSource:
                 if isinstance(error, SystemExit):
                     advice = f"it exits while it is imported, so put what a script does under {_GUARD}"
                 elif whereabouts(error):
-                    advice = "mend what it does as it is imported, which each worker process does again"
+                    advice = "fix the code that runs on import, since each worker process imports it again"
                 cause = f"{type(error).__name__}: {error}{whereabouts(error)}"
                 raise ValueError(f"cannot use the agent {self.text} ({cause}); {advice}") from error
             yield program

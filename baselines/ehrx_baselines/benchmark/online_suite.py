@@ -18,7 +18,7 @@ from ehrx_baselines.benchmark.trial import CHECKPOINTS, Receiver, RegretCurve, T
 from ehrx_baselines.link_text import link_line
 from ehrx_baselines.scoring import Row, scorer_of
 from ehrx_baselines.tables import Table
-from ehrx_baselines.wording import option
+from ehrx_baselines.wording import counted, option
 from ehrx_gym import Policy, checks, evaluate, progress
 from ehrx_gym.arrays import Floats
 
@@ -239,7 +239,7 @@ def _notes(meaning: str, places: Sequence[Row], which_trials: str) -> Iterator[s
         brackets = f"with no interval from fewer than {summary.FEWEST_SEEDS} seeds"
     yield (
         f"{meaning}: interquartile means over "
-        f"{max(row['trials'] for row in places)} trial(s), {brackets}. {which_trials}"
+        f"{counted(max(row['trials'] for row in places), 'trial')}, {brackets}. {which_trials}"
     ).rstrip()
     ranks = [row["rank"] for row in places if row["rank"]]
     if len(set(ranks)) < len(ranks):

@@ -20,16 +20,21 @@ from ehrx_gym import Policy, files
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Report(display.Displayed):
-    """What `run_benchmark` returns. Its tables have the columns of the CSV files of the same names.
+    """The result of a benchmark, as `run_benchmark` returns it.
 
-    Attributes:
-        ranking: a row for each entrant, best first. It is empty in suite 1, which ranks nobody.
-        runs: a row for each of your runs.
-        summary: a row for each task and entrant.
-        improvement: for each pair of entrants, the share of trials in which one scores above the other.
-        curves: each run's cumulative regret or, in suite 1, its checkpoints.
-        failures: the task, policy, seed, error and traceback of each run that failed.
-        policies: each run's `Policy`, by (task, entrant, seed).
+    Printing it shows the ranking, or in suite 1 the summary, and a notebook also shows its figure. The tables
+    are pandas DataFrames with the columns of the CSV files of the same names. In each, the column `policy`
+    holds the entrant's name, and columns that end in `_low` and `_high` bound a 95% interval.
+
+    Example:
+        >>> from ehrx_baselines import run_benchmark
+        >>> def never_acks(trial, seed):
+        ...     return lambda obs, mask: 2 if mask[2] else 0  # sample if possible, or else idle
+        >>> report = run_benchmark({"mine": never_acks}, tasks=["paper"], seeds=1)
+        >>> report.runs[["task", "policy", "seed", "pdp"]].round(3).values.tolist()
+        [['paper', 'mine', 0, 0.06]]
+        >>> list(report.policies), len(report.failures)
+        ([('paper', 'mine', 0)], 0)
     """
 
     suite: Suite
@@ -40,39 +45,75 @@ class Report(display.Displayed):
 
     @property
     def ranking(self) -> pd.DataFrame:
+        """A row for each entrant, with the best while learning first. It is empty in suite 1.
+
+        `online_gap_closed` (while learning) and `gap_closed` (at the end) are interquartile means over all
+        trials. Entrants that cannot be told apart share a `rank`, and one that is told about the link or
+        lacks a trial has none. `published` marks the scores that come with the package.
+        """
         return pd.DataFrame(self.results.tables.get("ranking"))
 
     @property
     def runs(self) -> pd.DataFrame:
+        """A row for each finished run, with its `task`, `policy`, `seed` and scores.
+
+        The published scores are not among them; `published_scores` has those.
+        """
         return pd.DataFrame(self._each_run())
 
     @property
     def summary(self) -> pd.DataFrame:
+        """A row for each task and entrant, with interquartile means over the seeds and the worst seed."""
         return pd.DataFrame(self.results.tables["summary"])
 
     @property
     def improvement(self) -> pd.DataFrame:
+        """The probability of improvement, with a row for each ordered pair of entrants.
+
+        It is the share of trials in which `policy` scores above `over`, where a tie counts half. The table is
+        empty in suite 1.
+        """
         return pd.DataFrame(self.results.tables.get("improvement"))
 
     @property
     def curves(self) -> pd.DataFrame:
+        """The learning curves of all runs, each as in `TrialResult.curve`, by `task`, `policy` and `seed`."""
         return pd.DataFrame(self.suite.curves(self.finished))
 
     @property
     def failures(self) -> pd.DataFrame:
+        """A row for each run that failed, with its `task`, `policy`, `seed`, `error` and `traceback`."""
         return pd.DataFrame(self.failed, columns=["task", "policy", "seed", "error", "traceback"])
 
     @property
     def policies(self) -> dict[tuple[str, str, int], Policy]:
+        """The `ehrx_gym.Policy` that each run ended with, in a dict by `(task, entrant, seed)`."""
         return {(run.task_name, run.agent, run.seed): run.policy for run in self.finished}
 
     def figure(self) -> Figure:
-        """Draw the ranking and the cumulative regret or, in suite 1, the first task's learning curves."""
+        """Draw the ranking and the cumulative regret or, in suite 1, the first task's learning curves.
+
+        Returns:
+            A new Matplotlib figure. Its `savefig` writes it to a file.
+
+        Raises:
+            ValueError: When every run failed.
+        """
         self._require_runs()
         return self.suite.figure(self.finished, self.results)
 
     def save(self, folder: files.PathLike) -> None:
-        """Write report.html, the CSV files and the traceback of any failed run in `folder`."""
+        """Write report.html, each table as a CSV file, and the traceback of each run that failed.
+
+        The page needs no other file. The runs themselves are not written; to keep them, and to resume a
+        benchmark, give `run_benchmark` a folder as `out`.
+
+        Args:
+            folder: The folder to write in. It is made if it does not exist.
+
+        Raises:
+            ValueError: When every run failed, or the folder cannot be written.
+        """
         self._require_runs()
         target = Folder(outputs.prepare_folder(Path(folder)), self.suite)
         tables = self.results.tables | {"runs": self._each_run(), "curves": self.suite.curves(self.finished)}

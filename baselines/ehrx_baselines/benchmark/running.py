@@ -36,39 +36,71 @@ def run_benchmark(
     scheduler: str | None = None,
     out: files.PathLike | None = None,
 ) -> Report:
-    """Run entrants on the tasks and seeds of a suite, and rank them. This is `ehrx benchmark`.
+    """Run entrants on the tasks and seeds of a benchmark suite, and rank them.
 
-    On the standard trials of suite 2 or 3, your entrants are ranked among the published scores of ours on
-    the same trials. A run that fails loses no other: you get a warning, and its traceback is in the report.
+    This is the command `ehrx benchmark`. On the standard trials of suite 2 or 3 (a family, a seed from 0 to 9
+    and 20,480 slots), the published scores of the built-in learners on the same trials join the ranking. A
+    run that fails does not stop the others.
+
+    In suites 2 and 3, an entrant is a function `entrant(trial, seed)`. It gets a `Trial`, calls `trial.env()`
+    once, takes at most `trial.slots` steps, and returns a function `agent(obs, mask)`. The agent returns an
+    action from 0 to 3, or four probabilities. It is asked about every state, so it can have no memory, and
+    one that chooses at random must return its probabilities. In suite 1, `entrant(task, seed)` returns an
+    `ehrx_gym.Policy` for `task.link`. An entrant must carry nothing from one trial to the next, and draw its
+    random numbers from `seed`. `run_trial` gives the whole contract, and is the easier way to debug one.
 
     Args:
-        entrants: a list of entrants as `run_trial` takes them, or a dict of them by the names that they
-            should have. By default, all of our learners.
-        suite: 2 ranks learners that learn while they work, and 3 does so under a throughput floor; 1 trains
-            them at length.
-        tasks: names of the suite's tasks, all by default, and at most one `Link` or `Task`, named "custom".
-            In suite 3 that is a `Task` with a `min_throughput`.
-        seeds: the seeds, or how many, counted from `seed`. By default, as many as the suite has.
-        seed: the first seed. Tune on seeds from 1000.
-        settings: each key is "setting", for every entrant that has it, or "entrant.setting".
-        slots: the length of a trial, in place of 20,480; in suite 1, the setting `slots`.
-        workers: how many processes run side by side. With 1, your functions run in this process.
-        scheduler: the address of a Dask cluster to run on instead.
-        out: a folder that keeps each finished run and gets the report. The same call then resumes.
+        entrants: One entrant, a list of them, or a dict from the names that they should have to entrants.
+            Each is a function, "file.py:function", "module:function" or the name of a built-in learner. None
+            is every built-in learner of the suite.
+        suite: 2 to learn the highest reward on unknown links, 3 to learn the least packet drop probability
+            under a throughput floor, or 1 to train at length on known links, which gives no ranking.
+        tasks: One task or a list. Each is a name in `FAMILIES` (suite 2), `FLOOR_FAMILIES` (suite 3) or
+            `TASKS` (suite 1). At most one can be your own `ehrx_gym.Link` or `ehrx_agents.Task`, which is
+            named "custom"; in suite 3 it needs a `min_throughput`. None is all of the suite's tasks.
+        seeds: The seeds, or how many to count from `seed`. None is 10, but 5 for the tasks of suite 1 that
+            change the default link.
+        seed: The first seed, where `seeds` does not list them. Seeds 0 to 9 are those of the ranking, so
+            tune on seeds from 1000.
+        settings: Settings of built-in learners, and keyword arguments of your functions. A key is "setting",
+            for every entrant that has it, or "entrant.setting". None keeps the defaults.
+        slots: The length of a trial; None is 20,480 slots. In suite 1 it sets the setting `slots`, and None
+            keeps each entrant's default.
+        workers: How many processes run at once, each with one thread. With 1, your functions run in this
+            process. With more, cloudpickle sends them to the workers, so closures and a notebook's functions
+            work; a worker imports your modules afresh. Entrants that are given as strings always run in
+            workers.
+        scheduler: The address of a Dask scheduler, such as "tcp://HOST:8786", to run on its cluster. None
+            runs on this machine.
+        out: A folder that keeps each finished run and gets the report's files; None writes nothing. The same
+            call then does only the runs that are missing, and the report also covers the folder's earlier
+            runs. An entrant whose settings or code have changed is refused. Its code includes your functions
+            and classes that it uses and the variables that they read, but no data files.
 
     Returns:
-        A report with the DataFrames `ranking`, `runs`, `summary`, `improvement`, `curves` and `failures`,
-        the `policies`, `figure()` and `save(folder)`.
+        A `Report` with the ranking, the scores and the policy of each run, and any failures.
 
     Raises:
-        ValueError: `out` holds runs of the same name with other code or settings.
+        ValueError: When the suite, a task, a learner or a setting is unknown, an entrant's name is reserved,
+            or the suite cannot score your task. Also when `out` holds other files, is in use, or holds runs
+            of the same name with other code or settings.
+        TypeError: When an entrant is neither a name nor a function of two arguments.
+        ModuleNotFoundError: When a learner needs torch, or `scheduler` needs Dask, and it is not installed.
+
+    Warns:
+        RuntimeWarning: When runs failed; `Report.failures` has their tracebacks. Also when the trials of
+            suite 3 have under 1,000 slots, so that the score while learning is largely noise.
 
     Example:
+        >>> from ehrx_baselines import run_benchmark
         >>> def never_acks(trial, seed):
-        ...     return lambda obs, mask: 2 if mask[2] else 0
-        >>> report = run_benchmark({"mine": never_acks}, tasks=["paper"], seeds=range(2))
-        >>> report.ranking.set_index("policy")["published"][["dqn", "mine"]].tolist()
-        [True, False]
+        ...     return lambda obs, mask: 2 if mask[2] else 0  # sample if possible, or else idle
+        >>> report = run_benchmark({"mine": never_acks}, tasks=["paper"], seeds=1)
+        >>> ranking = report.ranking.set_index("policy")
+        >>> print(f"{ranking.gap_closed['mine']:.0%}")
+        96%
+        >>> ranking.published[["mine", "dqn"]].tolist()
+        [False, True]
     """
     rules, workers = suite_numbered(suite), checks.whole("workers", workers, 1)
     jobs = _plan(rules, entrants, tasks, seeds, seed, settings or {}, slots)
@@ -95,20 +127,27 @@ def run_benchmark(
 
 
 def published_scores(suite: int = 2) -> pd.DataFrame:
-    """The published scores of our entrants, as they ship with the package.
+    """Return the scores of the built-in learners that are published with the package.
 
     Args:
-        suite: a suite that ranks, which is 2 or 3.
+        suite: The suite, 2 or 3.
 
     Returns:
-        A DataFrame with a row for each entrant on each standard trial, as in runs.csv but without the time.
+        A DataFrame with a row for each learner or reference policy on each standard trial. It has the columns
+        of `Report.runs` without the time. Among them are `task`, `policy` (the learner's name), `seed`,
+        `online_gap_closed` (the score while learning) and `gap_closed` (the score at the end).
+
+    Raises:
+        ValueError: When `suite` is not 2 or 3.
 
     Example:
-        >>> len(published_scores().query("policy == 'dqn'"))
-        70
+        >>> from ehrx_baselines import published_scores
+        >>> dqn = published_scores(suite=2).query("policy == 'dqn'")
+        >>> len(dqn), dqn.task.nunique(), dqn.seed.nunique()
+        (70, 7, 10)
     """
     if not (rows := published.scores(suite_numbered(suite).number)):
-        raise ValueError(f"suite {suite} ranks nobody, so it has no published scores; suites 2 and 3 have")
+        raise ValueError(f"suite {suite} has no ranking and no published scores; give suite 2 or 3")
     return pd.DataFrame(rows).drop(columns="curves")
 
 

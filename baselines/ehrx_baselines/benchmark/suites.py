@@ -11,13 +11,19 @@ from typing import Any
 from ehrx_agents import Task
 from ehrx_gym import Bernoulli, Link, MarkovChannel, MarkovHarvest, Rayleigh, evaluate, myopic
 
-SUITE_VERSION = 1  # the suite of TASKS, and the default
+#: The number of the suite whose tasks are `TASKS`, which `ehrx benchmark` runs by default. `run_trial` and
+#: `run_benchmark` default to suite 2.
+SUITE_VERSION = 1
 TRIAL_SLOTS, TRIAL_SEEDS = 20_480, 10  # of suites 2 and 3
 LEAST_MARGIN = 0.025  # of a floor of suite 3 over the throughput of the optimum without one
 
 # The default link's mean harvest, in spells of ten slots on average.
 _SPELLS = MarkovHarvest([[0.9, 0.1], [0.1, 0.9]], [Bernoulli(rate=0.3), Bernoulli(rate=0.9)])
 
+#: The tasks of suite 1, as a read-only mapping from a name to an `ehrx_agents.Task`. "default",
+#: "scarce-energy", "costly-ack", "non-adaptive", "no-feedback", "large" and "markov" ask for the highest
+#: reward at a drop penalty of 5. "floor-0.30", "floor-0.35" and "floor-0.40" ask for the least packet drop
+#: probability on the default link, under that throughput floor.
 TASKS: Mapping[str, Task] = MappingProxyType(
     {
         "default": Task(Link()),
@@ -36,7 +42,17 @@ TASKS: Mapping[str, Task] = MappingProxyType(
 
 @dataclass(frozen=True)
 class Family:
-    """Links of one kind. A seed draws each of `ranges` uniformly, and `build` makes the link from them."""
+    """A family of similar links, from which a seed draws the link of a trial of suite 2.
+
+    You do not construct one: the families are the values of `FAMILIES`. A seed draws a few parameters of the
+    link uniformly from the family's ranges, and the rest are those of the default link.
+
+    Example:
+        >>> from ehrx_baselines import FAMILIES
+        >>> task = FAMILIES["paper"].draw(seed=0)
+        >>> task.link.max_attempts, task.link.battery_capacity, task.drop_penalty
+        (3, 16, 5.0)
+    """
 
     name: str
     kind: str
@@ -44,19 +60,32 @@ class Family:
     ranges: Mapping[str, Sequence[float]]
 
     def values(self, seed: int) -> dict[str, float]:
-        """The seed's draws. They come from a hash, so no library's version can change them."""
+        """The seed's draws. They come from a hash, so no library's version can change them.
+
+        :meta private:
+        """
         return self._drawn(seed, self.ranges)
 
     def _drawn(self, seed: int | str, ranges: Mapping[str, Sequence[float]]) -> dict[str, float]:
         return {key: each[_hashed(self.name, seed, key) % len(each)] for key, each in ranges.items()}
 
     def draw(self, seed: int) -> Task:
-        """The seed's link, at penalty 5."""
+        """Draw the task of one trial.
+
+        Args:
+            seed: The trial's seed. It gives the same task on every machine and in every release.
+
+        Returns:
+            An `ehrx_agents.Task` with the drawn link and a drop penalty of 5.
+        """
         return Task(self.build(**self.values(seed)))
 
     @property
     def text(self) -> str:
-        """The kind and the ranges, in words."""
+        """The kind and the ranges, in words.
+
+        :meta private:
+        """
         spans = (
             f"{key} {each[0]:g}" + (f" to {each[-1]:g}" if len(each) > 1 else "")
             for key, each in self.ranges.items()
@@ -65,14 +94,25 @@ class Family:
 
 
 class FloorFamily(Family):
-    """A family whose seeds draw a throughput floor too.
+    """A family from which a seed draws both the link and the throughput floor of a trial of suite 3.
 
-    It lies 35% to 90% of the way from the throughput of the optimum without a floor to the myopic policy's.
-    A seed draws both link and floor again until that is at least `LEAST_MARGIN` above the former.
+    You do not construct one: the families are the values of `FLOOR_FAMILIES`. The floor lies 35% to 90% of
+    the way from the throughput of the optimum without a floor to that of the myopic policy. The seed draws
+    link and floor again until the floor is at least 0.025 above the former. So the floor always constrains
+    the optimum, and the myopic policy always meets it.
+
+    Example:
+        >>> from ehrx_baselines import FLOOR_FAMILIES
+        >>> task = FLOOR_FAMILIES["paper-floor"].draw(seed=0)
+        >>> task.link.battery_capacity, task.min_throughput
+        (16, 0.4581)
     """
 
     def values(self, seed: int) -> dict[str, float]:
-        """The seed's draws, and its `min_throughput`, which is rounded so that no solver's error shows."""
+        """The seed's draws, and its `min_throughput`, which is rounded so that no solver's error shows.
+
+        :meta private:
+        """
         ranges = {**self.ranges, "share": _hundredths(35, 90)}
         for attempt in itertools.count():
             values = self._drawn(f"{seed} {attempt}", ranges)
@@ -83,7 +123,14 @@ class FloorFamily(Family):
         return values | {"min_throughput": floor}
 
     def draw(self, seed: int) -> Task:
-        """The seed's link and floor."""
+        """Draw the task of one trial. This solves the link, to place the floor.
+
+        Args:
+            seed: The trial's seed. It gives the same task on every machine and in every release.
+
+        Returns:
+            An `ehrx_agents.Task` with the drawn link, and the floor as its `min_throughput`.
+        """
         values = self.values(seed)
         floor = values.pop("min_throughput")
         return Task(self.build(**values), min_throughput=floor)
@@ -213,6 +260,9 @@ _FAMILIES = (
         },
     ),
 )
+#: The families of suite 2, as a read-only mapping from a name to a `Family`. The names are "paper",
+#: "non-adaptive", "large", "markov-harvest", "harq", "bursts-current" and "bursts-sampled".
+#: `FAMILIES[name].draw(seed)` is the task of a trial.
 FAMILIES: Mapping[str, Family] = MappingProxyType({family.name: family for family in _FAMILIES})
 
 _FLOOR_FAMILIES = (
@@ -284,4 +334,7 @@ _FLOOR_FAMILIES = (
         },
     ),
 )
+#: The families of suite 3, as a read-only mapping from a name to a `FloorFamily`. The names are
+#: "paper-floor", "costly-ack-floor", "scarce-floor", "markov-harvest-floor" and "harq-floor".
+#: `FLOOR_FAMILIES[name].draw(seed)` is the task of a trial, with its throughput floor.
 FLOOR_FAMILIES: Mapping[str, Family] = MappingProxyType({family.name: family for family in _FLOOR_FAMILIES})

@@ -41,7 +41,7 @@ def run_lengths(fit: ChannelFit, title: str) -> Figure:
 
 
 def lasting(channel: MarkovChannel, good: bool, slots: Ints) -> Floats:
-    """The chance that a run of good or bad slots lasts at least each of `slots`."""
+    """The probability that a run of good or bad slots lasts at least each of `slots`."""
     transition = np.array(channel.transition)
     inside = (np.array(channel.decode_probabilities) > 0.5) == good
     shares = np.linalg.solve((np.eye(len(transition)) - transition + 1).T, np.ones(len(transition)))

@@ -25,7 +25,7 @@ from ehrx_baselines.studies import replays
 from ehrx_baselines.studies.link_options import LinkOptions
 from ehrx_baselines.studies.trace_options import TraceOptions, read_for_link
 from ehrx_baselines.tables import Table
-from ehrx_baselines.wording import option
+from ehrx_baselines.wording import counted, option
 from ehrx_gym import Policy, checks, files, progress
 from ehrx_gym.link import as_toml
 
@@ -34,12 +34,18 @@ _log = logging.getLogger(__name__)
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Comparison(display.Displayed):
-    """What `compare` returns.
+    """The scores of trained agents and of reference policies on one link, as `compare` returns them.
 
-    Attributes:
-        table: a DataFrame with the columns of results.csv, and a row for each reference policy and each run.
-        policies: each row's `Policy`, by its name or, for a run, as "ppo-seed0".
-        failures: a DataFrame of the policy, seed, error and traceback of each run that failed.
+    Printing it shows the table, and a notebook also shows its figure.
+
+    Example:
+        >>> from ehrx_baselines import compare
+        >>> from ehrx_gym import Link
+        >>> comparison = compare(Link(max_attempts=2, battery_capacity=10), agents=[])
+        >>> comparison.table.policy.tolist()
+        ['optimal', 'myopic', 'random', 'thresholds']
+        >>> comparison.policies["optimal"].probabilities.shape
+        (11, 2, 2, 4)
     """
 
     task: Task
@@ -52,25 +58,41 @@ class Comparison(display.Displayed):
 
     @property
     def table(self) -> pd.DataFrame:
+        """A DataFrame with a row for each reference policy and each run, and the columns of results.csv.
+
+        Among them are `policy` (the name), `seed`, `pdp` (the packet drop probability), `throughput`,
+        `reward`, `regret` and `gap_closed`, and under a floor `shortfall` and `pdp_ratio`. On a trace, `pdp`
+        and `throughput` are replayed, with 95% intervals in the columns that end in `_low` and `_high`, and
+        `predicted_pdp` and `predicted_throughput` take the place of the regret and the gap closed.
+        """
         return pd.DataFrame(self.rows)
 
     @property
     def policies(self) -> dict[str, Policy]:
+        """Each row's `ehrx_gym.Policy`, in a dict by name. A run's name has its seed, as in "ppo-seed0"."""
         return self.references | {f"{run.agent}-seed{run.seed}": run.policy for run in self.runs}
 
     @property
     def failures(self) -> pd.DataFrame:
+        """A DataFrame with the `policy`, `seed`, `error` and `traceback` of each run that failed."""
         return pd.DataFrame(self.failed, columns=["policy", "seed", "error", "traceback"])
 
     @property
     def document(self) -> Row:
-        """The result as plain data."""
+        """The result as plain data.
+
+        :meta private:
+        """
         simulated = self.replayed is not None
         penalties = {} if simulated else scorer_of(self.task).penalties
         return {"results": self.rows, "simulated": simulated, **vars(self.task), **penalties, **self.record}
 
     def figure(self) -> Figure:
-        """Draw the learning curves and each policy's actions or, on a trace, the replayed metrics."""
+        """Draw the learning curves and each policy's actions or, on a trace, the replayed metrics.
+
+        Returns:
+            A new Matplotlib figure. Its `savefig` writes it to a file.
+        """
         if self.replayed is not None:
             return harvests.replayed(self.rows, self.task.min_throughput)
         basic = scorer_of(self.task).references
@@ -78,7 +100,17 @@ class Comparison(display.Displayed):
         return learning.comparison(self.task, self.runs, others)
 
     def save(self, folder: files.PathLike) -> None:
-        """Write the results as JSON and CSV, every policy, compare.png and any traceback in `folder`."""
+        """Write results.csv, results.json, compare.png, every policy and the traceback of each failed run.
+
+        It also writes the learning curves in curves.csv or, on a trace, the fitted link in link.toml.
+
+        Args:
+            folder: The folder to write in. It is made if it does not exist. An earlier file that differs is
+                kept as NAME.before-DATE-TIME.SUFFIX.
+
+        Raises:
+            ValueError: When the folder cannot be written.
+        """
         with outputs.one_result():
             self._write(outputs.prepare_folder(Path(folder)))
 
@@ -93,7 +125,7 @@ class Comparison(display.Displayed):
             link_line(self.task.link),
             f"Replayed {self.replayed[0]:,} slots of mean harvest {self.replayed[1]:.3f}.",
             Table(self.rows, ("policy", "seed", *formatting.REPLAYED, "floor_held")),
-            "Replay figures are simulated, not exact, with 95% intervals.",
+            "Replayed metrics are simulated, not exact, with 95% intervals.",
         ]
 
     def _write(self, folder: Path) -> None:
@@ -132,36 +164,61 @@ def compare(
     fit_share: float | None = None,
     out: files.PathLike | None = None,
 ) -> Comparison:
-    """Train agents on one link, and set them beside the optimal and the simple policies, scored exactly.
+    """Train agents on one link, and compare them with the optimal and the simple policies.
 
-    This is `ehrx compare`. A run that fails loses no other: you get a warning, and its traceback.
+    This is the command `ehrx compare`. Every policy is scored exactly, beside the optimal, myopic, random and
+    best threshold policies. On a Markov channel, the row "independent-optimal" is the optimum that assumes
+    independent slots. With a trace, the scores come from a simulated replay, and the reference policies are
+    the myopic one and the optima for an independent ("iid-optimal") and a Markov harvest ("markov-optimal").
+    A run that fails does not stop the others.
 
     Args:
-        link: a `Link`, a link file or a dict of its fields; the default link if left out.
-        agents: a list, or a dict by name, of names in `ehrx_agents.AGENTS` and of functions
-            `agent(task, seed)` that return a `Policy`. By default "ppo" and "dqn" train, or "ppo-lagrangian"
-            under a floor. These are the algorithms of `ehrx_agents.train`, and not suite 2's online learners
-            of the same names.
-        drop_penalty: the price of a drop in the reward, in decoded packets.
-        min_throughput: seek the least packet drop probability at this throughput or more.
-        seeds: the seeds, or how many, counted from `seed`.
-        seed: the first seed.
-        slots: the slots of experience, in place of each agent's own number.
-        settings: each key is "setting", for every agent that has it, or "agent.setting".
-        workers: how many processes train side by side. With 1, your functions run in this process.
-        trace: a file of measured readings. The harvest is fitted to its first part, and the policies are
-            replayed on the rest, so their metrics are simulated.
-        trace_options: how the trace is read and fitted: keywords of `traces.read_trace` and `fit_harvest`.
-        fit_share: the share of the trace that is fitted; 0.5 by default.
-        out: a folder to `save` in, which is checked before the training starts.
+        link: An `ehrx_gym.Link`, the path of a link file, or a dict of a link's fields. None is the default
+            link.
+        agents: One agent, a list of them, or a dict from the names that they should have to agents. Each is a
+            name in `ehrx_agents.AGENTS`, or a function `agent(task, seed)` that returns an `ehrx_gym.Policy`,
+            or such a function's place as "file.py:function". None is "ppo" and "dqn", or "ppo-lagrangian"
+            under a floor, and an empty list trains none. The names stand for the algorithms of
+            `ehrx_agents.train`, and not for suite 2's online learners of the same names.
+        drop_penalty: The drop penalty. A slot's reward is `decoded - drop_penalty * dropped`.
+        min_throughput: The throughput floor, in decoded packets per slot. The goal is then the least packet
+            drop probability at this throughput or more. With None, the goal is the highest reward.
+        seeds: The seeds that each agent trains with, or how many to count from `seed`.
+        seed: The first seed, where `seeds` does not list them.
+        slots: How many slots each agent trains for. None is each agent's own number.
+        settings: Settings of built-in agents, and keyword arguments of your functions. A key is "setting",
+            for every agent that has it, or "agent.setting". None keeps the defaults.
+        workers: How many processes train at once. With 1, your functions run in this process.
+        trace: The path of a file of measured readings. The harvest is fitted to its first part, and the
+            policies are replayed on the rest. None keeps the link's harvest.
+        trace_options: How the trace is read and fitted, as in `{"column": "ghi", "regimes": 3}`. The keys are
+            `column`, `missing`, `where`, `every`, `time`, `step`, `signed`, `cumulative`, `decimal` and
+            `encoding` of `ehrx_gym.traces.read_trace`, and `mean_harvest`, `regimes`, `slots_per_reading` and
+            `quantity` of `ehrx_gym.traces.fit_harvest`. None keeps the defaults.
+        fit_share: The share of the trace that is fitted, between 0 and 1. None is 0.5.
+        out: A folder in which to save the result, as `Comparison.save` does. It is checked before the
+            training starts. None writes nothing.
 
     Returns:
-        A result with the DataFrame `table`, the `policies`, `failures`, `figure()` and `save(folder)`.
+        A `Comparison` with the table of scores, the policies and any failures.
+
+    Raises:
+        ValueError: When an agent, a setting or a trace option is unknown, the link or the trace is invalid,
+            no policy meets the floor, `trace_options` or `fit_share` comes without `trace`, or `out` cannot
+            be written.
+        ModuleNotFoundError: When an agent needs torch and it is not installed.
+
+    Warns:
+        RuntimeWarning: When runs failed. `Comparison.failures` has their tracebacks.
+        UserWarning: When a reference policy is left out, or cannot meet the floor on its fitted harvest.
 
     Example:
-        >>> table = compare(agents=["model-based"], slots=20_000).table.set_index("policy")
-        >>> print(f"{table.gap_closed['model-based']:.0%}")
-        100%
+        >>> from ehrx_baselines import compare
+        >>> from ehrx_gym import Link
+        >>> link = Link(max_attempts=2, battery_capacity=10)
+        >>> table = compare(link, agents=["model-based"], slots=2_000).table.set_index("policy")
+        >>> table.pdp[["optimal", "myopic", "model-based"]].round(3).tolist()
+        [0.247, 0.327, 0.247]
     """
     link_options, options, listed = (
         LinkOptions.of(link),
@@ -219,7 +276,7 @@ def _fit_first_part(
     study = replays.prepare(Task(link_options.build(harvest=fit.harvest), penalty, floor), fit, unseen)
     _log.info(reading.description())
     if reading.device:
-        _log.info(f"The device sets the scale, and {fit.slots_per_reading:,} slot(s) per reading.")
+        _log.info(f"The device sets the scale, and {counted(fit.slots_per_reading, 'slot')} per reading.")
     return study, {"trace": trace, "fit_share": share} | reading.settings | reading.fitting(seen)
 
 

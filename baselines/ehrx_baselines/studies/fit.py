@@ -15,6 +15,7 @@ from ehrx_baselines.scoring import Row
 from ehrx_baselines.studies import fit_checks
 from ehrx_baselines.studies.link_options import LinkOptions, knowledge_of
 from ehrx_baselines.studies.trace_options import Reading, ReadingOptions, TraceOptions, read
+from ehrx_baselines.wording import counted
 from ehrx_gym import Link, MarkovChannel, MarkovHarvest, traces
 from ehrx_gym.arrays import Floats
 from ehrx_gym.link import as_toml
@@ -77,7 +78,8 @@ def channel(
         others = log.skipped + log.repeated + log.missing - (log.absent if missing in ("zero", "hold") else 0)
         count = len(log.values) - (0 if log.filled is None else log.filled.sum())
         description = f"Read {count:,} packet numbers of column {log.column} from {trace.name}."
-        description += f" Skipped {others:,} other row(s), which repeat one or hold none." if others else ""
+        if others:
+            description += f" Skipped {counted(others, 'other row')} with a repeated number or none."
     else:
         lost = missing == "zero" and log.missing > 0
         description = replace(reading, trace=heard).description(" taken as lost" if lost else None)

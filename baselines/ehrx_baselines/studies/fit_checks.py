@@ -71,6 +71,6 @@ def warning(row: Row) -> str:
     return (
         f"the fit predicts a PDP of {row['predicted_pdp']:.3g} and a throughput of "
         f"{row['predicted_throughput']:.3g} where the replay gives {row['pdp']:.3g} and "
-        f"{row['throughput']:.3g}: the chain misses a rhythm of the trace, such as day and night, that this "
-        "battery feels. Other policies may be further off, so judge them with ehrx compare --trace"
+        f"{row['throughput']:.3g}: the fit misses a cycle in the trace, such as day and night, that matters "
+        "for this battery. Other policies may be further off, so judge them with ehrx compare --trace"
     )

@@ -29,7 +29,9 @@ def find(source: str, link_options: LinkOptions, problem: Row) -> tuple[Policy, 
     """The policy that `source` names, and what to call it. `problem` has the penalty or floor, if given."""
     name = _built_in(source)
     if problem and name not in ("optimal", "thresholds"):
-        raise ValueError("--drop-penalty and --min-throughput choose optimal or thresholds; leave them out")
+        raise ValueError(
+            "--drop-penalty and --min-throughput apply only to optimal and thresholds; leave them out"
+        )
     if name is None:
         return _stored(source, link_options), Path(source).name
     task = Task(link_options.build(), **problem)
@@ -79,7 +81,7 @@ def export(
     if device and kind != ".h":
         raise ValueError("--device adds conversions to a C header; leave it out, or give --out a .h file")
     if prefix is not None and kind != ".h":
-        raise ValueError("--prefix begins the names in a C header; leave it out, or give --out a .h file")
+        raise ValueError("--prefix is for the names in a C header; leave it out, or give --out a .h file")
     if source is None or Path(source).suffix.lower() == ".toml":
         if kind not in _PRISM:
             raise ValueError(f"a {kind} file holds a policy; name one, such as the file of ehrx solve --out")

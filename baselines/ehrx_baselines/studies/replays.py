@@ -103,7 +103,7 @@ def prepare(task: Task, fit: traces.Fit, readings: Floats) -> Study:
     unseen = Slots(fit, readings)
     if len(unseen) > MOST_SLOTS:
         raise ValueError(
-            f"{len(unseen):,} slots pass the limit of {MOST_SLOTS:,} for a replay; "
+            f"{len(unseen):,} slots exceed the limit of {MOST_SLOTS:,} for a replay; "
             "give fewer --slots-per-reading or a larger --fit-share"
         )
     return Study(task, replace(task.link, harvest=fit.iid), unseen)

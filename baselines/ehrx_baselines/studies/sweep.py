@@ -41,28 +41,47 @@ def sweep(
     seed: int = 0,
     out: files.PathLike | None = None,
 ) -> Sweep:
-    """Find the least packet drop probability (PDP) at each value of one parameter. This is `ehrx sweep`.
+    """Find the least packet drop probability (PDP) at each value of one parameter.
+
+    This is the command `ehrx sweep`. Each value is solved exactly, and the myopic policy is evaluated too.
 
     Args:
-        link: a `Link`, a link file or a dict of its fields; None is the default link.
-        parameter: "min-throughput" or a link flag of the commands, such as "harvest-rate", "snr-db" or
-            "battery-capacity". Underscores serve as well.
-        values: the parameter's values, or "start:stop:step" with the stop included.
-        min_throughput: the throughput floor; 0 by default.
-        series: further parameters' values, as in {"max-attempts": [2, 4]}. Each combination is swept.
-        max_pdp: also find the least value whose PDP is at most this.
-        trace: a file of measured readings, which gives the harvest and on which each optimum is replayed.
-        trace_options: how the trace is read and fitted: keywords of `traces.read_trace` and `fit_harvest`.
-        seed: of the replays.
-        out: a folder to `save` in, which is checked before the solving starts.
+        link: An `ehrx_gym.Link`, the path of a link file, or a dict of a link's fields. None is the default
+            link.
+        parameter: "min-throughput", or any link flag of the commands but "link" and "harvest", such as
+            "harvest-rate", "snr-db" or "battery-capacity". Underscores can replace the hyphens.
+        values: The parameter's values, or the text "start:stop:step" with the stop included. On a link file
+            from `ehrx device`, "battery-capacity" also takes capacitors, such as "2.2mF".
+        min_throughput: The throughput floor, in decoded packets per slot. None is 0.
+        series: The values of further parameters, as in `{"max-attempts": [2, 4]}`. The sweep is repeated for
+            each combination, of which there can be 24.
+        max_pdp: A limit on the PDP. `Sweep.least` then has the least value that meets it. With a trace, the
+            replayed PDP decides. None sets no limit.
+        trace: The path of a file of measured readings, on which each optimal policy is replayed. The harvest
+            is fitted to all of it, unless the link file comes from `ehrx device --trace`. The floor applies
+            to the predicted throughput only. None keeps the link's harvest and replays nothing.
+        trace_options: How the trace is read and fitted, as for `compare`. None keeps the defaults.
+        seed: The random seed of the replays.
+        out: A folder in which to save the result, as `Sweep.save` does. It is checked before the solving
+            starts. None writes nothing.
 
     Returns:
-        A result with the DataFrames `table` and `least`, `figure()` and `save(folder)`. Where no policy
-        reaches the floor, `feasible` is false and the optimum's metrics are missing.
+        A `Sweep`, whose table has a row for each value in each series. A floor that no policy meets is not an
+        error; in that row `feasible` is false and the optimum's metrics are missing.
+
+    Raises:
+        ValueError: When a parameter is unknown or is also a series, a value gives an invalid link, `max_pdp`
+            comes with values that are not numbers, `trace_options` comes without `trace`, a parameter of the
+            harvest varies with a trace, or `out` cannot be written.
+
+    Warns:
+        UserWarning: When `min_throughput` is given and also varies, so that the given value is not used.
 
     Example:
-        >>> sweep(None, "harvest-rate", [0.4, 0.5], min_throughput=0.3).table.feasible.tolist()
-        [False, True]
+        >>> from ehrx_baselines import sweep
+        >>> table = sweep(None, "harvest-rate", [0.4, 0.5, 0.6], min_throughput=0.3).table
+        >>> table.feasible.tolist(), table.pdp.round(3).tolist()
+        ([False, True, True], [nan, 0.03, 0.017])
     """
     link_options, options = LinkOptions.of(link), TraceOptions.of(trace_options)
     name, device = ranges.named("parameter", parameter, _PARAMETERS), link_options.device
@@ -78,7 +97,7 @@ def sweep(
         checks.probability(option("max_pdp"), max_pdp)
         if any(isinstance(value, str) for value in points):
             raise ValueError(
-                f"{option('max_pdp')} names the least of some numbers, and {','.join(map(str, points))} "
+                f"{option('max_pdp')} needs values that can be ordered, and {','.join(map(str, points))} "
                 "are not all numbers"
             )
     cases = [setting | {name: value} for setting in settings for value in points]

@@ -22,11 +22,17 @@ _EXACT = ("pdp", "throughput", "certified", "max_throughput", "myopic_pdp", "myo
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Sweep(display.Displayed):
-    """What `sweep` returns.
+    """The optimum at each value of a parameter, as `sweep` returns it.
 
-    Attributes:
-        table: a DataFrame with the columns of sweep.csv, and a row for each value in each series.
-        least: with `max_pdp`, a DataFrame of each series' row with the least value that meets it.
+    Printing it shows the table, and a notebook also shows its figure.
+
+    Example:
+        >>> from ehrx_baselines import sweep
+        >>> swept = sweep(None, "battery-capacity", [10, 15, 20], max_pdp=0.03)
+        >>> swept.table.pdp.round(3).tolist()
+        [0.036, 0.016, 0.014]
+        >>> swept.least.battery_capacity.tolist()
+        [15]
     """
 
     parameter: str
@@ -38,24 +44,53 @@ class Sweep(display.Displayed):
 
     @property
     def table(self) -> pd.DataFrame:
+        """A DataFrame with a row for each value in each series, and the columns of sweep.csv.
+
+        Each parameter that varies has a column, named with underscores. `feasible` says whether any policy
+        meets the floor. `pdp` (the packet drop probability), `throughput` and `certified` describe the
+        optimum, and `max_throughput` is the highest throughput of any policy. `myopic_pdp`,
+        `myopic_throughput` and `myopic_feasible` describe the myopic policy.
+
+        A trace adds `replayed_pdp` and `replayed_throughput`, with 95% intervals in the columns that end in
+        `_low` and `_high`. Varying a device's battery adds `capacitor_farads`.
+        """
         return pd.DataFrame(self.rows)
 
     @property
     def least(self) -> pd.DataFrame:
+        """A DataFrame with, for each series, the row of the least value that meets `max_pdp`.
+
+        The value is missing for a series in which none does. The table is empty without `max_pdp`.
+        """
         return pd.DataFrame(self.record.get("least"))
 
     @property
     def rows(self) -> list[Row]:
-        """The rows of all series."""
+        """The rows of all series.
+
+        :meta private:
+        """
         return [row for own in self.curves for row in own]
 
     def figure(self) -> Figure:
-        """Draw the packet drop probability (PDP) and the throughput against the parameter."""
+        """Draw the packet drop probability (PDP) and the throughput against the parameter.
+
+        Returns:
+            A new Matplotlib figure. Its `savefig` writes it to a file.
+        """
         curves = [list(map(self._judged, own)) for own in self.curves]
         return plots.sweep(self.parameter, self.settings, curves, self.title, self.max_pdp)
 
     def save(self, folder: files.PathLike) -> None:
-        """Write sweep.csv, sweep.json and sweep.png in `folder`."""
+        """Write the table in sweep.csv, the settings in sweep.json and the figure in sweep.png.
+
+        Args:
+            folder: The folder to write in. It is made if it does not exist. An earlier file that differs is
+                kept as NAME.before-DATE-TIME.SUFFIX.
+
+        Raises:
+            ValueError: When the folder cannot be written.
+        """
         folder = outputs.prepare_folder(Path(folder))
         with outputs.one_result():
             outputs.write_csv(folder / "sweep.csv", self.rows)

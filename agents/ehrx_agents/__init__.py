@@ -1,6 +1,6 @@
 """Learners for EHReceiverARQ-v0. Each returns a `Policy`, which can be scored exactly.
 
-`BatchedVecEnv` and `MaskedDQN` need the `train` extra, and load on first use.
+`BatchedVecEnv` and `MaskedDQN` need the "train" extra, and load on first use.
 """
 
 import importlib

@@ -20,7 +20,7 @@ class MaskedDQN(DQN):
 
     It is stable-baselines3's `DQN` with the mask applied in warm-up, exploration, the greedy choice and the
     target. The loss is the squared error, since a Huber loss would discount the rare, large penalty of a
-    drop. It needs the extra `train`. Evaluate it with `ehrx_gym.score` or sb3-contrib's
+    drop. It needs the extra "train". Evaluate it with `ehrx_gym.score` or sb3-contrib's
     `MaskableEvalCallback`, which pass it the masks.
 
     The masks come from `action_masks()` of the outermost wrapper that has that method; if none has, `learn`

@@ -83,7 +83,7 @@ def train(
         The learnt policy, which can be evaluated exactly.
 
     Raises:
-        ModuleNotFoundError: When the learner needs the extra `train`, and that is not installed.
+        ModuleNotFoundError: When the learner needs the extra "train", and that is not installed.
         TypeError: When `task` is not a `Task`.
         ValueError: When the learner or a setting is unknown, the seed or a setting is out of range, the
             learner does not take this kind of task, or the training of `"ppo"` or `"ppo-lagrangian"`
@@ -122,7 +122,7 @@ def prepare(agent: str, task: Task) -> Learner:
 
 
 def require_torch(what: str) -> None:
-    """Say what to install if the `train` extra is missing."""
+    """Say what to install if the "train" extra is missing."""
     if not all(importlib.util.find_spec(name) for name in _TRAIN_EXTRA):
         raise ModuleNotFoundError(f"{what} needs the train extra of ehrx-gym; run: {install_hint('train')}")
 

@@ -35,7 +35,7 @@ def replay(
 
     The whole trace is played 32 times, each from an empty battery. The harvest is the same each time, so the
     confidence intervals cover the channel and the policy's own random choices. They do not say how another
-    stretch of weather would turn out. With the extra `fast`, Numba compiles the loop, which gives the same
+    stretch of weather would turn out. With the extra "fast", Numba compiles the loop, which gives the same
     results sooner.
 
     Args:

@@ -11,19 +11,13 @@ from typing import Any
 from ehrx_agents import Task
 from ehrx_gym import Bernoulli, Link, MarkovChannel, MarkovHarvest, Rayleigh, evaluate, myopic
 
-#: The number of the suite whose tasks are `TASKS`, which `ehrx benchmark` runs by default. `run_trial` and
-#: `run_benchmark` default to suite 2.
-SUITE_VERSION = 1
+SUITE_VERSION = 1  # the suite of TASKS, and the command's default
 TRIAL_SLOTS, TRIAL_SEEDS = 20_480, 10  # of suites 2 and 3
 LEAST_MARGIN = 0.025  # of a floor of suite 3 over the throughput of the optimum without one
 
 # The default link's mean harvest, in spells of ten slots on average.
 _SPELLS = MarkovHarvest([[0.9, 0.1], [0.1, 0.9]], [Bernoulli(rate=0.3), Bernoulli(rate=0.9)])
 
-#: The tasks of suite 1, as a read-only mapping from a name to an `ehrx_agents.Task`. "default",
-#: "scarce-energy", "costly-ack", "non-adaptive", "no-feedback", "large" and "markov" ask for the highest
-#: reward at a drop penalty of 5. "floor-0.30", "floor-0.35" and "floor-0.40" ask for the least packet drop
-#: probability on the default link, under that throughput floor.
 TASKS: Mapping[str, Task] = MappingProxyType(
     {
         "default": Task(Link()),
@@ -260,9 +254,6 @@ _FAMILIES = (
         },
     ),
 )
-#: The families of suite 2, as a read-only mapping from a name to a `Family`. The names are "paper",
-#: "non-adaptive", "large", "markov-harvest", "harq", "bursts-current" and "bursts-sampled".
-#: `FAMILIES[name].draw(seed)` is the task of a trial.
 FAMILIES: Mapping[str, Family] = MappingProxyType({family.name: family for family in _FAMILIES})
 
 _FLOOR_FAMILIES = (
@@ -334,7 +325,4 @@ _FLOOR_FAMILIES = (
         },
     ),
 )
-#: The families of suite 3, as a read-only mapping from a name to a `FloorFamily`. The names are
-#: "paper-floor", "costly-ack-floor", "scarce-floor", "markov-harvest-floor" and "harq-floor".
-#: `FLOOR_FAMILIES[name].draw(seed)` is the task of a trial, with its throughput floor.
 FLOOR_FAMILIES: Mapping[str, Family] = MappingProxyType({family.name: family for family in _FLOOR_FAMILIES})

@@ -130,9 +130,6 @@ class Trial:
     `drop_penalty` in suite 2, and `min_throughput` and `cost_limit` in suite 3. `run_trial` gives the whole
     contract.
 
-    Args:
-        receiver: Internal; the benchmark supplies it.
-
     Example:
         >>> from ehrx_baselines import Trial, run_trial
         >>> def entrant(trial: Trial, seed: int):

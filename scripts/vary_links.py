@@ -1,4 +1,4 @@
-"""The experiment of docs/varying-links.md: regret against the slots since a hidden link changed.
+"""The experiment of docs/results.md: regret against the slots since a hidden link changed.
 
     python scripts/vary_links.py docs/images
 

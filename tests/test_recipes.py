@@ -93,7 +93,7 @@ def test_torchrls_rollout_is_that_of_the_random_policy():
 
 
 def test_the_networks_score_is_that_of_its_masked_softmax():
-    names = recipe("Score a torch network")
+    names = run(examples(DOCS / "scoring.md")[0] + block("scoring.md", "Score a neural network", "python"))
 
     def chances(obs, mask):
         return names["net"](torch.from_numpy(obs)).masked_fill(~torch.from_numpy(mask), -torch.inf).softmax(0)

@@ -1,4 +1,4 @@
-"""The experiment of docs/varying-links.md, at a small size."""
+"""The experiment on links that change, of docs/results.md, at a small size."""
 
 import runpy
 from types import SimpleNamespace
@@ -20,7 +20,7 @@ def script():
 def test_it_makes_the_pages_table_and_figure(script, tmp_path, capsys):
     plan = script.Plan(links=4, training_slots=64, training_envs=4, groups=1, receivers=2, changes=1)
     script.main(tmp_path, plan)
-    page = (ROOT / "docs" / "varying-links.md").read_text()
+    page = (ROOT / "docs" / "results.md").read_text()
     heading, _, *rows = capsys.readouterr().out.splitlines()
     assert heading in page and len(rows) == 6 and all(f"|{row.split('|')[1]}|" in page for row in rows)
     assert (tmp_path / "varying-links.png").read_bytes().startswith(b"\x89PNG")

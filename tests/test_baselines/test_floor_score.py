@@ -2,17 +2,17 @@
 
 import hashlib
 import math
+import runpy
 
 import numpy as np
 import pytest
-from scipy import stats
 
 from ehrx_agents import Task
 from ehrx_baselines import FLOOR_FAMILIES
 from ehrx_baselines.benchmark import suites
 from ehrx_baselines.benchmark.floor_score import floor_score
 from ehrx_gym import Link, evaluate, myopic, optimal
-from support import random_policy
+from support import ROOT, random_policy
 
 TRIALS = [(name, seed) for name in FLOOR_FAMILIES for seed in range(suites.TRIAL_SEEDS)]
 
@@ -71,16 +71,10 @@ def test_the_score_is_the_formula_with_a_solve_for_each_of_its_terms(seed):
 
 @pytest.mark.slow
 def test_no_one_penaltys_optimum_scores_over_85_per_cent():
-    """A link's optimum changes only at the slopes of its frontier, so a penalty between each two will do."""
-    scores = [floor_score(FLOOR_FAMILIES[name].draw(seed)) for name, seed in TRIALS]
-    vertices = [(each.frontier.throughput, each.frontier.pdp) for each in scores]
-    slopes = np.unique(np.concatenate([np.diff(s) / np.diff(s * q / (1 - q)) for s, q in vertices]))
-    penalties = np.concatenate([[0], (slopes[1:] + slopes[:-1]) / 2, [2 * slopes[-1]]])[:, None]
-    table = [
-        np.array([*map(score, s, q)])[(s - penalties * s * q / (1 - q)).argmax(axis=1)]
-        for score, (s, q) in zip(scores, vertices, strict=True)
-    ]
-    assert 0.7 < stats.trim_mean(table, 0.25).max() < 0.85
+    penalty, score = runpy.run_path(str(ROOT / "scripts" / "check_scores.py"))["best_single_penalty"]()
+    assert 0.7 < score < 0.85
+    said = f"at most {score:.1%}, at a penalty near {penalty:.0f}"
+    assert said in " ".join((ROOT / "docs" / "results.md").read_text("utf-8").split())
 
 
 @pytest.mark.parametrize(

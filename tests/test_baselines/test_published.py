@@ -101,15 +101,13 @@ def test_the_published_ranking_is_that_of_the_docs(suite, ranks):
     for row in rows:
         rank, percent = row["rank"] or f"told the {row['told']}", f"{row['online_gap_closed']:.1%}"
         assert f"| {rank} | {row['policy']} | {percent} [" in page
-    readme = (ROOT / "README.md").read_text().replace("stock DQN", "sb3-dqn").replace("stock PPO", "sb3-ppo")
-    table = re.findall(
-        r"^\| \| (.*) \|\n.*\n.*\n\| while learning \| (.*) \|\n\| at the end \| (.*) \|", readme, re.M
+    readme = (ROOT / "README.md").read_text()
+    lines = (
+        f"| {row['rank'] or 'told the ' + row['told']} | `{row['policy']}` "
+        f"| {row['online_gap_closed']:.0%} | {row['gap_closed']:.0%} |\n"
+        for row in rows
     )
-    shown = {
-        name.strip("`"): both
-        for name, *both in zip(*(line.split(" | ") for line in table[suite - 2]), strict=True)
-    }
-    assert shown == {row["policy"]: [f"{row[key]:.0%}" for key in ranking.SCORES] for row in rows}
+    assert f"--:|\n{''.join(lines)}\n" in readme
 
 
 @pytest.mark.parametrize("keywords", [{"seeds": [9, 10]}, {"seeds": 1, "slots": 500}])

@@ -133,7 +133,7 @@ def test_a_dask_cluster_holds_the_same_trials(ehrx):
 
 
 def test_the_docs_recipe_enters_a_stock_maskable_ppo(ehrx):
-    blocks = examples(DOCS / "benchmark.md")
+    blocks = examples(DOCS / "entering.md")
     Path("mine.py").write_text(next(block for block in blocks if "MaskablePPO" in block))
     assert ehrx(SUITE, "--slots", 2100, "--seeds", 1, "--agent", "mine.py:maskable").status == 0
     [run] = Folder(Path("results/suite2"), SUITES[2]).runs()

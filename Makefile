@@ -4,16 +4,21 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := -m pip install --quiet --no-compile
 
-.PHONY: compare quick test bytecode lint test-lower-bounds test-rl-zoo test-rllib
+.PHONY: compare docs quick test bytecode lint test-lower-bounds test-rl-zoo test-rllib
 
 compare: $(VENV)/.train-installed
 	$(BIN)/ehrx compare
+
+docs: $(VENV)/.docs-installed
+	rm -rf build/docs
+	$(BIN)/python -m sphinx --quiet --fail-on-warning --fresh-env --doctree-dir build/doctrees docs build/docs
 
 quick: bytecode
 	$(BIN)/python -m pytest -q --numprocesses 2 --dist worksteal --quick
 
 test: $(VENV)/.test-installed
-	$(MAKE) --no-print-directory --jobs 2 lint bytecode
+	touch $(VENV)/.docs-installed  # the test extra includes it
+	$(MAKE) --no-print-directory --jobs 2 bytecode lint docs
 	$(BIN)/python -m pytest -q --numprocesses 2 --dist worksteal
 
 # The tests start hundreds of interpreters, which would each compile the source if Python may not cache it.

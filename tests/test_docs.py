@@ -2,15 +2,18 @@
 
 import re
 
+import nbclient
+import nbformat
 import pytest
 
+import ehrx_gym
 from ehrx_agents import load_policy
 from ehrx_baselines import TASKS, formatting
 from ehrx_baselines.scoring import scorer_of
-from pages import examples
+from pages import DOCS, examples
 from support import ROOT, python
 
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(DOCS.rglob("*.md"))]
 IN_DEPTH = ("recipes", "constrained")  # test_recipes.py checks what their examples compute
 
 
@@ -34,6 +37,40 @@ def test_a_pages_examples_run_and_print_what_they_say(page, tmp_path):
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text())
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+@pytest.mark.slow
+def test_the_tutorial_prints_what_it_shows(tmp_path):
+    def shown(notebook):
+        """Each output's text or, for a figure, its formats."""
+        outputs = (output for cell in notebook.cells for output in cell.get("outputs", ()))
+        return [output.get("text") or sorted(output.data) for output in outputs]
+
+    notebook = nbformat.read(DOCS / "tutorial.ipynb", as_version=4)
+    stored = shown(notebook)
+    nbclient.execute(notebook, cwd=tmp_path, coalesce_streams=True)
+    assert stored and shown(notebook) == stored
+
+
+@pytest.mark.parametrize(
+    ("claim", "page", "source"),
+    [
+        (r"optimal\S* on (\S+ of \S+) random links", "results", "is certified on {} random links"),
+        (r"(\S+) states in (\S+) s, where", "speed", "| scale 100 | {} | {} |"),
+        (r"in HiGHS takes (\S+) s", "speed", "in HiGHS takes {} s"),
+        (r"It solves (\S+) states in (\S+) s", "speed", "| B = 200,000 | {} | {} |"),
+        (r"(\S+) times as fast as FrozenLake", "speed", "{} times as fast as Gymnasium's FrozenLake"),
+        (r"A batch of (\S+) steps (\S+) times", "speed", "| {} | ANY | {} |"),
+    ],
+)
+def test_the_readmes_headline_figures_are_those_of_the_pages_that_measure_them(claim, page, source):
+    readme, measured = (" ".join(each.read_text("utf-8").split()) for each in (PAGES[0], DOCS / f"{page}.md"))
+    wanted = source.format(*re.search(claim, readme).groups())
+    assert re.search(re.escape(wanted).replace("ANY", r"\S+"), measured), wanted
+
+
+def test_the_citation_names_this_version():
+    assert f"\nversion: {ehrx_gym.__version__}\n" in (ROOT / "CITATION.cff").read_text()
 
 
 def test_shipped_policies_score_what_the_table_says():

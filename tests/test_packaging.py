@@ -60,6 +60,8 @@ def test_an_installed_copy_runs_outside_the_checkout_beside_namesakes(how, tmp_p
     probe = f"""
 import agents, baselines, pathlib, ehrx_agents, ehrx_baselines, ehrx_gym.rendering, ehrx_gym.traces
 assert agents.THEIRS and baselines.THEIRS
+from importlib import metadata
+assert metadata.version("ehrx-gym") == ehrx_gym.__version__
 ehrx_agents.load_policy("default", "ppo")
 for package in (ehrx_gym, ehrx_agents, ehrx_baselines):
     folder = pathlib.Path(package.__file__).parent

@@ -24,4 +24,5 @@ jobs:
         run: |
           make .venv/bin/python
           .venv/bin/pip install --constraint constraints.txt --index-url https://download.pytorch.org/whl/cpu --no-deps torch
-      - run: make test
+      - name: Lint, build the manual and test
+        run: make test

@@ -8,27 +8,20 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import asdict
-from typing import Any, NamedTuple
+from typing import Any
 
 import typer
 from sphinx.application import Sphinx
 
 from ehrx_agents import online, registry
 from ehrx_baselines.cli.commands import app as ehrx
-
-
-class Flag(NamedTuple):
-    """A flag or an argument, as a command's help shows it."""
-
-    panel: str | None
-    usage: str
-    text: str
+from ehrx_baselines.cli.help_page import Flag
 
 
 def commands() -> Iterator[str]:
     """Each command with its own flags. A panel's flags that several commands take are listed once."""
-    by_name = typer.main.get_group(ehrx).commands
-    flags = {name: _flags(command) for name, command in by_name.items()}
+    by_name: dict[str, Any] = dict(typer.main.get_group(ehrx).commands)
+    flags = {name: command.flags() for name, command in by_name.items()}
     counts = Counter(flag for each in flags.values() for flag in each if flag.panel)
     panels: dict[str, list[Flag]] = {}
     for flag, count in counts.items():
@@ -36,14 +29,14 @@ def commands() -> Iterator[str]:
             panels.setdefault(flag.panel, []).append(flag)
 
     rows = (
-        f"| [`ehrx {name}`](#ehrx-{name}) | {_escaped(_paragraphs(command)[0])} |"
+        f"| [`ehrx {name}`](#ehrx-{name}) | {_escaped(command.paragraphs()[0])} |"
         for name, command in by_name.items()
     )
     yield "\n".join(["| Command | What it does |", "|---|---|", *rows])
     for name, command in by_name.items():
         yield f"## ehrx {name}"
-        yield f"`ehrx {name} {' '.join(command.collect_usage_pieces(typer.Context(command)))}`"
-        for paragraph in _paragraphs(command):
+        yield f"`{command.usage()}`"
+        for paragraph in command.paragraphs():
             example = paragraph.removeprefix("Example: ")
             yield _escaped(paragraph) if example == paragraph else f"```sh\n{example}\n```"
         yield from _definitions(flag for flag in flags[name] if flag not in panels.get(flag.panel or "", ()))
@@ -76,16 +69,6 @@ def settings() -> Iterator[str]:
             yield f"### {name}"
             table = "\n".join(["| Setting | Default | Meaning |", "|---|--:|---|", *rows])
             yield table if rows else "It has no settings."
-
-
-def _flags(command: Any) -> list[Flag]:
-    context = typer.Context(command)
-    records = ((each.rich_help_panel, each.get_help_record(context)) for each in command.params)
-    return [Flag(panel, *record) for panel, record in records if record]
-
-
-def _paragraphs(command: Any) -> list[str]:
-    return [" ".join(each.split()) for each in command.help.split("\n\n")]
 
 
 def _definitions(flags: Iterable[Flag]) -> Iterator[str]:

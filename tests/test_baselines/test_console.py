@@ -136,8 +136,13 @@ def test_every_command_has_examples_that_parse():
             command.make_context(name, sweep.with_negative_values(shlex.split(example)[2:])[1:])
 
 
-def test_the_help_wraps_a_paragraph_to_the_terminal_alone():
-    assert not [name for name, command in COMMANDS.items() if "\n" in command.help.replace("\n\n", "")]
+@pytest.mark.parametrize("name", COMMANDS)
+def test_the_help_fits_a_narrow_terminal_and_has_every_flag_with_its_text(ehrx, monkeypatch, name):
+    monkeypatch.setenv("COLUMNS", "60")
+    printed = ehrx(f"{name} --help").out
+    assert max(map(len, printed.splitlines())) <= 60
+    for flag in (each for each in COMMANDS[name].params if not each.hidden):
+        assert f"  {flag.opts[0]}" in printed and " ".join(flag.help.split()) in " ".join(printed.split())
 
 
 def test_the_version_is_that_of_the_code_and_not_of_its_installation(ehrx, monkeypatch):

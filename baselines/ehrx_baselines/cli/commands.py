@@ -1,26 +1,19 @@
 """The commands of `ehrx`, in the order of its help. Each is a function in the file of its name."""
 
 import importlib
-import inspect
 from typing import Annotated
 
 import typer
 
 import ehrx_gym
-from ehrx_baselines.cli import flags
+from ehrx_baselines.cli import flags, help_page
 
 _NAMES = "solve evaluate show export train compare frontier sweep figures benchmark fit fit_channel device"
-
-
-def _unwrapped(docstring: str | None) -> str:
-    """Each paragraph on one line. Typer keeps a docstring's line breaks, whatever the terminal's width."""
-    return "\n\n".join(" ".join(each.split()) for each in inspect.cleandoc(docstring or "").split("\n\n"))
-
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 for _name in _NAMES.split():
     _function = getattr(importlib.import_module(f"{__package__}.{_name}"), _name)
-    app.command(help=_unwrapped(_function.__doc__))(flags.with_groups(_function))
+    app.command(cls=help_page.Command)(flags.with_groups(_function))
 
 
 def _print_version(asked: bool) -> None:

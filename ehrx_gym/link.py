@@ -3,7 +3,7 @@
 import math
 import os
 import tomllib
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, fields, replace
 from functools import cached_property, wraps
@@ -36,6 +36,28 @@ _MOST_STATES_BY_CHANNEL_STATES = 16_000_000
 _FORMAT, _VERSION = "ehrx-link", 2
 _WHOLE_FIELDS = ("max_attempts", "battery_capacity", "sample_cost", "decode_cost", "feedback_cost")
 _Class = TypeVar("_Class", bound=type[Any])
+# The commands' flags and the suites' tables name these parameters of a link's parts like fields of the link.
+_IN_A_PART = {
+    "harvest_rate": "harvest=Bernoulli(rate=0.3)",
+    "harvest_amount": "harvest=Bernoulli(amount=9)",
+    "channel_rate": "channel=Rayleigh(rate=1.5)",
+    "tx_power": "channel=Rayleigh(tx_power=2)",
+    "snr_db": "channel=Rayleigh(tx_power=10 ** (3 / 10))",
+    "k_factor": "channel=Rician(k_factor=3)",
+    "nakagami_m": "channel=Nakagami(m=2)",
+    **dict.fromkeys(("good_share", "bad_run"), "channel=MarkovChannel.on_off(good_share=0.5, bad_run=10)"),
+    **dict.fromkeys(("doppler", "channel_states"), "channel=MarkovChannel.rayleigh(doppler=0.01, states=4)"),
+    "csi": 'channel=MarkovChannel.on_off(0.5, 10, csi="current")',
+    "memory": "channel=MarkovChannel.on_off(0.5, 10, memory=64)",
+}
+
+
+def check_keywords(kind: str, given: Collection[str], others: Iterable[str] = ()) -> None:
+    """Refuse a keyword that is neither a field of `Link` nor among `others`, and say what was meant."""
+    for name in given:
+        if name in _IN_A_PART:
+            raise checks.UnknownNameError(f"unknown {kind} {name!r}; set it as in {_IN_A_PART[name]}")
+    checks.known_names(kind, given, (*LINK_FIELDS, *others))
 
 
 def _suggesting_keywords(cls: _Class) -> _Class:
@@ -44,7 +66,7 @@ def _suggesting_keywords(cls: _Class) -> _Class:
 
     @wraps(generated)
     def checked(self: Any, /, *values: Any, **keywords: Any) -> None:
-        checks.known_names("link keyword", keywords, LINK_FIELDS)
+        check_keywords("link keyword", keywords)
         generated(self, *values, **keywords)
 
     cls.__init__ = checked
@@ -64,10 +86,6 @@ class Link:
     A link is frozen and hashable; `dataclasses.replace` makes a changed copy. Two links are equal when their
     dynamics agree to 13 digits, however their harvest and channel were written. Zero costs, a decode
     probability of 0 or 1, a harvest above the capacity and a battery too small to sample are all valid.
-
-    A link may have 2,000,000 states (see `state_shape`), and its states times the states of a `MarkovChannel`
-    may be 16,000,000. Exact evaluation and solving also need the states times the distinct harvest amounts to
-    be at most 50,000,000. There each regime's amounts count, and a fractional leak can double them.
 
     Args:
         protocol: When the receiver may send an ACK. With "adaptive" it may do so in the slot of the decode,
@@ -94,7 +112,8 @@ class Link:
             part, and one more quantum with the probability of the fractional part.
 
     Raises:
-        ValueError: When a value is not allowed, or the link has too many states.
+        ValueError: When a value is not allowed, or the link has too many states. The limit is 2,000,000
+            (see `state_shape`), and lower with a `MarkovChannel` of over 8 states.
         TypeError: When a keyword is unknown. The message suggests the nearest one.
 
     Example:

@@ -412,7 +412,8 @@ def _validated(link: Link, probabilities: ArrayLike, on_invalid: str) -> Floats:
     if bad.any():
         state = tuple(np.argwhere(bad)[0][:-1].tolist())
         raise ValueError(
-            f"the probabilities in state {state} must be at least 0 and sum to 1, got {table[state].tolist()}"
+            f"the probabilities in state {state} must be at least 0 and sum to 1, "
+            f"got {table[state].tolist()}; if these are logits, apply a softmax"
         )
     masked = np.where(feasible(link).reshape(shape), 0.0, table)
     if masked.any():

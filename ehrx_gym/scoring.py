@@ -70,12 +70,20 @@ class Score:
     policy: Policy = field(repr=False)
     by_link: tuple["Score", ...] = field(default=(), repr=False)
 
+    def __str__(self) -> str:
+        return ", ".join(
+            f"{key} {each if isinstance(each, bool) else format(each, '.5g')}"
+            for key, each in self._metrics().items()
+            if each is not None
+        )
+
     def _repr_html_(self) -> str:
         from ehrx_gym.readable import notebook  # loads Matplotlib
 
-        return notebook.of_metrics(
-            {key: each for key, each in vars(self).items() if key not in ("policy", "by_link")}, self.policy
-        )
+        return notebook.of_metrics(self._metrics(), self.policy)
+
+    def _metrics(self) -> dict[str, Any]:
+        return {key: each for key, each in vars(self).items() if key not in ("policy", "by_link")}
 
 
 def score(

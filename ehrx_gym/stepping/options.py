@@ -11,7 +11,7 @@ from ehrx_gym import checks, link_list
 from ehrx_gym.arrays import Floats, Ints
 from ehrx_gym.chains.stack import stack_of
 from ehrx_gym.chains.tables import EVENTS
-from ehrx_gym.link import LINK_FIELDS, Link
+from ehrx_gym.link import Link, check_keywords
 from ehrx_gym.slot import ON_INVALID, Action
 from ehrx_gym.stepping.arrivals import Conditions, as_recording
 from ehrx_gym.stepping.observations import Observer, states_of
@@ -65,7 +65,7 @@ class Setup:
     ) -> None:
         for name in fields.keys() & _MISPLACED:
             raise checks.UnknownNameError(f"{name} is not a keyword of this environment; {_MISPLACED[name]}")
-        checks.known_names("keyword", fields, (*LINK_FIELDS, *_OPTIONS, *_OTHERS))
+        check_keywords("keyword", fields, (*_OPTIONS, *_OTHERS))
         self.links, self.listed = link_list.as_links(link, links, **fields), links is not None
         link_list.check_size(self.links)
         self.several = len(self.links) > 1

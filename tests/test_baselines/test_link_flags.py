@@ -1,5 +1,9 @@
+from dataclasses import fields
+
 import pytest
 
+import ehrx_gym
+from ehrx_baselines.studies.link_options import LinkOptions
 from ehrx_gym import Link, MarkovChannel, Rayleigh
 from ehrx_gym.link import from_description
 
@@ -68,3 +72,13 @@ def test_flags_never_discard_a_channel_in_silence(ehrx):
         )
     assert "give both --good-share and --bad-run" in ehrx("solve --link ray.toml --bad-run 5").error
     assert "the channel's flags change nothing" in ehrx("solve --harq 0.3,0.6 --snr-db 3").err
+
+
+@pytest.mark.parametrize("make", [Link, ehrx_gym.ReceiverEnv, ehrx_gym.ReceiverVectorEnv])
+def test_a_flags_name_as_a_keyword_gets_the_python_that_sets_it(make):
+    flags = {each.name for each in fields(LinkOptions)} - {each.name for each in fields(Link)} - {"link"}
+    assert "harvest_rate" in flags
+    for name in flags:
+        with pytest.raises(TypeError, match=f"'{name}'; set it as in ") as refusal:
+            make(**{name: 1})
+        assert eval(f"Link({str(refusal.value).partition(' as in ')[2]})", vars(ehrx_gym)) != Link()

@@ -346,3 +346,10 @@ def test_a_wrappers_own_list_of_links_is_not_taken_for_the_environments():
     env = gym.Wrapper(gym.make(ENV_ID, channel=0.4))
     env.links = (Link(), Link(channel=0.9))
     assert score(MaskablePPO("MlpPolicy", env, seed=0)).policy.link == Link(channel=0.4)
+
+
+def test_a_score_prints_its_metrics_rounded_and_leaves_out_those_that_it_lacks():
+    assert str(score(myopic(Link()))) == (
+        "pdp 0.083687, throughput 0.41884, reward 0.22758, regret 0.11363, gap_closed 0"
+    )
+    assert str(score(myopic(Link()), min_throughput=0.38)).endswith(", shortfall 0, floor_held True")

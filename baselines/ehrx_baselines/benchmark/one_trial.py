@@ -79,7 +79,7 @@ class TrialResult(display.Displayed):
     def pdp_ratio(self) -> float | None:
         """The returned agent's packet drop probability over the least that is possible on the floor.
 
-        It is None without a floor, and can be under 1 only for an agent that misses the floor.
+        It is None without a floor, and can be under 1 only if the throughput is under the floor.
         """
         return self.scores.get("pdp_ratio")
 

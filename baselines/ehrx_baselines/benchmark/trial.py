@@ -93,7 +93,10 @@ class Receiver:
         try:
             inspect.signature(getattr(agent, "forward", agent)).bind(None, None)
         except TypeError:
-            given = "one with other parameters" if callable(agent) else type(agent).__name__
+            wrapped = (
+                "one that cannot be called so; wrap a network or a model in a function that applies the mask"
+            )
+            given = wrapped if callable(agent) else type(agent).__name__
             raise ValueError(
                 "an entrant of a trial must return a function agent(obs, mask) that gives an action "
                 f"or four probabilities, not {given}"

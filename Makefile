@@ -4,7 +4,10 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := -m pip install --quiet --no-compile
 
-.PHONY: compare docs quick test bytecode lint test-lower-bounds test-rl-zoo test-rllib
+# The tests start hundreds of interpreters, which would each compile the source if Python may not cache it.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: compare docs quick test lint test-lower-bounds test-rl-zoo test-rllib
 
 compare: $(VENV)/.train-installed
 	$(BIN)/ehrx compare
@@ -13,18 +16,13 @@ docs: $(VENV)/.docs-installed
 	rm -rf build/docs
 	$(BIN)/python -m sphinx --quiet --fail-on-warning --fresh-env --doctree-dir build/doctrees docs build/docs
 
-quick: bytecode
+quick: $(VENV)/.storm-considered
 	$(BIN)/python -m pytest -q --numprocesses 2 --dist worksteal --quick
 
 test: $(VENV)/.test-installed
 	touch $(VENV)/.docs-installed  # the test extra includes it
-	$(MAKE) --no-print-directory --jobs 2 bytecode lint docs
+	$(MAKE) --no-print-directory --jobs 2 lint docs $(VENV)/.storm-considered
 	$(BIN)/python -m pytest -q --numprocesses 2 --dist worksteal
-
-# The tests start hundreds of interpreters, which would each compile the source if Python may not cache it.
-# Some packages ship files for a newer Python, which fail to compile.
-bytecode: $(VENV)/.storm-considered
-	$(BIN)/python -m compileall -qq -x /tests/ ehrx_gym agents baselines $(VENV)/lib || true
 
 lint: $(VENV)/.test-installed
 	$(BIN)/ruff check .

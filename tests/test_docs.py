@@ -1,36 +1,50 @@
 """The README and the docs say what the code does."""
 
 import re
+import shlex
 
 import nbclient
 import nbformat
 import pytest
+import typer
 
 import ehrx_gym
 from ehrx_agents import load_policy
-from ehrx_baselines import TASKS, formatting
+from ehrx_baselines import TASKS, cli, formatting
 from ehrx_baselines.scoring import scorer_of
-from pages import DOCS, examples
-from support import ROOT, python
+from pages import DOCS, examples, run
+from support import ROOT
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(DOCS.rglob("*.md"))]
 IN_DEPTH = ("recipes", "constrained")  # test_recipes.py checks what their examples compute
-
-
-def run(code, folder):
-    (folder / "example.py").write_text(code)
-    return python("example.py", cwd=folder).stdout
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if examples(page) and page.stem not in IN_DEPTH], ids=lambda p: p.stem
 )
-def test_a_pages_examples_run_and_print_what_they_say(page, tmp_path):
-    code = "\n".join(examples(page))
-    printed = run(code, tmp_path).splitlines()
+def test_a_pages_examples_run_and_print_what_they_say(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    run(code := "\n".join(examples(page)))
+    printed = capsys.readouterr().out.splitlines()
     assert printed
     assert set(re.findall(r"# prints (.*)", code)) <= set(printed)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.stem)
+def test_a_page_imports_the_package_before_it_uses_the_bare_id(page):
+    before, used, _ = "\n".join(examples(page)).partition('"EHReceiverARQ-v0"')
+    assert not used or re.search(r"^(from|import) ehrx_", before, re.M)
+
+
+def test_every_command_line_of_the_pages_parses():
+    commands = typer.main.get_command(cli.app).commands
+    text = "".join(page.read_text("utf-8") for page in PAGES)
+    lines = re.findall(r"^(?:\$ )?ehrx (.*)", text, re.M)
+    assert len(lines) > 20
+    for line in lines:
+        name, *words = cli.sweep.with_negative_values(shlex.split(line, comments=True))
+        commands[name].make_context(name, words)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)

@@ -196,6 +196,6 @@ def test_the_single_file_lagrangian_ppo_ends_near_the_floor_and_its_least_pdp():
 
 
 def test_the_constrained_guides_entrant_beats_myopic_among_the_published_scores():
-    names = run(block("constrained.md", "Enter the ranking", "python"))
+    names = run(block("constrained.md", "Enter suite 3", "python"))
     assert names["result"].online_gap_closed > 0 and names["result"].online_shortfall < 0.02
     assert {"primal_dual", "cmdp-ucrl"} <= set(names["report"].ranking.policy)

@@ -34,10 +34,10 @@ def steady(trial, seed, steps=-1, resets=False):
 """
 
 
-def held(family, **settings):
+def held(family, slots=20_480, **settings):
     Path("entrants.py").write_text(ENTRANTS)
     [entrant] = enter(["entrants.py:steady"], settings, SUITES[2])
-    return perform(Job(SUITES[2], family, FAMILIES[family].draw(0), entrant, 0, 20_480))
+    return perform(Job(SUITES[2], family, FAMILIES[family].draw(0), entrant, 0, slots))
 
 
 def receiver(slots=10):
@@ -47,8 +47,8 @@ def receiver(slots=10):
 @pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 def test_a_myopic_entrant_scores_nothing_however_it_spends_its_slots(family, ehrx):
-    plain, resetting, stopping = held(family), held(family, resets=True), held(family, steps=1)
-    assert plain.trial == resetting.trial
+    plain, resetting, stopping = held(family), held(family, 1_000, resets=True), held(family, steps=1)
+    assert resetting.trial == held(family, 1_000).trial
     assert [run.row()["gap_closed"] for run in (plain, resetting, stopping)] == [0, 0, 0]
     assert plain.row()["online_gap_closed"] == pytest.approx(0, abs=0.05)
     assert stopping.row()["online_gap_closed"] == pytest.approx(0, abs=0.005) and stopping.row()["slots"] == 1

@@ -70,7 +70,8 @@ def test_a_short_memory_is_flagged_exact_and_still_bounded():
     assert rewarding.reward < optimal.best_reward(long).reward < rewarding.reward_bound
     assert floored.throughput >= 0.185 and floored.lower_bound < optimal.solve(long, 0.185).pdp < floored.pdp
     assert frontier.throughput[-1] >= highest and highest <= optimal.max_throughput(long)
-    assert (frontier.pdp >= optimal.frontier(long).pdp_at(frontier.throughput) * (1 - 1e-9)).all()
+    for throughput, pdp in zip(frontier.throughput, frontier.pdp, strict=True):
+        assert pdp >= optimal.solve(long, throughput).pdp * (1 - 1e-9)
     with pytest.raises(optimal.InfeasibleError, match="no policy that was found.*raise memory"):
         optimal.solve(short, highest * 1.001)
 

@@ -22,7 +22,6 @@ default_role = "py:obj"
 autodoc_default_options = {"members": True}
 autodoc_inherit_docstrings = False
 autodoc_member_order = "bysource"
-autodoc_mock_imports = ["torch", "stable_baselines3", "sb3_contrib"]
 autodoc_preserve_defaults = True
 autodoc_typehints = "none"  # they hold internal aliases, and each parameter's text says what it takes
 napoleon_numpy_docstring = False

@@ -126,7 +126,7 @@ def score(
             give the feasible action of the highest value. "probabilities" and "action" are taken as they are,
             so a masked action idles, as in the environment. None suits a function that returns probabilities
             or an action, and a module that returns an action or a `Categorical`. With None, a model is scored
-            as it samples, and a deep Q-network (DQN) as it acts greedily. For a model, "action" scores
+            as it draws, and a deep Q-network (DQN) as it acts greedily. For a model, "action" scores
             `predict(deterministic=True)`, and "logits" (or "values" for a DQN) masks one that was trained
             without masks.
         drop_penalty: The price of a drop in the reward, in decoded packets, at least 0.

@@ -159,7 +159,8 @@ def test_a_models_greedy_policy_is_that_of_its_predict(algorithm, mode, preset):
     def greedy(obs, mask):
         if not preset:
             return model.predict(obs, deterministic=True)
-        return model.predict(env._joined(obs, {"action_mask": mask}), action_masks=mask, deterministic=True)
+        joined = {key: mask if "mask" in key else obs for key in env.observation_space}
+        return model.predict(joined, action_masks=mask, deterministic=True)
 
     policy = Policy.from_callable(Link(), greedy, observation=mode, with_mask=True)
     model.policy.set_training_mode(True)

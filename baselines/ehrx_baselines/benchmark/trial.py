@@ -102,7 +102,7 @@ class Receiver:
                 f"or four probabilities, not {given}"
             ) from None
         with warnings.catch_warnings():
-            # One draw of an agent that samples could outrank the agent itself.
+            # One draw of a random agent could outrank the agent itself.
             warnings.filterwarnings("error", "the agent gave two different answers", RuntimeWarning)
             policy = Policy.from_callable(
                 self.task.link, agent, observation=self.mode or "state", with_mask=True

@@ -100,7 +100,7 @@ def solve(link: Link, min_throughput: float = 0.0, method: str = "auto") -> Solu
 def best_reward(link: Link, drop_penalty: float = 5.0) -> Solution:
     """Find a deterministic policy with the highest long-run reward per slot.
 
-    The reward is the environment's, which is 1 for a decode and −`drop_penalty` for a drop. This optimum is
+    The reward is the environment's, which is 1 for a decode and `-drop_penalty` for a drop. This optimum is
     what an agent's regret is measured against.
 
     Args:

@@ -2,7 +2,7 @@
 
 import difflib
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from numbers import Real
 from typing import Any
 
@@ -97,18 +97,24 @@ def choice(name: str, value: Any, options: Iterable[str]) -> str:
     raise ValueError(f"unknown {name} {value!r}; {suggestion(value, known)}")
 
 
-def known_names(kind: str, given: Iterable[Any], options: Iterable[str]) -> None:
-    """Refuse any keyword or key that is not among `options`."""
-    known = list(options)
+def known_names(
+    kind: str, given: Iterable[Any], options: Iterable[str], hints: Mapping[str, str] | None = None
+) -> None:
+    """Refuse any keyword or key that is not among `options`, and say what was meant.
+
+    `hints` has the fix for each name that belongs elsewhere. Such a name is always refused. List it in
+    `options` too if its misspellings should lead to it.
+    """
+    known, hints = list(options), hints or {}
     for name in given:
-        if name not in known:
-            raise UnknownNameError(f"unknown {kind} {name!r}; {suggestion(name, known)}")
+        if name in hints or name not in known:
+            raise UnknownNameError(f"unknown {kind} {name!r}; {hints.get(name) or suggestion(name, known)}")
 
 
 def suggestion(value: Any, options: list[str]) -> str:
     """The nearest of `options` as a question, or all of them where none is near."""
     word = str(value).lower()
-    near = [option for option in options if word.startswith(f"{option}_")]  # harvest_rate belongs in harvest
+    near = [option for option in options if word.startswith(f"{option}_")]  # harvest_mean belongs in harvest
     near += difflib.get_close_matches(word, options, n=1)
     if near:
         return f"did you mean {near[0]!r}?"

@@ -3,7 +3,7 @@
 import math
 import os
 import tomllib
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, fields, replace
 from functools import cached_property, wraps
@@ -50,14 +50,11 @@ _IN_A_PART = {
     "csi": 'channel=MarkovChannel.on_off(0.5, 10, csi="current")',
     "memory": "channel=MarkovChannel.on_off(0.5, 10, memory=64)",
 }
-
-
-def check_keywords(kind: str, given: Collection[str], others: Iterable[str] = ()) -> None:
-    """Refuse a keyword that is neither a field of `Link` nor among `others`, and say what was meant."""
-    for name in given:
-        if name in _IN_A_PART:
-            raise checks.UnknownNameError(f"unknown {kind} {name!r}; set it as in {_IN_A_PART[name]}")
-    checks.known_names(kind, given, (*LINK_FIELDS, *others))
+KEYWORD_HINTS = {name: f"set it as in {code}" for name, code in _IN_A_PART.items()}
+_FILE_HINTS = {
+    name: f"set it in the table [{code.partition('=')[0]}], as Link({code}).save(path) does"
+    for name, code in _IN_A_PART.items()
+}
 
 
 def _suggesting_keywords(cls: _Class) -> _Class:
@@ -66,7 +63,7 @@ def _suggesting_keywords(cls: _Class) -> _Class:
 
     @wraps(generated)
     def checked(self: Any, /, *values: Any, **keywords: Any) -> None:
-        check_keywords("link keyword", keywords)
+        checks.known_names("link keyword", keywords, LINK_FIELDS, KEYWORD_HINTS)
         generated(self, *values, **keywords)
 
     cls.__init__ = checked
@@ -310,7 +307,7 @@ def amending(link: Any) -> Iterator[dict[str, Any]]:
         document = files.lower_keys(tomllib.loads(text))
         files.check_format(document, _FORMAT, _VERSION)
         stored = _known_fields(
-            {key: each for key, each in document.items() if key not in ("format", "version")}
+            {key: each for key, each in document.items() if key not in ("format", "version")}, _FILE_HINTS
         )
     except (ValueError, RecursionError) as error:
         raise ValueError(f"{fault}: {error}") from None
@@ -325,10 +322,10 @@ def amending(link: Any) -> Iterator[dict[str, Any]]:
         raise
 
 
-def _known_fields(description: Any) -> dict[str, Any]:
+def _known_fields(description: Any, hints: Mapping[str, str] = KEYWORD_HINTS) -> dict[str, Any]:
     if not isinstance(description, Mapping):
         raise ValueError(f"link must be a Link, a link file or a dict of its fields, got {description!r}")
-    checks.known_names("link field", description, LINK_FIELDS)
+    checks.known_names("link field", description, LINK_FIELDS, hints)
     return dict(description)
 
 

@@ -11,7 +11,7 @@ from ehrx_gym import checks, link_list
 from ehrx_gym.arrays import Floats, Ints
 from ehrx_gym.chains.stack import stack_of
 from ehrx_gym.chains.tables import EVENTS
-from ehrx_gym.link import Link, check_keywords
+from ehrx_gym.link import KEYWORD_HINTS, LINK_FIELDS, Link
 from ehrx_gym.slot import ON_INVALID, Action
 from ehrx_gym.stepping.arrivals import Conditions, as_recording
 from ehrx_gym.stepping.observations import Observer, states_of
@@ -36,7 +36,9 @@ class Chosen(NamedTuple):
     link_index: Any = None
 
 
-_MISPLACED = {name: f'give it as reset(options={{"{name}": ...}})' for name in Chosen._fields} | {
+_HINTS = {
+    **KEYWORD_HINTS,
+    **{name: f'give it as reset(options={{"{name}": ...}})' for name in Chosen._fields},
     "autoreset_mode": 'a "sync" or "async" batch takes it as vector_kwargs={"autoreset_mode": ...}',
     "max_episode_steps": "give it to gym.make, which adds the time limit",
 }
@@ -63,9 +65,7 @@ class Setup:
         change_every: int | None = None,
         **fields: Any,
     ) -> None:
-        for name in fields.keys() & _MISPLACED:
-            raise checks.UnknownNameError(f"{name} is not a keyword of this environment; {_MISPLACED[name]}")
-        check_keywords("keyword", fields, (*_OPTIONS, *_OTHERS))
+        checks.known_names("keyword", fields, (*LINK_FIELDS, *_OPTIONS, *_OTHERS), _HINTS)
         self.links, self.listed = link_list.as_links(link, links, **fields), links is not None
         link_list.check_size(self.links)
         self.several = len(self.links) > 1

@@ -1,3 +1,4 @@
+import re
 from dataclasses import fields
 
 import pytest
@@ -74,11 +75,27 @@ def test_flags_never_discard_a_channel_in_silence(ehrx):
     assert "the channel's flags change nothing" in ehrx("solve --harq 0.3,0.6 --snr-db 3").err
 
 
-@pytest.mark.parametrize("make", [Link, ehrx_gym.ReceiverEnv, ehrx_gym.ReceiverVectorEnv])
+ONLY_FLAGS = {each.name for each in fields(LinkOptions)} - {each.name for each in fields(Link)} - {"link"}
+
+
+@pytest.mark.parametrize(
+    "make",
+    [Link, ehrx_gym.ReceiverEnv, ehrx_gym.ReceiverVectorEnv, lambda **link: ehrx_gym.ReceiverEnv(link)],
+)
 def test_a_flags_name_as_a_keyword_gets_the_python_that_sets_it(make):
-    flags = {each.name for each in fields(LinkOptions)} - {each.name for each in fields(Link)} - {"link"}
-    assert "harvest_rate" in flags
-    for name in flags:
+    assert "harvest_rate" in ONLY_FLAGS
+    for name in ONLY_FLAGS:
         with pytest.raises(TypeError, match=f"'{name}'; set it as in ") as refusal:
             make(**{name: 1})
         assert eval(f"Link({str(refusal.value).partition(' as in ')[2]})", vars(ehrx_gym)) != Link()
+
+
+def test_a_flags_name_in_a_link_file_gets_the_table_that_holds_it(tmp_path):
+    path = tmp_path / "link.toml"
+    for name in ONLY_FLAGS:
+        path.write_text(f'format = "ehrx-link"\nversion = 1\n{name} = 1\n')
+        with pytest.raises(ValueError, match=f"link.toml is not a valid.*'{name}'; set it in ") as refusal:
+            Link.load(path)
+        [(table, code)] = re.findall(r"the table (\[\w+\]), as (.*) does$", str(refusal.value))
+        eval(code, vars(ehrx_gym) | {"path": path})
+        assert table in path.read_text().splitlines() and Link.load(path) != Link()

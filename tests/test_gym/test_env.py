@@ -47,7 +47,7 @@ def test_the_environments_are_public_and_show_every_keyword_with_its_default(kin
 
 
 def test_a_time_limit_given_to_the_class_is_sent_to_gym_make():
-    with pytest.raises(TypeError, match="max_episode_steps is not a keyword.*give it to gym.make"):
+    with pytest.raises(TypeError, match="unknown keyword 'max_episode_steps'; give it to gym.make"):
         ReceiverEnv(max_episode_steps=5)
 
 

@@ -23,6 +23,10 @@ _SUM_TOLERANCE = 1e-5  # admits a float32 softmax
 _REPEATS, _MOST_REPEATED = 12, 1000  # how often from_callable asks again, per state and in all
 
 
+class RandomAgentWarning(RuntimeWarning):
+    """An agent draws its actions, so its table holds one draw per state and not its probabilities."""
+
+
 class Policy:
     """A stationary policy, as a table of the probability of each action in each state of a link.
 
@@ -258,7 +262,7 @@ def answers(link: Link, fn: Callable[..., Any], observation: str, with_mask: boo
                 f"the agent gave two different answers for {observe(np.array([state]))[0]!r}, so the result "
                 "is for one random draw per state and not for the agent; return its four probabilities, or "
                 "make it deterministic. If the agent has memory, measure it with wrappers.RegretMeter",
-                RuntimeWarning,
+                RandomAgentWarning,
                 stacklevel=3,
             )
             break

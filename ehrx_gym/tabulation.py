@@ -18,7 +18,7 @@ from ehrx_gym import checks
 from ehrx_gym.arrays import Array, Bools, Floats
 from ehrx_gym.chains.layout import layout_of
 from ehrx_gym.link import Link
-from ehrx_gym.policy import answers, feasible, observations, off_device
+from ehrx_gym.policy import RandomAgentWarning, answers, feasible, observations, off_device
 from ehrx_gym.stepping.observations import MODES, Observer
 
 OUTPUTS = ("logits", "values", "probabilities", "action")
@@ -113,7 +113,7 @@ def _of_module(torch: Any, module: Any, link: Link, mode: str, output: str | Non
             warnings.warn(
                 "the module gave two different answers for one state, so the score is for one random draw "
                 "per state and not for the module; return its logits or its probabilities",
-                RuntimeWarning,
+                RandomAgentWarning,
                 stacklevel=4,
             )
     return _as_probabilities(first.cpu().double().numpy(), masks, output or "action", "the module")

@@ -13,6 +13,7 @@ from ehrx_agents import Task
 from ehrx_baselines.wording import option
 from ehrx_gym import ENV_ID, Policy, readings, wrappers
 from ehrx_gym.arrays import Bools, Floats
+from ehrx_gym.policy import RandomAgentWarning
 
 CHECKPOINTS = 80  # at which the meter is read
 
@@ -103,7 +104,7 @@ class Receiver:
             ) from None
         with warnings.catch_warnings():
             # One draw of a random agent could outrank the agent itself.
-            warnings.filterwarnings("error", "the agent gave two different answers", RuntimeWarning)
+            warnings.simplefilter("error", RandomAgentWarning)
             policy = Policy.from_callable(
                 self.task.link, agent, observation=self.mode or "state", with_mask=True
             )

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 from ehrx_gym.traces import TraceWarning, fit_channel, fit_harvest, inspect_trace, read_trace
+from ehrx_gym.traces.channel_fit import about_packet_numbers
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -189,3 +190,28 @@ def test_what_a_series_lacks_is_explained():
 def test_each_refusal_of_a_format_names_the_series(content, write):
     with pytest.raises(ValueError, match="pandas.*Series with a time index"):
         read_trace(write(content))
+
+
+def timed(seconds):
+    times = TIMES[0] + pd.to_timedelta(seconds, "s")
+    return "time,p\n" + "".join(f"{time},{n + 5}\n" for n, time in enumerate(times))
+
+
+DOUBTS = {
+    "are uneven": timed(np.random.default_rng(0).integers(1, 100, 90).cumsum()),
+    "too coarse": timed(np.repeat(np.arange(12) * 60, [2, 9, 4, 20, 6, 13] * 2)),
+    "in a rhythm": timed(np.arange(400) * 63 // 60 * 60),
+    "are absent": timed(np.flatnonzero(KEPT) * 60),
+    "like a clock": UNKNOWN["seconds"][0],
+}
+
+
+@pytest.mark.parametrize("doubt", DOUBTS)
+def test_no_doubt_about_the_step_concerns_packet_numbers(doubt, tmp_path):
+    """The filter knows these warnings by their words, so a rewording must not slip past it."""
+    (path := tmp_path / "log.csv").write_text(DOUBTS[doubt])
+    with pytest.warns(TraceWarning) as caught:
+        warned = read_trace(path, "p", packets=True)
+    assert doubt in str(caught[0].message)
+    with about_packet_numbers():
+        assert read_trace(path, "p", packets=True).tolist() == warned.tolist()

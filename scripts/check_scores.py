@@ -11,18 +11,19 @@ from scipy import stats
 
 import ehrx_baselines as bench
 from ehrx_baselines.benchmark.floor_score import floor_score
+from ehrx_baselines.benchmark.suites import TRIAL_SEEDS
 from ehrx_gym import Link, Policy, export, myopic, optimal, score
 
-SEEDS = range(10)
+SEEDS = range(TRIAL_SEEDS)
 
 
-def following(policy: Policy) -> Callable[[bench.Trial, int], Any]:
-    """An entrant that plays a policy in all its slots, and returns it."""
+def following(policy: Policy, steps: int | None = None) -> Callable[[bench.Trial, int], Any]:
+    """An entrant that plays a policy for some `steps` or in all its slots, and returns it."""
 
     def entrant(trial: bench.Trial, seed: int) -> Any:
         env, bounds = trial.env(), policy.probabilities.cumsum(axis=-1)
         state = env.reset()[0]
-        for draw in np.random.default_rng(seed).random(trial.slots):
+        for draw in np.random.default_rng(seed).random(trial.slots if steps is None else steps):
             state = env.step(int(bounds[tuple(state)].searchsorted(draw, "right")))[0]
         return lambda state, mask: policy.probabilities[tuple(state)]
 

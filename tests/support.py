@@ -5,7 +5,9 @@ import os
 import runpy
 import subprocess
 import sys
+from functools import cache
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 from scipy import stats
@@ -63,11 +65,15 @@ LISTS = {  # of links that one environment can play
     ],
 }
 
-solver_check = runpy.run_path(str(ROOT / "scripts" / "check_solver.py"))
+
+@cache
+def script(name, folder="scripts"):
+    """What a file outside the packages defines."""
+    return SimpleNamespace(**runpy.run_path(str(ROOT / folder / f"{name}.py")))
 
 
 def random_link(seed):
-    return solver_check["random_link"](np.random.default_rng(seed))
+    return script("check_solver").random_link(np.random.default_rng(seed))
 
 
 def random_policy(link, seed, deterministic=False):

@@ -12,6 +12,7 @@ import pytest
 
 from ehrx_agents import online, registry
 from pages import DOCS
+from support import script
 
 PACKAGES = (
     *("ehrx_gym", "ehrx_gym.optimal", "ehrx_gym.wrappers", "ehrx_gym.traces", "ehrx_gym.export"),
@@ -102,11 +103,12 @@ def test_a_docstrings_examples_print_what_they_say(name, tmp_path, monkeypatch):
     assert not runner.failures, "".join(report)
 
 
-def test_every_setting_of_every_learner_is_described():
+def test_the_reference_describes_every_setting_of_every_learner():
     learners = [*registry.LEARNERS.values(), *online.LEARNERS.values(), *online.FLOOR_LEARNERS.values()]
-    for settings in {type(learner.settings) for learner in learners}:
-        described = {name for base in settings.__mro__[:-1] for name in entries(base, "Attributes")}
-        assert described == {field.name for field in dataclasses.fields(settings)}, settings
+    tables = "\n".join(script("generated", "docs").settings()).split("\n### ")[1:]
+    for learner, table in zip(learners, tables, strict=True):
+        described = re.findall(r"^\| `(\w+)` \| \S+ \| \S.*\. \|$", table, re.M)
+        assert described == [field.name for field in dataclasses.fields(learner.settings)]
 
 
 def test_the_reference_has_every_public_function_and_class():

@@ -1,7 +1,6 @@
 """What pyproject.toml asks for, what constraints.txt pins, and what the code imports, agree."""
 
 import ast
-import runpy
 import sys
 import tomllib
 from importlib import metadata
@@ -11,7 +10,7 @@ from packaging import tags
 from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
 
-from support import ROOT
+from support import ROOT, script
 
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 EXTRAS = PROJECT["optional-dependencies"]
@@ -23,7 +22,7 @@ DECLARED = {
 }
 LINES = (ROOT / "constraints.txt").read_text().splitlines()[1:]
 PINS = {canonicalize_name(line.split("==")[0]): line.split("==")[1] for line in LINES}
-STORM = runpy.run_path(str(ROOT / "scripts" / "storm_wheel.py"))
+STORM = script("storm_wheel")
 
 
 def test_the_pins_are_sorted_and_meet_the_bounds():
@@ -62,6 +61,6 @@ def test_whatever_the_code_and_the_tests_import_is_declared():
     ],
 )
 def test_storm_is_installed_only_where_it_has_a_wheel(python, platforms, expected):
-    assert STORM["VERSION"] == PINS["stormpy"], "list the new release's wheels in scripts/storm_wheel.py"
-    assert STORM["has_wheel"](tags.cpython_tags(python, ["cp{}{}".format(*python)], platforms)) == expected
+    assert PINS["stormpy"] == STORM.VERSION, "list the new release's wheels in scripts/storm_wheel.py"
+    assert STORM.has_wheel(tags.cpython_tags(python, ["cp{}{}".format(*python)], platforms)) == expected
     assert not [line for line in EXTRAS["test"] if "storm" in line]

@@ -1,11 +1,9 @@
 """The experiment on links that change, of docs/results.md, at a small size."""
 
-import runpy
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 
+import support
 from ehrx_gym import myopic, score
 from support import ROOT
 
@@ -14,7 +12,7 @@ pytestmark = pytest.mark.slow
 
 @pytest.fixture(scope="module")
 def script():
-    return SimpleNamespace(**runpy.run_path(str(ROOT / "scripts" / "vary_links.py")))
+    return support.script("vary_links")
 
 
 def test_it_makes_the_pages_table_and_figure(script, tmp_path, capsys):

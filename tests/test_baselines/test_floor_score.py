@@ -2,7 +2,6 @@
 
 import hashlib
 import math
-import runpy
 
 import numpy as np
 import pytest
@@ -12,7 +11,7 @@ from ehrx_baselines import FLOOR_FAMILIES
 from ehrx_baselines.benchmark import suites
 from ehrx_baselines.benchmark.floor_score import floor_score
 from ehrx_gym import Link, evaluate, myopic, optimal
-from support import ROOT, random_policy
+from support import ROOT, random_policy, script
 
 TRIALS = [(name, seed) for name in FLOOR_FAMILIES for seed in range(suites.TRIAL_SEEDS)]
 
@@ -71,7 +70,7 @@ def test_the_score_is_the_formula_with_a_solve_for_each_of_its_terms(seed):
 
 @pytest.mark.slow
 def test_no_one_penaltys_optimum_scores_over_85_per_cent():
-    penalty, score = runpy.run_path(str(ROOT / "scripts" / "check_scores.py"))["best_single_penalty"]()
+    penalty, score = script("check_scores").best_single_penalty()
     assert 0.7 < score < 0.85
     said = f"at most {score:.1%}, at a penalty near {penalty:.0f}"
     assert said in " ".join((ROOT / "docs" / "results.md").read_text("utf-8").split())

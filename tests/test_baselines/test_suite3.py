@@ -16,11 +16,12 @@ from ehrx_baselines.benchmark.registry import SUITES
 from ehrx_baselines.benchmark.runs import Run
 from ehrx_baselines.plots import style
 from ehrx_gym import Link, Policy, evaluate, myopic, optimal, wrappers
-from support import SAMPLES
+from support import SAMPLES, script
 
 SUITE = "benchmark --suite 3 --task paper-floor --slots 400 --workers 1"
 TASK = bench.FLOOR_FAMILIES["paper-floor"].draw(0)
 BEST = optimal.solve(TASK.link, TASK.min_throughput)
+following = script("check_scores").following
 
 
 @pytest.fixture(autouse=True)
@@ -28,23 +29,18 @@ def undrawn(monkeypatch):
     monkeypatch.setattr(style, "encoded", lambda *_, **__: b"")
 
 
-def following(policy, steps=None, seen=None):
-    """An entrant that plays a policy for some of its slots, and returns it."""
+def test_an_entrant_gets_the_constrained_form_and_no_reading_of_the_meter():
+    seen = []
 
     def entrant(trial, seed):
-        env, count = trial.env(), trial.slots if steps is None else steps
-        state, bounds = env.reset()[0], policy.probabilities.cumsum(axis=-1)
-        for draw in np.random.default_rng(seed).random(count):
-            state, reward, _, _, info = env.step(int(bounds[tuple(state)].searchsorted(draw, "right")))
-            if seen is not None:
-                seen.append((reward, info, trial.cost_limit, env.cost_limit))
-        return lambda obs, mask: policy.probabilities[tuple(obs)]
+        env = trial.env()
+        info = env.reset()[1]
+        for _ in range(500):
+            _, reward, _, _, info = env.step(int(np.flatnonzero(info["action_mask"])[-1]))
+            seen.append((reward, info, trial.cost_limit, env.cost_limit))
+        return lambda obs, mask: 0
 
-    return entrant
-
-
-def test_an_entrant_gets_the_constrained_form_and_no_reading_of_the_meter():
-    bench.run_trial(following(myopic(TASK.link), 500, seen := []), "paper-floor", suite=3)
+    bench.run_trial(entrant, "paper-floor", suite=3)
     assert {reward for reward, *_ in seen} == {0, -1}
     for reward, info, *limits in seen:
         assert (reward, info["cost"]) == (-int(info["dropped"]), 1 - info["decoded"])

@@ -7,7 +7,7 @@ import pytest
 
 from ehrx_gym import Link, MarkovChannel, evaluate, myopic, optimal
 from ehrx_gym.link import independent
-from support import BEYOND, CHANNEL_REFERENCE, random_policy, solver_check
+from support import BEYOND, CHANNEL_REFERENCE, random_policy, script
 
 pytestmark = pytest.mark.filterwarnings("error")
 P = Link().decode_probability
@@ -88,7 +88,7 @@ def test_every_function_agrees_with_the_others(link):
 
 @pytest.mark.parametrize("seed", range(80))
 def test_random_links_meet_their_floor_and_are_certified_or_flagged(seed):
-    ours, lp = solver_check["check"](seed, beyond=True)
+    ours, lp = script("check_solver").check(seed, beyond=True)
     assert lp != "disagrees" and (ours == "certified" or "raise memory" in ours)
 
 

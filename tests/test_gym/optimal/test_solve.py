@@ -9,7 +9,7 @@ from ehrx_gym import Link, MarkovHarvest, evaluate, export, myopic, optimal
 from ehrx_gym.chains.tables import compile_link
 from ehrx_gym.optimal import certificate, dinkelbach, mixing
 from ehrx_gym.optimal.communicating import communicating_class
-from support import MARKOV, REFERENCE, random_link, random_policy, rates_by_squaring, rates_of, solver_check
+from support import MARKOV, REFERENCE, random_link, random_policy, rates_by_squaring, rates_of, script
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -65,7 +65,7 @@ def test_the_link_of_the_speed_benchmark():
 
 @pytest.mark.parametrize("seed", range(150))
 def test_random_links_are_certified_and_agree_with_the_papers_algorithm(seed):
-    ours, lp = solver_check["check"](seed)
+    ours, lp = script("check_solver").check(seed)
     assert ours == "certified" and lp != "disagrees"
 
 

@@ -51,10 +51,12 @@ _IN_A_PART = {
     "memory": "channel=MarkovChannel.on_off(0.5, 10, memory=64)",
 }
 KEYWORD_HINTS = {name: f"set it as in {code}" for name, code in _IN_A_PART.items()}
-_FILE_HINTS = {
-    name: f"set it in the table [{code.partition('=')[0]}], as Link({code}).save(path) does"
-    for name, code in _IN_A_PART.items()
+_TABLES = {
+    "harvest": "[harvest], which may hold rate = 0.3, amount = 9",
+    "channel": '[channel], which may hold fading = "rician", rate = 1.5, tx_power = 2, k_factor = 3; '
+    "that of a Markov channel has transition, decode_probabilities, csi and memory",
 }
+_FILE_HINTS = {name: f"use the table {_TABLES[code.partition('=')[0]]}" for name, code in _IN_A_PART.items()}
 
 
 def _suggesting_keywords(cls: _Class) -> _Class:
@@ -305,6 +307,11 @@ def amending(link: Any) -> Iterator[dict[str, Any]]:
     text, fault = files.read_text(link), f"{link} is not a valid TOML link file"
     try:
         document = files.lower_keys(tomllib.loads(text))
+        if "format" not in document:
+            raise ValueError(
+                'it has no "format"; if it is a link, begin it with the lines '
+                f'format = "{_FORMAT}" and version = {_VERSION}'
+            )
         files.check_format(document, _FORMAT, _VERSION)
         stored = _known_fields(
             {key: each for key, each in document.items() if key not in ("format", "version")}, _FILE_HINTS

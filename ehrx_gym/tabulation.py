@@ -150,6 +150,8 @@ def _why_no_input(torch: Any, module: Any, link: Link, mode: str, error: Excepti
             f"({cause}); give {trained}"
         )
     fitting = [f'observation="{each}"' for each, width in widths.items() if width == layer.in_features]
+    if mode == "features" and layer.in_features > widths[mode]:
+        trained += "; to test it on a smaller battery, give [trained_link, link] and read by_link[1]"
     return (
         f'the module takes {layer.in_features} inputs, but a "{mode}" observation of this link has '
         f"{widths[mode]}; give {fitting[0] if fitting else trained}"

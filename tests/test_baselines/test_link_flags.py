@@ -6,7 +6,7 @@ import pytest
 import ehrx_gym
 from ehrx_baselines.studies.link_options import LinkOptions
 from ehrx_gym import Link, MarkovChannel, Rayleigh
-from ehrx_gym.link import from_description
+from ehrx_gym.link import differences, from_description
 
 STORED = MarkovChannel.on_off(0.7, 4, csi="current")
 
@@ -90,12 +90,24 @@ def test_a_flags_name_as_a_keyword_gets_the_python_that_sets_it(make):
         assert eval(f"Link({str(refusal.value).partition(' as in ')[2]})", vars(ehrx_gym)) != Link()
 
 
-def test_a_flags_name_in_a_link_file_gets_the_table_that_holds_it(tmp_path):
-    path = tmp_path / "link.toml"
+def test_a_flags_name_in_a_link_file_gets_a_table_to_write_instead(tmp_path):
+    path, header = tmp_path / "link.toml", 'format = "ehrx-link"\nversion = 1\n'
     for name in ONLY_FLAGS:
-        path.write_text(f'format = "ehrx-link"\nversion = 1\n{name} = 1\n')
-        with pytest.raises(ValueError, match=f"link.toml is not a valid.*'{name}'; set it in ") as refusal:
+        path.write_text(f"{header}{name} = 1\n")
+        with pytest.raises(ValueError, match=f"link.toml is not a valid.*'{name}'; use the ") as refusal:
             Link.load(path)
-        [(table, code)] = re.findall(r"the table (\[\w+\]), as (.*) does$", str(refusal.value))
-        eval(code, vars(ehrx_gym) | {"path": path})
-        assert table in path.read_text().splitlines() and Link.load(path) != Link()
+        [(table, lines)] = re.findall(r"the table \[(\w+)\], which may hold ([^;]*)", str(refusal.value))
+        path.write_text(header + "\n".join([f"[{table}]", *lines.split(", ")]))
+        assert differences(Link.load(path), Link()) == ["harvest" if "harvest" in name else "channel"]
+
+
+def test_a_rate_given_as_the_harvest_is_sent_to_its_flag(ehrx):
+    assert "use --harvest-rate" in ehrx("solve --harvest 0.3").error
+
+
+def test_a_link_file_without_its_header_is_told_both_lines(tmp_path):
+    (path := tmp_path / "link.toml").write_text("max_attempts = 3\n")
+    with pytest.raises(ValueError, match="begin it with the lines") as refusal:
+        Link.load(path)
+    path.write_text("\n".join([*re.findall(r"\w+ = \S+", str(refusal.value)), path.read_text()]))
+    assert Link.load(path) == Link(max_attempts=3)

@@ -210,7 +210,12 @@ def test_the_warning_gives_the_share_of_slots_with_a_masked_action():
         (
             lambda: nn.Linear(9, 4),
             {"observation": "features", "output": "logits"},
-            "takes 9 inputs.* has 20; give the link",
+            "takes 9 inputs.* has 20; give the link.* trained on$",
+        ),
+        (
+            lambda: nn.Linear(25, 4),
+            {"observation": "features", "output": "logits"},
+            r"takes 25 inputs.* has 20; .*on a smaller battery, give \[trained_link, link\]",
         ),
         (lambda: nn.Embedding(9, 4), {"observation": "index", "output": "logits"}, "index out of range"),
         (lambda: nn.Linear(3, 5), {"output": "values"}, r"four values for each state, got shape \(128, 5\)"),

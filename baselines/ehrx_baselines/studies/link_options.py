@@ -344,7 +344,8 @@ def _parse_harvest(text: str) -> dict[float, float]:
         harvest = {float(amount.strip(" \"'")): float(probability) for amount, probability in entries}
     except ValueError:
         raise ValueError(
-            f"--harvest takes amount:probability pairs, such as 0:0.4,6:0.6, got {text!r}"
+            f"--harvest takes amount:probability pairs, such as 0:0.4,6:0.6, got {text!r}; "
+            "for the probability of a harvest alone, use --harvest-rate"
         ) from None
     if len(harvest) < len(entries):
         raise ValueError(f"an amount is given twice in --harvest {text}; merge the entries")

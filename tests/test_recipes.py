@@ -92,14 +92,17 @@ def test_torchrls_rollout_is_that_of_the_random_policy():
     )
 
 
-def test_the_networks_score_is_that_of_its_masked_softmax():
-    names = run(examples(DOCS / "scoring.md")[0] + block("scoring.md", "Score a neural network", "python"))
+def test_the_networks_score_is_that_of_its_masked_softmax_on_either_battery():
+    parts = [block("scoring.md", each, "python") for each in ("Score a neural network", "Test a network")]
+    names = run("".join([examples(DOCS / "scoring.md")[0], *parts]))
 
     def chances(obs, mask):
         return names["net"](torch.from_numpy(obs)).masked_fill(~torch.from_numpy(mask), -torch.inf).softmax(0)
 
     policy = Policy.from_callable(names["link"], chances, observation="features", with_mask=True)
     assert names["exact"].regret == pytest.approx(exact_regret(policy), rel=1e-5)
+    cut = Policy(Link(battery_capacity=16), policy.probabilities[:17])
+    assert names["smaller"].regret == pytest.approx(exact_regret(cut), rel=1e-5)
 
 
 def test_the_single_file_ppo_closes_most_of_the_gap_and_draws_its_curve(tmp_path, monkeypatch):

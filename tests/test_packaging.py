@@ -42,7 +42,8 @@ def test_an_installed_copy_runs_outside_the_checkout_beside_namesakes(how, tmp_p
         ROOT, source, ignore=shutil.ignore_patterns(".*", "build", "results", "*.egg-info", "__pycache__")
     )
     if how == "wheel":
-        python("-m", "build", "--no-isolation", "--outdir", tmp_path, source)
+        built = python("-m", "build", "--no-isolation", "--outdir", tmp_path, source)
+        assert "WARNING" not in built.stdout + built.stderr  # pip shows these to whoever installs
         target = list(tmp_path.glob("*.whl"))
     elif how == "git":
         for step in (

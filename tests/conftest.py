@@ -62,3 +62,11 @@ def ehrx(capsys, tmp_path, monkeypatch):
         return Finished(stop.value.code, *capsys.readouterr())
 
     return run
+
+
+@pytest.fixture
+def undrawn(monkeypatch):
+    """Figures are built, but not rasterised, which is the slow part."""
+    from ehrx_baselines.plots import style
+
+    monkeypatch.setattr(style, "encoded", lambda *_, **__: b"")

@@ -16,7 +16,6 @@ from ehrx_baselines.benchmark import summary
 from ehrx_baselines.benchmark.folder import Folder
 from ehrx_baselines.benchmark.registry import SUITES
 from ehrx_baselines.benchmark.runs import Run
-from ehrx_baselines.plots import style
 from ehrx_gym import __version__, evaluate
 from support import SAMPLES
 
@@ -44,8 +43,7 @@ MINE = "benchmark --task default --agent agent.py:mine --seeds 4 --workers 1 --o
 
 
 @pytest.fixture(autouse=True)
-def agent_file(ehrx, monkeypatch):
-    monkeypatch.setattr(style, "encoded", lambda *_, **__: b"")  # figures are built, and not rasterised
+def agent_file(ehrx, undrawn):
     Path("agent.py").write_text(AGENT)
 
 

@@ -237,14 +237,14 @@ def test_a_saved_optimum_is_scored_on_its_own_problem_and_penalties_are_labelled
 
 
 @pytest.mark.slow
-def test_compare_repeats(ehrx):
+def test_compare_repeats(ehrx, undrawn):
     first = ehrx("compare --agent q-learning --slots 1500 --json --out a").json
     assert "myopic" in ehrx("compare --agent q-learning --slots 1500 --out b").out
     assert first == json.loads(Path("b/results.json").read_text())
 
 
 @pytest.mark.slow
-def test_agents_side_by_side_give_what_each_gives_alone_and_a_failure_loses_no_other(ehrx):
+def test_agents_side_by_side_give_what_each_gives_alone_and_a_failure_loses_no_other(ehrx, undrawn):
     Path("faulty.py").write_text("def mine(task, seed):\n    return 1 / 0\n")
     both = ehrx("compare --agent dqn,faulty.py:mine,ppo --slots 1500 --workers 2 --out both")
     assert both.status == 1 and re.search(

@@ -16,7 +16,6 @@ import ehrx_gym
 from ehrx_agents import AGENTS
 from ehrx_baselines import TASKS, references
 from ehrx_baselines.cli import app, bars, console, sweep
-from ehrx_baselines.plots import style
 from ehrx_gym import progress
 from support import python
 
@@ -99,9 +98,8 @@ def test_every_agent_that_help_offers_trains(agent, ehrx):
 
 
 @pytest.mark.slow
-def test_every_task_that_help_offers_runs(ehrx, monkeypatch):
-    monkeypatch.setattr(style, "encoded", lambda *_, **__: b"")  # twenty figures would take most of the time
-    monkeypatch.setattr(references, "best_rule", lambda *_: None)  # and ten searches most of the rest
+def test_every_task_that_help_offers_runs(ehrx, monkeypatch, undrawn):
+    monkeypatch.setattr(references, "best_rule", lambda *_: None)  # ten searches would take most of the time
     rows = ehrx("benchmark --agent model-based --slots 2000 --seeds 1 --workers 1 --json").json["summary"]
     assert [row["task"] for row in rows] == list(TASKS)
 

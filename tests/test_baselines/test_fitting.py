@@ -21,7 +21,7 @@ LINKS = [
 
 
 @pytest.fixture(autouse=True)
-def undrawn(request, monkeypatch):
+def without_figures(request, monkeypatch):
     """Drawing takes most of a command's time, and one test of each command does it."""
     if "command" not in request.fixturenames:
         monkeypatch.setattr(style, "save", lambda *_, **__: None)

@@ -8,7 +8,7 @@ import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import ehrx_baselines as bench
-from ehrx_baselines.plots import learning, style
+from ehrx_baselines.plots import learning
 
 AGENTS = """
 from ehrx_gym import optimal
@@ -26,9 +26,8 @@ def exact(task, seed):
 
 
 @pytest.fixture(autouse=True)
-def agents(ehrx, monkeypatch):
+def agents(ehrx, undrawn):
     Path("agents.py").write_text(AGENTS)
-    monkeypatch.setattr(style, "encoded", lambda *_, **__: b"")
     exec(AGENTS, names := {})
     return {name: names[name] for name in ("short", "once", "exact")}
 

@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 from ehrx_agents import load_policy
-from ehrx_baselines.plots import style
 from ehrx_gym import ENV_ID, Link, MarkovChannel, Policy, Rician, myopic, optimal, traces
 
 
@@ -28,8 +27,7 @@ from ehrx_gym import ENV_ID, Link, MarkovChannel, Policy, Rician, myopic, optima
         "benchmark --task DEFAULT,CUSTOM --agent MODEL-BASED --slots 500 --seeds 1 --workers 1",
     ],
 )
-def test_a_command_gives_what_it_gives_in_lower_case(command, ehrx, monkeypatch):
-    monkeypatch.setattr(style, "encoded", lambda *_, **__: b"")
+def test_a_command_gives_what_it_gives_in_lower_case(command, ehrx, undrawn):
     Link(channel=Rician(3, rate=1), harq="chase").save("rician.toml")
     Path("volts.csv").write_text("volts\n" + "-2\n-2\n1\nNaN\n3\n3\n" * 20)
     upper, lower = (ehrx(words, "--json").json | {"seconds": 0} for words in (command, command.lower()))

@@ -19,7 +19,6 @@ from scipy import stats
 import ehrx_baselines as bench
 from ehrx_agents import Task, online
 from ehrx_baselines.benchmark import one_trial, running, trial
-from ehrx_baselines.plots import style
 from ehrx_baselines.studies import compare, sweep
 from ehrx_gym import Bernoulli, Fading, Link, myopic, optimal, score
 from support import SAMPLES, python
@@ -58,10 +57,10 @@ SHORT = {"tasks": ["paper"], "seeds": [1000, 1001], "slots": 200}
 
 
 @pytest.fixture(autouse=True)
-def undrawn(request, monkeypatch, tmp_path):
+def in_an_empty_folder(request, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     if "notebook" not in request.node.name:
-        monkeypatch.setattr(style, "encoded", lambda *_, **__: b"")
+        request.getfixturevalue("undrawn")
 
 
 def from_level(level):

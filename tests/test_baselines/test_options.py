@@ -6,13 +6,14 @@ from pathlib import Path
 import gymnasium as gym
 import pytest
 
-from ehrx_baselines.plots import style
 from ehrx_baselines.studies import device_files
 from ehrx_baselines.studies.link_options import LinkOptions
 from ehrx_baselines.studies.trace_options import LightOptions, TraceOptions
 from ehrx_gym import ENV_ID, Bernoulli, Link, MarkovChannel, Nakagami, Rayleigh, Rician
 from ehrx_gym.link import from_description
 from support import SAMPLES
+
+pytestmark = pytest.mark.usefixtures("undrawn")
 
 STORED = Link("no_feedback", 3, 9, 2, 2, 2, Bernoulli(0.3, 5), Rician(3, rate=1, tx_power=2), "chase", 0.5)
 NAKAGAMI = replace(STORED, channel=Nakagami(2, rate=1, tx_power=2))
@@ -66,11 +67,6 @@ TRACE_FLAGS = {
     "--slots-per-reading 1": ("slots_per_reading", 1),
 }
 ON_A_DEVICE = ["sweep battery-capacity 16 --link", "compare --agent none --battery-capacity 16 --link"]
-
-
-@pytest.fixture(autouse=True)
-def undrawn(monkeypatch):
-    monkeypatch.setattr(style, "encoded", lambda *_, **__: b"")
 
 
 def link_file(text):

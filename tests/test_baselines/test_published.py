@@ -11,9 +11,10 @@ from ehrx_agents import online
 from ehrx_baselines.benchmark import published, ranking
 from ehrx_baselines.benchmark.online_suite import OnlineSuite
 from ehrx_baselines.benchmark.registry import SUITES
-from ehrx_baselines.plots import style
 from ehrx_gym import score, thresholds
 from support import ROOT
+
+pytestmark = pytest.mark.usefixtures("undrawn")
 
 OF_SUITE = {n: bench.published_scores(n).set_index(["policy", "task", "seed"]).sort_index() for n in (2, 3)}
 SHIPPED = OF_SUITE[2]
@@ -22,11 +23,6 @@ REFERENCES = {2: ["thresholds"], 3: ["thresholds", "penalty-5-optimal"]}
 
 def mine(trial, seed):
     return lambda obs, mask: int(mask.nonzero()[0][-1])
-
-
-@pytest.fixture(autouse=True)
-def undrawn(monkeypatch):
-    monkeypatch.setattr(style, "encoded", lambda *_, **__: b"")
 
 
 @pytest.mark.parametrize("suite", OF_SUITE)

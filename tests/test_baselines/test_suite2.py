@@ -10,7 +10,6 @@ from distributed import LocalCluster
 from ehrx_baselines import references
 from ehrx_baselines.benchmark.folder import Folder
 from ehrx_baselines.benchmark.registry import SUITES
-from ehrx_baselines.plots import style
 from ehrx_gym import Link, MarkovChannel, evaluate, optimal
 from pages import DOCS, examples
 from support import SAMPLES
@@ -41,9 +40,8 @@ SUITE = "benchmark --suite 2 --task paper --slots 400 --workers 1"
 
 
 @pytest.fixture(autouse=True)
-def entrants(ehrx, monkeypatch):
+def entrants(ehrx, undrawn):
     Path("entrants.py").write_text(ENTRANTS)
-    monkeypatch.setattr(style, "encoded", lambda *_, **__: b"")  # figures are built, and not rasterised
 
 
 def test_an_overspender_fails_alone_and_the_rest_resume(ehrx, monkeypatch):

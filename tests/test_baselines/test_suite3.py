@@ -14,19 +14,15 @@ from ehrx_baselines.benchmark.floor_score import floor_score
 from ehrx_baselines.benchmark.folder import Folder
 from ehrx_baselines.benchmark.registry import SUITES
 from ehrx_baselines.benchmark.runs import Run
-from ehrx_baselines.plots import style
 from ehrx_gym import Link, Policy, evaluate, myopic, optimal, wrappers
 from support import SAMPLES, script
+
+pytestmark = pytest.mark.usefixtures("undrawn")
 
 SUITE = "benchmark --suite 3 --task paper-floor --slots 400 --workers 1"
 TASK = bench.FLOOR_FAMILIES["paper-floor"].draw(0)
 BEST = optimal.solve(TASK.link, TASK.min_throughput)
 following = script("check_scores").following
-
-
-@pytest.fixture(autouse=True)
-def undrawn(monkeypatch):
-    monkeypatch.setattr(style, "encoded", lambda *_, **__: b"")
 
 
 def test_an_entrant_gets_the_constrained_form_and_no_reading_of_the_meter():

@@ -14,7 +14,6 @@ from ehrx_baselines.benchmark.entrants import enter
 from ehrx_baselines.benchmark.folder import Folder
 from ehrx_baselines.benchmark.registry import SUITES
 from ehrx_baselines.cli import flags
-from ehrx_baselines.plots import style
 from support import python
 
 AGENT = """
@@ -42,8 +41,7 @@ def edit(path, name):
 
 
 @pytest.fixture(autouse=True)
-def project(ehrx, monkeypatch):
-    monkeypatch.setattr(style, "encoded", lambda *_, **__: b"")  # figures are built, and not rasterised
+def project(ehrx, monkeypatch, undrawn):
     Path("code/parts").mkdir(parents=True)
     Path("code/entry.py").write_text(AGENT)
     edit("code/eager.py", "")

@@ -7,7 +7,7 @@ INSTALL := -m pip install --quiet --no-compile
 # The tests start hundreds of interpreters, which would each compile the source if Python may not cache it.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: compare docs quick test lint test-lower-bounds test-rl-zoo test-rllib
+.PHONY: compare docs quick test pytest lint test-lower-bounds test-rl-zoo test-rllib
 
 compare: $(VENV)/.train-installed
 	$(BIN)/ehrx compare
@@ -21,7 +21,9 @@ quick: $(VENV)/.storm-considered
 
 test: $(VENV)/.test-installed
 	touch $(VENV)/.docs-installed  # the test extra includes it
-	$(MAKE) --no-print-directory --jobs 2 lint docs $(VENV)/.storm-considered
+	$(MAKE) --no-print-directory --jobs 2 lint docs pytest
+
+pytest: $(VENV)/.storm-considered
 	$(BIN)/python -m pytest -q --numprocesses 2 --dist worksteal
 
 lint: $(VENV)/.test-installed
@@ -46,8 +48,10 @@ test-rllib: $(VENV)/rllib/.ready
 	RAY_USAGE_STATS_ENABLED=0 RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER=0 unshare --net --map-root-user \
 		sh -c 'ip link set lo up && $(<D)/bin/python -m pytest -q tests/frameworks/check_rllib.py'
 
+# The pip that comes with Python 3.11 takes over half as long again to install the tests' packages.
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
+	$@ $(INSTALL) --constraint constraints.txt pip
 
 .PRECIOUS: $(VENV)/.%-installed
 $(VENV)/.%-installed: pyproject.toml constraints.txt | $(BIN)/python

@@ -309,11 +309,6 @@ class ReceiverEnv(gym.Env[Any, Any]):
         return self._now.mask.astype(bool)
 
     @property
-    def _several_links(self) -> tuple[Link, ...]:
-        """For `score`, which looks through wrappers that may have `links` of their own."""
-        return self.links if self._setup.several else ()
-
-    @property
     def _played(self) -> int:
         """The slots since the latest reset."""
         return self._position - len(self._ahead) - self._began

@@ -20,6 +20,7 @@ from ehrx_gym.stepping.walk import cumulative, pick
 
 _FORMAT, _VERSION = "ehrx-policy", 2
 _SUM_TOLERANCE = 1e-5  # admits a float32 softmax
+HALF_PRECISION = 0.02  # how far rounding can move a probability in float16 or bfloat16
 _REPEATS, _MOST_REPEATED = 12, 1000  # how often from_callable asks again, per state and in all
 
 
@@ -256,8 +257,7 @@ def answers(link: Link, fn: Callable[..., Any], observation: str, with_mask: boo
         table[state] = ask(state)
     choices = np.random.default_rng(0).permutation(np.flatnonzero(masks.sum(axis=1) > 1))
     for state in np.resize(choices, min(_REPEATS * len(choices), _MOST_REPEATED)).tolist():
-        # IDLE and the masked actions all idle, so only the others can differ in effect.
-        if (np.abs(ask(state) - table[state]) * masks[state])[1:].max() > 1e-4:
+        if disagree(ask(state), table[state], masks[state]):
             warnings.warn(
                 f"the agent gave two different answers for {observe(np.array([state]))[0]!r}, so the result "
                 "is for one random draw per state and not for the agent; return its four probabilities, or "
@@ -267,6 +267,11 @@ def answers(link: Link, fn: Callable[..., Any], observation: str, with_mask: boo
             )
             break
     return table
+
+
+def disagree(first: Array, second: Array, masks: Bools, tolerance: float = 1e-4) -> bool:
+    """Whether two rows or tables of probabilities differ in effect. IDLE and the masked actions all idle."""
+    return bool((np.abs(first - second) * masks)[..., Action.IDLE + 1 :].max() > tolerance)
 
 
 def myopic(link: Link) -> Policy:
@@ -444,10 +449,14 @@ def _as_row(answer: Any, observation: Any) -> Array:
     if isinstance(answer, tuple) and len(answer) == 2:
         answer = answer[0]
     values = np.asarray(off_device(answer)).ravel()
-    if values.dtype.kind in "iufb" and values.size == 4:
+    if values.dtype.kind in "iufb" and values.size == len(Action):
+        rounded = _SUM_TOLERANCE < abs(values.sum(dtype=float) - 1) < HALF_PRECISION
+        # A number in half precision has 11 significant bits at most, whatever type it is handed over in.
+        if rounded and not (np.ldexp(np.frexp(values)[0], 11) % 1).any():
+            return np.asarray(values.astype(float) / values.sum(dtype=float))
         return values
-    if values.dtype.kind in "iuf" and values.size == 1 and values[0] in range(4):
-        return np.asarray(np.arange(4) == values[0])
+    if values.dtype.kind in "iuf" and values.size == 1 and values[0] in range(len(Action)):
+        return np.asarray(np.arange(len(Action)) == values[0])
     raise ValueError(
         f"the agent must return an action from 0 to 3 or four probabilities, "
         f"but for {observation!r} it returned {answer!r}"

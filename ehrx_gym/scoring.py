@@ -2,7 +2,8 @@
 
 import math
 import warnings
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from statistics import fmean
@@ -12,17 +13,20 @@ import numpy as np
 
 from ehrx_gym import checks
 from ehrx_gym.arrays import Floats
+from ehrx_gym.chains.layout import layout_of
 from ehrx_gym.evaluation import evaluate
+from ehrx_gym.held_envs import Held, held_by
 from ehrx_gym.link import Link, components
 from ehrx_gym.link_list import as_links, is_list, naming, with_largest_battery
 from ehrx_gym.policy import Policy, carried, feasible, myopic, uniform
-from ehrx_gym.slot import Rules, rules_of
-from ehrx_gym.tabulation import tabulate, trained_on
+from ehrx_gym.slot import Action, Rules, rules_of
+from ehrx_gym.tabulation import tabulate
 
 Row: TypeAlias = dict[str, Any]
 
 SHORTFALL_ALLOWED = 0.002  # packets per slot; a learner that only measures its throughput cannot aim closer
 _SHARE_ALLOWED = 0.01  # of a floor, where that is less
+_DEFAULT_PENALTY = 5.0
 _NO_GAP = 1e-9
 _MUCH_MASKED = 0.05  # of the slots
 _MEANS = ("pdp", "throughput", "reward", "regret")
@@ -93,7 +97,7 @@ def score(
     links: Any = None,
     observation: str | None = None,
     output: str | None = None,
-    drop_penalty: float = 5.0,
+    drop_penalty: float = _DEFAULT_PENALTY,
     min_throughput: float | None = None,
 ) -> Score:
     """Score an agent exactly against the optimum, by asking it what it does in every state.
@@ -107,15 +111,18 @@ def score(
 
             - A `Policy`. On a link other than its own it acts as in `evaluate`.
             - A stable-baselines3 or sb3-contrib model. It gets the action mask if its `predict` takes one.
-              `MaskInObservation` is followed, and so is a `VecNormalize` that the model holds. Behind any
-              other wrapper that changes observations, pass a function that does the same.
-            - A torch module. It is called on one batch of all states, in evaluation mode and on its own
-              device, and is left as it was. It may return a tensor, a `Categorical`, or a tuple that begins
-              with either. If its `forward` needs a second argument, that is the batch of masks.
+              Every environment that it holds is checked, with every wrapper. `MaskInObservation` and
+              `VecNormalize` are applied, and any wrapper that is not known to be harmless gets a warning.
+            - A torch module, which may be compiled, scripted, traced, frozen or exported. It is called on
+              batches of all states, in evaluation mode and on its own device, and is left as it was. It may
+              return a tensor, a `Categorical`, or a tuple that begins with either.
             - A function `agent(obs)` or `agent(obs, mask)`, which is called for each state.
 
+            A module or a function gets a copy of the mask if it has a parameter that is named for one, or
+            cannot be called without a second argument.
+
         link: A `Link`, a link file or a dict of a link's fields. None means the own link of a `Policy`, or
-            the link or links of the environment that a model holds, or else the default link.
+            the links of all environments that a model holds, or else the default link.
         links: A list of links as for `ReceiverEnv`, or None for one link. The list may also be given as
             `link`. The agent is scored on each, with the observations of the largest battery, as in that
             environment. A model that holds an environment of several links gets that environment's
@@ -124,11 +131,11 @@ def score(
             "features". None means "state", except that a model's form is read from its observation space.
         output: What the agent returns. "logits" go through a softmax over the feasible actions, and "values"
             give the feasible action of the highest value. "probabilities" and "action" are taken as they are,
-            so a masked action idles, as in the environment. None suits a function that returns probabilities
-            or an action, and a module that returns an action or a `Categorical`. With None, a model is scored
-            as it draws, and a deep Q-network (DQN) as it acts greedily. For a model, "action" scores
-            `predict(deterministic=True)`, and "logits" (or "values" for a DQN) masks one that was trained
-            without masks.
+            so a masked action idles, as in the environment. A `Categorical` is masked in every case. None
+            suits a function that returns probabilities or an action, and a module that returns an action or a
+            `Categorical`. With None, a model is scored as it draws, and a deep Q-network (DQN) as it acts
+            greedily. For a model, "action" scores `predict(deterministic=True)`, and "logits" (or "values"
+            for a DQN) masks one that was trained without masks.
         drop_penalty: The price of a drop in the reward, in decoded packets, at least 0.
         min_throughput: A throughput floor in packets decoded per slot, or None for no floor. With a floor,
             the optimum is the policy of least packet drop probability (PDP) that reaches it.
@@ -143,9 +150,12 @@ def score(
         ehrx_gym.optimal.InfeasibleError: When no policy reaches `min_throughput`.
 
     Warns:
-        RuntimeWarning: When the agent picks a masked action in over 5% of its slots, gives different answers
-            for one state, or seems not to fit `output` or the link; when a module has a recurrent layer; or
-            when a model whose environment has another drop penalty is scored at the default one.
+        RuntimeWarning: When the score may not be the agent's. The agent gives different answers for one
+            state, has a recurrent layer, or seems not to fit `output` or the link; or a model's environment
+            has an unknown wrapper, another battery, a recorded harvest, a setting that never reached the
+            receiver, or has lost its `VecNormalize`. Also when the agent picks a masked action in over 5% of
+            its slots, and when a model that was trained for a floor or another drop penalty is scored at the
+            default one.
 
     Example:
         >>> from ehrx_gym import score
@@ -157,18 +167,22 @@ def score(
     floor = None if min_throughput is None else checks.number("min_throughput", min_throughput)
     if links is None and is_list(link):
         link, links = None, link
-    own = ((agent.link,), penalty) if isinstance(agent, Policy) else trained_on(agent)
-    own_links, own_penalty = own or (None, penalty)
-    if floor is None and penalty == 5 != own_penalty:
-        message = (
-            f"the model's environment has drop_penalty={own_penalty:g}, but it is scored at 5; "
-            f"pass drop_penalty={own_penalty:g} to score it as it was trained"
-        )
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
-    chosen = own_links if own_links and link is None and links is None else as_links(link, links)
+    held, given = held_by(agent), link is not None or links is not None
+    own = (agent.link,) if isinstance(agent, Policy) else _played(held)
+    chosen = own if own and not given else as_links(link, links)
     listed, largest = links is not None or len(chosen) > 1, with_largest_battery(chosen)
-    if own_links and len(own_links) > 1:
-        largest = _as_in_training(own_links, largest)
+    if any(setup.listed for setup in held.setups):
+        largest = _as_in_training(own, largest)
+    doubts = [*held.doubts, *_other_observations(held, largest, len(chosen) > 1)]
+    if floor is None and penalty == _DEFAULT_PENALTY:
+        doubts += _other_goal(held)
+    if not given and any(setup.recording is not None for setup in held.setups):
+        doubts.append(
+            "the model's environment replays a harvest_trace, but the score is for the link's own harvest; "
+            "give the link if you mean that, or play the policy on the trace with traces.replay"
+        )
+    for doubt in doubts:
+        warnings.warn(doubt, RuntimeWarning, stacklevel=2)
     tables: dict[Rules, Floats] = {}  # what an agent does depends on the link only through its masks
     results = []
     for index, each in enumerate(chosen):
@@ -179,7 +193,7 @@ def score(
                 shown = replace(largest, **rules._asdict())
                 tables[rules] = tabulate(agent, shown, observation, output)
             table = tables[rules][: math.prod(each.state_shape)]
-            policy = Policy(each, table.reshape(*each.state_shape, 4), on_invalid="idle")
+            policy = Policy(each, table.reshape(*each.state_shape, len(Action)), on_invalid="idle")
             masked = (table * ~feasible(each)).sum(axis=1)
         with naming(index if listed else None):
             results.append(_on_one_link(policy, masked, penalty, floor))
@@ -192,6 +206,39 @@ def score(
             stacklevel=2,
         )
     return _mean(scores, fmean(gaps)) if listed else results[0][0]
+
+
+def _played(held: Held) -> tuple[Link, ...]:
+    """The links of a model's environments, each repeated in proportion to its share of the episodes."""
+    counts = Counter(setup.links for setup in held.setups)
+    common = math.lcm(*map(len, counts))
+    repeats = {links: count * common // len(links) for links, count in counts.items()}
+    least = math.gcd(*repeats.values())
+    return tuple(link for links, count in repeats.items() for link in links * (count // least))
+
+
+def _other_observations(held: Held, shown: Link, several: bool) -> Iterator[str]:
+    """Features can have the same space on links whose states differ. In the other forms that is refused."""
+    seen = {setup.stack.layout for setup in held.setups if setup.observe.mode == "features"}
+    if seen and (layout_of(shown) not in seen or (several and len(seen) > 1)):
+        trained = " and ".join(sorted(str(each.sizes) for each in seen))
+        yield (
+            f"the model was trained on the features of {trained}, but is given those of {components(shown)}, "
+            "which mean something else; score it on one link of its training, or on [trained_link, "
+            "smaller_link] and read by_link[1]"
+        )
+
+
+def _other_goal(held: Held) -> Iterator[str]:
+    """What the model was trained for, if that is not the reward at the default penalty."""
+    penalties = {setup.drop_penalty for setup in held.setups} - {_DEFAULT_PENALTY}
+    name, values = ("min_throughput", held.floors) if held.floors else ("drop_penalty", penalties)
+    if values:
+        keywords = " or ".join(f"{name}={value:g}" for value in sorted(values))
+        yield (
+            f"the model's environment has {keywords}, but it is scored at {_DEFAULT_PENALTY:g} per drop with "
+            f"no floor; pass {keywords} to score it as it was trained"
+        )
 
 
 def _as_in_training(trained: tuple[Link, ...], wanted: Link) -> Link:

@@ -6,20 +6,31 @@ The package never imports torch. Whoever holds a module has imported it already.
 import inspect
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from itertools import chain
+from functools import partial
+from itertools import chain, product
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
 from ehrx_gym import checks
-from ehrx_gym.arrays import Array, Bools, Floats
+from ehrx_gym.arrays import Array, Bools, Floats, Ints
 from ehrx_gym.chains.layout import layout_of
 from ehrx_gym.link import Link
-from ehrx_gym.policy import RandomAgentWarning, answers, feasible, observations, off_device
-from ehrx_gym.stepping.observations import MODES, Observer
+from ehrx_gym.mask_passing import Call, first_to_run, ways_to_call
+from ehrx_gym.policy import (
+    HALF_PRECISION,
+    RandomAgentWarning,
+    answers,
+    disagree,
+    feasible,
+    observations,
+    off_device,
+)
+from ehrx_gym.slot import Action
+from ehrx_gym.stepping.observations import MODES, Observer, states_of
 
 OUTPUTS = ("logits", "values", "probabilities", "action")
 _MASK_KEYS = ("action_mask", "mask")  # of `wrappers.MaskInObservation`
@@ -42,81 +53,95 @@ def tabulate(agent: Any, link: Link, observation: str | None, output: str | None
     return _of_function(agent, link, mode or "state", output)
 
 
-def trained_on(agent: Any) -> tuple[tuple[Link, ...], float] | None:
-    """The links and the drop penalty of the environment that a model holds, if that is one of ours."""
-    with suppress(AttributeError, EOFError, OSError):  # it may hold none, or one that is closed
-        if (envs := agent.get_env()).has_attr("link") and isinstance(link := envs.get_attr("link")[0], Link):
-            several = envs.has_attr("_several_links") and envs.get_attr("_several_links", 0)[0]
-            return several or (link,), envs.get_attr("drop_penalty")[0]
-    return None
-
-
 def _of_function(function: Any, link: Link, mode: str, output: str | None) -> Floats:
     def ask(observation: Any, mask: Bools) -> Any:
-        answer = function(observation, mask) if with_mask else function(observation)
+        answer = call(observation, mask.copy())
         if output is None:
             return answer
         answer = answer[0] if isinstance(answer, tuple) and len(answer) == 2 else answer
         values = np.asarray(off_device(answer))
         return _as_probabilities(values.reshape(1, -1), mask[None], output, "the function")[0]
 
-    with_mask = _takes_a_mask(function)
+    observe, first = Observer(layout_of(link), mode), np.array([0])
+    call = first_to_run(
+        ways_to_call(function), lambda way: way(observe(first)[0], feasible(link)[0]), TypeError
+    )
     return answers(link, ask, mode, with_mask=True)
-
-
-def _takes_a_mask(function: Any) -> bool:
-    """Whether the function needs a second argument, or calls an optional one `mask`."""
-    try:
-        second = list(inspect.signature(function).parameters.values())[1]
-    except (IndexError, TypeError, ValueError):
-        return False
-    positional = second.kind in (second.POSITIONAL_ONLY, second.POSITIONAL_OR_KEYWORD)
-    return positional and (second.default is second.empty or "mask" in second.name)
 
 
 def _of_module(torch: Any, module: Any, link: Link, mode: str, output: str | None) -> Floats:
     tensors = list(chain(module.parameters(), module.buffers()))
     real = next((each.dtype for each in tensors if each.is_floating_point()), torch.get_default_dtype())
-    batch = torch.as_tensor(observations(link, mode), device=tensors[0].device if tensors else None)
+    device, batch, masks = tensors[0].device if tensors else None, observations(link, mode), feasible(link)
     # Whole numbers suit an embedding and real ones a linear layer, so the likelier form is tried first.
-    forms = [batch.to(real).reshape(len(batch), -1), *([] if mode == "features" else [batch])]
+    forms = [real] if mode == "features" else [real, torch.long]
     if mode == "index" or any(isinstance(each, torch.nn.Embedding) for each in module.modules()):
         forms.reverse()
+    if not tensors:  # a frozen module does not show its precision
+        forms += [torch.float16, torch.bfloat16, torch.float64]
     _warn_of_unfit_layers(torch, module, len(batch) if mode == "index" else None)
-    masks = feasible(link)
-    extra = [torch.as_tensor(masks, device=batch.device)] if _takes_a_mask(module.forward) else []
-    errors = []
+
+    def ask(way: tuple[Call, Any], states: Ints) -> Any:
+        call, form = way
+        given = torch.as_tensor(batch[states], device=device).to(form)
+        given = given.reshape(len(states), -1) if form.is_floating_point else given
+        return call(given, torch.as_tensor(masks[states], device=device))
+
     with _evaluating(torch, module):
-        for form in forms:
-            try:
-                answer = module(form, *extra)
-                break
-            except NotImplementedError as error:
-                raise ValueError(
-                    "the module has no forward(); give the part that acts, as in agent.actor"
-                ) from error
-            except (RuntimeError, IndexError) as error:
-                errors.append(error)
-        else:
-            raise ValueError(_why_no_input(torch, module, link, mode, errors[0])) from errors[0]
-        if isinstance(first := _first(answer), torch.distributions.Categorical):
-            first, output = first.logits, "values" if output in ("values", "action") else "logits"
-        if not isinstance(first, torch.Tensor):
-            raise ValueError(
-                f"the module must return a tensor with a row for each state, got {type(first).__name__}"
-            )
-        if output is None and first.shape == masks.shape:
-            raise ValueError(
-                'say what the module\'s four outputs are: output="logits", "values" or "probabilities"'
-            )
-        if output in (None, "action") and not torch.equal(first, _first(module(form, *extra))):
+        try:
+            ways = product(ways_to_call(module), forms)
+            way = first_to_run(ways, partial(ask, states=np.arange(len(batch))), Exception)
+        except Exception as error:
+            raise ValueError(_why_no_input(torch, module, link, mode, error)) from error
+        return _asked_twice(lambda states: _read(torch, ask(way, states), output), masks, "the module")
+
+
+def _read(torch: Any, answer: Any, output: str | None) -> tuple[Any, str]:
+    """The tensor that says what a module does, and the kind of output that it is."""
+    parts = list(answer) if isinstance(answer, tuple | list) and answer else [answer]
+    if isinstance(first := parts[0], torch.distributions.Categorical):
+        return first.logits, "values" if output in ("values", "action") else "logits"
+    if not isinstance(first, torch.Tensor):
+        raise ValueError(
+            f"the module must return a tensor with a row for each state, got {type(first).__name__}"
+        )
+    if output is None and first.shape[1:] == (len(Action),):
+        raise ValueError(
+            'say what the module\'s four outputs are: output="logits", "values" or "probabilities"'
+        )
+    if output in ("logits", "values") and not first.is_floating_point():  # the chosen action may come first
+        real = (each for each in parts if torch.is_tensor(each) and each.is_floating_point())
+        first = next((each for each in real if each.shape[1:] == (len(Action),)), first)
+    return first, output or "action"
+
+
+def _asked_twice(ask: Callable[[Ints], tuple[Any, str]], masks: Bools, who: str) -> Floats:
+    """The table of a network, which `ask` calls on a batch of states for a tensor and its kind of output.
+
+    Each half of the states is asked again, shuffled and without the other half. That finds noise, memory and
+    batch statistics. A half is repeated to fill the batch, since an exported module may take only one size.
+    """
+    states, shuffled = np.arange(len(masks)), np.random.default_rng(0).permutation
+    answer, output = ask(states)
+    tolerance = HALF_PRECISION if answer.is_floating_point() and answer.element_size() <= 2 else 1e-4
+    values = answer.cpu().double().numpy()
+    table = _as_probabilities(values, masks, output, who)
+    if output == "logits" and (values >= 0).all() and np.allclose(values.sum(axis=1), 1, atol=1e-3):
+        message = f'the logits of {who} look like probabilities; if they are, give output="probabilities"'
+        warnings.warn(message, RuntimeWarning, stacklevel=5)
+    for half in np.array_split(states, 2):
+        again = np.resize(shuffled(half), len(states))
+        second = _as_probabilities(ask(again)[0].cpu().double().numpy(), masks[again], output, who)
+        if disagree(table[again], second, masks[again], tolerance):
             warnings.warn(
-                "the module gave two different answers for one state, so the score is for one random draw "
-                "per state and not for the module; return its logits or its probabilities",
+                f"{who} gave two different answers for one state, so the score is for one of them and is not "
+                "exact. If it draws its actions, return its logits or probabilities; turn off any noise, and "
+                "any statistics of the batch; and if it has memory, measure it with wrappers.RegretMeter",
                 RandomAgentWarning,
-                stacklevel=4,
+                stacklevel=5,
             )
-    return _as_probabilities(first.cpu().double().numpy(), masks, output or "action", "the module")
+            break
+    return table
 
 
 def _warn_of_unfit_layers(torch: Any, module: Any, indices: int | None) -> None:
@@ -134,12 +159,9 @@ def _warn_of_unfit_layers(torch: Any, module: Any, indices: int | None) -> None:
         warnings.warn(f"the module {fault}", RuntimeWarning, stacklevel=5)
 
 
-def _first(answer: Any) -> Any:
-    """An actor-critic returns its value too."""
-    return answer[0] if isinstance(answer, tuple | list) and answer else answer
-
-
 def _why_no_input(torch: Any, module: Any, link: Link, mode: str, error: Exception) -> str:
+    if isinstance(error, NotImplementedError) and "forward" in str(error):
+        return "the module has no forward(); give the part that acts, as in agent.actor"
     widths = {each: int(np.prod(Observer(layout_of(link), each).space.shape or ())) for each in MODES}
     trained = "the link and the observation that it was trained on"
     layer = next((each for each in module.modules() if isinstance(each, torch.nn.Linear)), None)
@@ -147,7 +169,7 @@ def _why_no_input(torch: Any, module: Any, link: Link, mode: str, error: Excepti
         cause = str(error).partition("\n")[0]
         return (
             f'the module fails on a batch of "{mode}" observations, {widths[mode]} wide on this link '
-            f"({cause}); give {trained}"
+            f"({cause}); give {trained}, or a function that calls it on one observation"
         )
     fitting = [f'observation="{each}"' for each, width in widths.items() if width == layer.in_features]
     if mode == "features" and layer.in_features > widths[mode]:
@@ -165,33 +187,63 @@ def _of_model(torch: Any, model: Any, link: Link, mode: str | None, output: str 
         raise ValueError(
             "a recurrent model cannot be scored state by state; measure it with wrappers.RegretMeter"
         )
-    batch = _as_in_training(policy.observation_space, link, mode)
-    if normaliser := model is not policy and model.get_vec_normalize_env():
-        batch = normaliser.normalize_obs(batch)
-    masking = {"action_masks": masks} if "action_masks" in inspect.signature(model.predict).parameters else {}
-    with _evaluating(torch, policy):
+    mode, key, batch = _as_in_training(policy.observation_space, link, mode)
+    normaliser = model is not policy and model.get_vec_normalize_env()
+    last = getattr(model, "_last_obs", None)
+    if normaliser or last is None:
+        last = getattr(model, "_last_original_obs", None)
+    if last is not None and not _is_shown(
+        link, mode, last[key] if isinstance(last, dict) else last, batch[key]
+    ):
+        warnings.warn(
+            "the model's last observation is not one that this link gives, so it was trained on others than "
+            "it is scored on; give the link that it was trained on, load it with its VecNormalize, or score "
+            "a function that changes the observations as in training",
+            RuntimeWarning,
+            stacklevel=4,
+        )
+    takes_masks = "action_masks" in inspect.signature(model.predict).parameters
+
+    def ask(states: Ints) -> tuple[Any, str]:
+        given = {name: part[states] for name, part in batch.items()} if key else batch[key][states]
+        given = normaliser.normalize_obs(given) if normaliser else given
+        masking = {"action_masks": masks[states]} if takes_masks else {}
         if hasattr(policy, "get_distribution") and output != "action":
-            choice = policy.get_distribution(policy.obs_to_tensor(batch)[0], **masking).distribution
-            masked = output in ("logits", "values")
-            answer, output = (choice.logits, output) if masked else (choice.probs, "probabilities")
-        elif output == "values" and hasattr(policy, "q_net"):
-            answer = policy.q_net(policy.obs_to_tensor(batch)[0])
-        elif output in (None, "action"):
-            answer, output = torch.as_tensor(model.predict(batch, deterministic=True, **masking)[0]), "action"
-        else:
-            raise ValueError(f'a {type(model).__name__} gives no output="{output}"; leave output out')
-    return _as_probabilities(answer.cpu().double().numpy(), masks, str(output), "the model")
+            choice = policy.get_distribution(policy.obs_to_tensor(given)[0], **masking).distribution
+            return (
+                (choice.logits, output) if output in ("logits", "values") else (choice.probs, "probabilities")
+            )
+        if output in (None, "action"):
+            return torch.as_tensor(model.predict(given, deterministic=True, **masking)[0]), "action"
+        if output == "values" and hasattr(policy, "q_net"):
+            return policy.q_net(policy.obs_to_tensor(given)[0]), output
+        if output == "values" and hasattr(policy, "quantile_net"):
+            return policy.quantile_net(policy.obs_to_tensor(given)[0]).mean(dim=1), output
+        raise ValueError(f'a {type(model).__name__} gives no output="{output}"; leave output out')
+
+    with _evaluating(torch, policy):
+        return _asked_twice(ask, masks, "the model")
 
 
-def _as_in_training(space: gym.Space[Any], link: Link, mode: str | None) -> Any:
-    """Every state's observation in a model's `space`: one of ours, alone or in a Dict with its mask."""
+def _is_shown(link: Link, mode: str, seen: Array, shown: Array) -> bool:
+    """Whether each observation of the batch `seen` is one of `shown`, which has that of every state."""
+    with suppress(ValueError):
+        return np.allclose(shown[states_of(layout_of(link), seen, mode)], seen, atol=1e-6)
+    return False
+
+
+def _as_in_training(space: gym.Space[Any], link: Link, mode: str | None) -> tuple[str, str, dict[str, Array]]:
+    """Every state's observation in a model's `space`: one of ours, alone or in a Dict with its mask.
+
+    The result is the form of the observations, their key ("" outside a Dict), and the batch by key.
+    """
     parts = dict(space.spaces) if isinstance(space, gym.spaces.Dict) else {"": space}
     masks = {key: feasible(link).astype(parts.pop(key).dtype) for key in _MASK_KEYS if key in parts}
     ours = {each: Observer(layout_of(link), each).space for each in ([mode] if mode else MODES)}
     for each, own in ours.items():
         if list(parts.values()) == [own]:
             [key] = parts
-            return masks | {key: observations(link, each)} if key else observations(link, each)
+            return each, key, masks | {key: observations(link, each)}
     raise ValueError(
         f"the model observes {space}, but this link gives {' or '.join(map(str, ours.values()))}; give "
         "the link that it was trained on or, if a wrapper changed its observations, a function that "
@@ -202,8 +254,11 @@ def _as_in_training(space: gym.Space[Any], link: Link, mode: str | None) -> Any:
 @contextmanager
 def _evaluating(torch: Any, module: Any) -> Iterator[None]:
     """Evaluation mode without gradients. Afterwards each part is in the mode that it had."""
-    modes = [(each, each.training) for each in module.modules()]
-    module.eval()
+    modes = [(each, each.training) for each in module.modules() if hasattr(each, "training")]  # unless frozen
+    with suppress(NotImplementedError):  # an exported part keeps the mode of its export, and stops eval()
+        module.eval()
+    for each, _ in modes:
+        each.training = False
     try:
         with torch.no_grad(), torch.random.fork_rng(devices=[]):
             yield
@@ -222,11 +277,14 @@ def _as_probabilities(answer: Array, masks: Bools, output: str, who: str) -> Flo
         )
         raise ValueError(f'with output="{output}" {who} must return {wanted} for each state, got {got}')
     if output == "action":
-        if (wrong := answer[~np.isin(answer, range(4))]).size:
+        if (wrong := answer[~np.isin(answer, list(Action))]).size:
             raise ValueError(f"an action is a whole number from 0 to 3, but {who} returned {wrong[0]:g}")
-        return np.asarray(np.eye(4)[answer.ravel().astype(int)])
+        return np.asarray(np.eye(len(Action))[answer.ravel().astype(int)])
     if output == "probabilities":
-        if not ((answer >= 0).all() and np.allclose(sums := answer.sum(axis=1, keepdims=True), 1, atol=0.02)):
+        if not (
+            (answer >= 0).all()
+            and np.allclose(sums := answer.sum(axis=1, keepdims=True), 1, atol=HALF_PRECISION)
+        ):
             raise ValueError(
                 f'{who} returned probabilities that are negative or do not sum to 1; give output="logits" or '
                 '"values" if that is what they are'
@@ -236,9 +294,6 @@ def _as_probabilities(answer: Array, masks: Bools, output: str, who: str) -> Flo
     if not np.isfinite(best := scores.max(axis=1, keepdims=True)).all():
         raise ValueError(f"{who} returned {output} that are NaN or infinite; its training may have diverged")
     if output == "values":
-        return np.asarray(np.eye(4)[scores.argmax(axis=1)])
-    if len(masks) > 1 and (answer >= 0).all() and np.allclose(answer.sum(axis=1), 1, atol=1e-3):
-        message = f'the logits of {who} look like probabilities; if they are, give output="probabilities"'
-        warnings.warn(message, RuntimeWarning, stacklevel=5)
+        return np.asarray(np.eye(len(Action))[scores.argmax(axis=1)])
     weights = np.exp(scores - best)
     return np.asarray(weights / weights.sum(axis=1, keepdims=True))

@@ -279,11 +279,6 @@ class ReceiverVectorEnv(VectorEnv[Array, Any, Array]):
         return int(self._batch.link[index]) if np.ndim(self._batch.link) else 0
 
     @property
-    def _several_links(self) -> tuple[Link, ...]:
-        """For `score`, which looks through wrappers that may have `links` of their own."""
-        return self.links if self._setup.several else ()
-
-    @property
     def _played(self) -> Ints:
         """The slots since each environment's latest reset."""
         return (self._clock + self._horizon - self._deadline) * (self._clock >= 0)

@@ -100,12 +100,13 @@ def test_each_output_of_a_module_or_a_function(output, mode):
         assert_agrees(score(agent, link, observation=mode, output=output), policy)
 
 
-def test_a_module_is_asked_once_in_evaluation_mode_and_left_as_it_was():
+def test_a_module_is_asked_in_evaluation_mode_and_left_as_it_was():
     net = Net(Link()).double()
     net.layers[2].eval()
     before, generator = copy.deepcopy(net.state_dict()), torch.get_rng_state()
     first = score(net, observation="features", output="logits")
-    assert net.batches == [128] and [each.training for each in net.layers] == [True, True, False, True, True]
+    assert net.batches == [128] * 4  # a trial of the call, all states, and each half again
+    assert [each.training for each in net.layers] == [True, True, False, True, True]
     assert all(torch.equal(value, before[key]) for key, value in net.state_dict().items())
     assert torch.equal(generator, torch.get_rng_state())
     assert first == score(net, observation="features", output="logits")

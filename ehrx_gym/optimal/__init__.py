@@ -165,14 +165,17 @@ def max_throughput(link: Link) -> float:
     return highest
 
 
-def frontier(link: Link) -> Frontier:
-    """Find the whole trade-off between packet drop probability (PDP) and throughput.
+def frontier(link: Link, *, whole: bool = False) -> Frontier:
+    """Find the trade-off between packet drop probability (PDP) and throughput.
 
     Args:
         link: The link to solve.
+        whole: False begins at the least PDP, which covers every throughput floor. True begins at the least
+            drop rate, which also covers every drop penalty. The further vertices have fewer drops per slot,
+            but a higher PDP and a lower throughput.
 
     Returns:
-        Every vertex of the frontier, from the least PDP to the highest throughput.
+        Every vertex of the frontier, up to the highest throughput.
 
     Raises:
         TypeError: When `link` is not a `Link`.
@@ -188,7 +191,7 @@ def frontier(link: Link) -> Frontier:
         ([0.34, 0.381], [0.319, 0.354])
     """
     mdp = communicating_class(decision_tables(link))
-    points, certified = attained.frontier(link, mdp)
+    points, certified = attained.frontier(link, mdp, whole)
     if not certified:
         _warn(f"these vertices are attained, but better ones are not ruled out: {attained.cause(link, mdp)}")
     return Frontier(*points.T)

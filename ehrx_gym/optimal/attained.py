@@ -89,11 +89,11 @@ def aimed_at(
             edge = search.edge_at(mdp, aim, fastest)
 
 
-def frontier(link: Link, mdp: CommunicatingClass) -> tuple[Floats, bool]:
+def frontier(link: Link, mdp: CommunicatingClass, whole: bool) -> tuple[Floats, bool]:
     """The (throughput, drop rate) of each vertex, and whether they are all certified."""
     exact = metrics_are_exact(link, mdp)
     policies: dict[tuple[float, float], Ints] = {}
-    predicted = np.array(search.vertices(mdp, None if exact else policies))
+    predicted = np.array(search.vertices(mdp, None if exact else policies, whole))
     if exact:
         return predicted, True
     fastest = search.fastest_policy(mdp)
@@ -102,14 +102,14 @@ def frontier(link: Link, mdp: CommunicatingClass) -> tuple[Floats, bool]:
     points = np.array([(result.throughput, result.drop_rate) for result in results])
     certified = np.allclose(points[: len(predicted)], predicted, rtol=1e-7, atol=search.NEGLIGIBLE_PDP)
     if certified and not mdp.settled.all():  # even the predictions may fall short: check every edge's bound
-        certified = all(_is_bounded(mdp, fastest, *pair) for pair in _supports(predicted))
-    return points[: len(predicted)] if certified else search.hull(points), bool(certified)
+        certified = all(_is_bounded(mdp, fastest, *pair) for pair in _supports(predicted, whole))
+    return points[: len(predicted)] if certified else search.hull(points, whole), bool(certified)
 
 
-def _supports(points: Floats) -> Iterator[tuple[float, Floats]]:
+def _supports(points: Floats, whole: bool) -> Iterator[tuple[float, Floats]]:
     """Penalties whose best rewards outline the frontier, each with a vertex that is best there."""
     yield 0.0, points[-1]
-    steps = np.diff(points, axis=0, prepend=0.0)
+    steps = np.diff(points, axis=0, prepend=[[0.0, points[0, 1] * (1 - 1e-9) if whole else 0.0]])
     for (gained, dropped), point in zip(steps, points, strict=True):
         if dropped > 0:
             yield gained / dropped, point

@@ -219,9 +219,9 @@ class Frontier:
     """The trade-off between packet drop probability (PDP) and throughput, as `frontier` returns it.
 
     The least drop rate is a convex, piecewise linear function of the throughput. The arrays hold its
-    vertices, from the least PDP to the highest throughput. Each drop penalty selects a vertex, and the
-    optimum under a throughput floor is a vertex or a mix of two neighbours. A notebook displays the curve and
-    its vertices.
+    vertices, from the least PDP to the highest throughput. The optimum under a throughput floor is a vertex
+    or a mix of two neighbours. The optimum at a high drop penalty can lie before the least PDP, so it is sure
+    to be a vertex only with `frontier(link, whole=True)`. A notebook displays the curve and its vertices.
 
     Attributes:
         throughput: The throughput of each vertex, in decoded packets per slot.
@@ -252,7 +252,7 @@ class Frontier:
             An array of the same shape with the least PDP, or NaN where no policy reaches the floor.
         """
         floor = np.asarray(min_throughput, dtype=float)
-        throughput = np.clip(floor, self.throughput[0], self.throughput[-1])
+        throughput = np.clip(floor, self.throughput[self.pdp.argmin()], self.throughput[-1])
         drops = np.interp(throughput, self.throughput, self.drop_rate)
         feasible = floor <= self.throughput[-1] * (1 + FEASIBILITY)
         return np.where(feasible, drops / (throughput + drops), np.nan)

@@ -60,11 +60,11 @@ def edge_at(mdp: CommunicatingClass, floor: float, fastest: DeterministicPolicy)
 
 
 def vertices(
-    mdp: CommunicatingClass, actions: dict[tuple[float, float], Ints] | None = None
+    mdp: CommunicatingClass, actions: dict[tuple[float, float], Ints] | None = None, whole: bool = False
 ) -> list[tuple[float, float]]:
     """(throughput, drop rate) of every vertex from the least PDP to the highest throughput.
 
-    `actions`, if given, is filled with the actions of each.
+    With `whole` they begin at the least drop rate. `actions`, if given, is filled with the actions of each.
     """
 
     def point(policy: DeterministicPolicy) -> tuple[float, float]:
@@ -74,7 +74,11 @@ def vertices(
 
     fastest = fastest_policy(mdp)
     current = edge_at(mdp, 0.0, fastest).high
-    points, pending = [point(current)], [fastest]
+    pending = [fastest]
+    if whole and current.pdp > NEGLIGIBLE_PDP:  # at this penalty, no throughput is worth any more drops
+        pending.append(current)
+        current = optimal_policy(mdp, current.throughput / current.drop_rate / _FLAT, current)
+    points = [point(current)]
     while pending:
         if pending[-1].throughput <= current.throughput * (1 + 10 * ROUNDING):
             pending.pop()
@@ -86,13 +90,15 @@ def vertices(
         else:
             current = pending.pop()
             _extend(points, point(current))  # a tie can yield a point in the middle of an edge
+    while whole and len(points) > 1 and points[0][1] >= points[1][1] * (1 - _FLAT):
+        del points[0]  # it is slower, and has no fewer drops
     return points
 
 
-def hull(points: Floats) -> Floats:
+def hull(points: Floats, whole: bool = False) -> Floats:
     """The frontier that sharing time between some (throughput, drop rate) points gives."""
     ordered = sorted(map(tuple, points.tolist()))
-    outline = [min(ordered, key=lambda point: (point[1] / sum(point), -point[0]))]
+    outline = [min(ordered, key=lambda point: (point[1] / (1 if whole else sum(point)), -point[0]))]
     for point in ordered:
         if point[0] > outline[-1][0] * (1 + 10 * ROUNDING):
             _extend(outline, point)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from ehrx_gym import Bernoulli, Link, MarkovHarvest, evaluate, myopic, optimal
-from support import random_link
+from support import BEYOND, random_link
 
 GRID = [Link(max_attempts=k, harvest=Bernoulli(rate)) for k, rate in product((2, 4, 6), (0.2, 0.4, 0.6, 0.9))]
 
@@ -36,6 +36,17 @@ def test_random_frontiers_agree_with_solve(seed):
     assert (np.diff(frontier.throughput) > 0).all()
     for floor in np.array([0, 0.7, 0.95]) * optimal.max_throughput(link):
         assert frontier.pdp_at(floor) == pytest.approx(optimal.solve(link, floor).pdp, rel=1e-7, abs=1e-100)
+
+
+@pytest.mark.parametrize("link", [Link("non_adaptive"), BEYOND["harq"], *map(random_link, range(500, 508))])
+def test_the_whole_frontier_has_the_optimum_of_every_penalty_and_the_same_answer_to_a_floor(link):
+    whole, usual = optimal.frontier(link, whole=True), optimal.frontier(link)
+    assert (np.diff(whole.throughput) > 0).all() and (np.diff(whole.drop_rate) > 0).all()
+    for penalty in (0, 5, 100, 1e6):
+        best = optimal.best_reward(link, penalty).reward
+        assert (whole.throughput - penalty * whole.drop_rate).max() == pytest.approx(best, rel=1e-8)
+    floors = np.linspace(0, usual.throughput[-1], 9)
+    assert whole.pdp_at(floors) == pytest.approx(usual.pdp_at(floors), rel=1e-7)
 
 
 def test_a_frontier_that_ends_in_rounding_error_ends():

@@ -11,6 +11,7 @@ from PIL import Image
 
 from ehrx_baselines.plots import series
 from ehrx_baselines.studies import sweep
+from ehrx_baselines.studies.series import values
 from ehrx_gym import Link, Rayleigh, optimal, traces
 from ehrx_gym.link import from_description
 from support import PROTOCOLS, SAMPLES
@@ -64,6 +65,24 @@ def test_series_combine_and_each_row_is_its_own_problem(ehrx):
     for row in filter(lambda row: row["feasible"], rows):
         link = Link(max_attempts=row["max_attempts"], channel=Rayleigh(tx_power=10 ** (row["snr_db"] / 10)))
         assert row["pdp"] == optimal.solve(link, row["min_throughput"]).pdp
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("0.3:0:-0.1", [0.3, 0.2, 0.1, 0]),
+        ("-0.3:0.1:0.1", [-0.3, -0.2, -0.1, 0, 0.1]),
+        ("0:1:0.33333333334", [0, 0.33333333334, 0.66666666668, 1]),
+        ("8:11:2", [8, 10]),
+    ],
+)
+def test_a_range_has_its_values_as_written_and_ends_on_its_last(text, expected):
+    assert repr(values("leak", text)) == repr(expected)
+
+
+def test_a_range_may_end_on_a_bound_of_its_parameter(ehrx):
+    rows = ehrx("sweep leak 0.3:0:-0.1 --max-attempts 1 --json").json["results"]
+    assert rows[-1]["pdp"] == optimal.solve(Link(max_attempts=1)).pdp
 
 
 def test_one_series_has_the_released_keys(ehrx):

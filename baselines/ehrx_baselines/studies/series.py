@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import fields, replace
+from decimal import Decimal
 from itertools import product
 from numbers import Real
 from typing import Any
@@ -16,6 +17,7 @@ from ehrx_baselines.studies.options import in_lower_case
 from ehrx_gym import Link, checks
 
 LINK_PARAMETERS = [each.name for each in fields(LinkOptions) if each.name not in ("link", "harvest")]
+_NEAR = Decimal("1e-9")  # a value within this share of a step from the end of its range is that end
 _MOST_VALUES, _MOST_SERIES = 10_000, 24
 _WORDS = {"snr_db": "SNR (dB)", "csi": "CSI", "harq": "HARQ"}
 _LABELS = {"protocol": "{}", "snr_db": "SNR {} dB"}
@@ -77,15 +79,16 @@ def values(parameter: str, given: Iterable[Any] | str) -> list[Any]:
     if ":" not in text:
         return [_plain(item.strip()) for item in text.split(",") if item.strip()] or [text]
     try:
-        start, stop, step = map(float, text.split(":"))
-        count = math.floor((stop - start) / step + 1e-9) + 1
+        start, stop, step = map(Decimal, text.split(":"))  # in binary, 0.3 - 3 * 0.1 is below 0
+        count = math.floor((stop - start) / step + _NEAR) + 1
     except (ValueError, ArithmeticError):
         count = 0
     if not 1 <= count <= _MOST_VALUES:
         raise ValueError(
             f"a range is start:stop:step with 1 to {_MOST_VALUES:,} values, such as 0.1:1:0.05, got {text!r}"
         )
-    return [_plain(f"{start + index * step:.12g}") for index in range(count)]
+    exact = (start + index * step for index in range(count))
+    return [_plain(f"{float(stop if abs((stop - each) / step) < _NEAR else each):.15g}") for each in exact]
 
 
 def words(parameter: str) -> str:

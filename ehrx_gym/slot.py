@@ -38,6 +38,9 @@ class Action(IntEnum):
     SAMPLE_ACK = 3
 
 
+SAMPLING = (Action.SAMPLE, Action.SAMPLE_ACK)  # the actions whose outcome depends on the channel
+
+
 class Rules(NamedTuple):
     """The fields of a link that a slot's rules read."""
 
@@ -99,7 +102,7 @@ def play(rules: Rules, battery: Ints, attempt: Ints, held: Bools) -> tuple[Event
     """
     action, good = np.arange(len(Action))[:, None, None], np.array([[False], [True]])
     valid = allowed(rules, battery, held).T[:, None].copy()
-    sampled = valid & (action >= Action.SAMPLE)
+    sampled = valid & np.isin(action, SAMPLING)
     decoded = sampled & good
     have = held | decoded
     acked = valid & have & (action % 2 == Action.ACK)

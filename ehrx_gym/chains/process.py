@@ -16,12 +16,15 @@ from ehrx_gym.arrays import Bools, Floats, Ints, Sparse
 from ehrx_gym.chains import auxiliary, convolution, markov
 from ehrx_gym.chains.layout import Layout
 from ehrx_gym.chains.tables import EVENTS, MOVE, Tables
+from ehrx_gym.slot import SAMPLING, Action
 
 MAX_TRANSITIONS = 50_000_000
 _FEW_ENTRIES = 100_000
 # The (action, channel is good) pairs that differ; the channel does not matter without a sample.
-_ACTION, _GOOD = np.array([0, 1, 2, 2, 3, 3]), np.array([0, 0, 0, 1, 0, 1])
-_RESULT = np.array([auxiliary.SKIP] * 2 + [auxiliary.FAIL, auxiliary.DECODE] * 2)
+_ACTION, _GOOD = np.nonzero([(True, action in SAMPLING) for action in Action])
+_RESULT = np.select(
+    [_GOOD == 1, np.isin(_ACTION, SAMPLING)], [auxiliary.DECODE, auxiliary.FAIL], auxiliary.SKIP
+)
 
 
 @dataclass(frozen=True, eq=False)

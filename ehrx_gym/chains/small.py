@@ -56,7 +56,8 @@ class SmallProcess(Process):
     def following(self, sources: Ints) -> "SmallProcess":
         anything, kept = self.choosing(self.allowed), np.zeros(self.size, dtype=bool)
         kept[sources], count, steps = True, 0, SmallChain(self, anything).steps
-        while count < (count := int(np.count_nonzero(kept))):
+        while count < np.count_nonzero(kept):
+            count = int(np.count_nonzero(kept))
             kept |= kept.dot(steps) > 0
         # A state that is not kept follows none that is, so its place may be any.
         position, taken = np.maximum(kept.cumsum() - 1, 0), kept[anything.rows]

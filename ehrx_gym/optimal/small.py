@@ -33,9 +33,10 @@ def proposal(tables: Tables, penalty: float) -> tuple[CommunicatingClass, Floats
     )
     table, arrives = outer_states.copied(mdp, whole, np.eye(4)[actions])
     choices, arrives, count = whole.choosing(table[whole.states]), arrives[whole.states], 0
-    while count < (count := int(np.count_nonzero(arrives))) < whole.size:
+    while count < np.count_nonzero(arrives) < whole.size:
+        count = int(np.count_nonzero(arrives))
         arrives |= choices @ (whole.arrivals @ arrives) > 0
-    if count < whole.size:
+    if not arrives.all():
         return None
     return mdp, table, Certificate(penalty, reward_bound(mdp, penalty, values), values, np.array([gain]))
 

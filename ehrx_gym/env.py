@@ -14,7 +14,7 @@ from ehrx_gym.arrays import Array, Bools, Floats, Ints
 from ehrx_gym.chains.tables import EVENTS, MOVE
 from ehrx_gym.link import Link
 from ehrx_gym.stepping import tally
-from ehrx_gym.stepping.options import FLAGS, ActionError, Readings, Setup, reset_needed
+from ehrx_gym.stepping.options import FLAGS, ActionError, PlainSpec, Readings, Setup, reset_needed
 
 if TYPE_CHECKING:
     from ehrx_gym.rendering import Renderer
@@ -101,6 +101,7 @@ class ReceiverEnv(gym.Env[Any, Any]):
     """
 
     metadata = {"render_modes": ["ansi", "rgb_array", "human"], "render_fps": 4}  # noqa: RUF012
+    spec: Any = PlainSpec()
     _meters: tally.Meters | None = None
     _began = 0  # `_position` at the episode's first slot
     _link = 0  # the index of the link in force

@@ -13,7 +13,7 @@ from typing import Any, SupportsFloat
 import gymnasium as gym
 import numpy as np
 from gymnasium.utils import RecordConstructorArgs
-from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv, VectorEnv, VectorWrapper
+from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 
 from ehrx_gym import checks, wrapping
 from ehrx_gym.evaluation import evaluate
@@ -85,8 +85,8 @@ class ThroughputFloor(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
         observation, _, terminated, truncated, info = self.env.step(action)
         if (now := wrapping.played(self.env)) > before + 1:
             wrapping.check_one_slot(self, before)
-        info["cost"] = 1.0 - info["decoded"] if now else 0.0  # under Autoreset, a step may only reset
-        return observation, 0.0 - info["dropped"], terminated, truncated, info
+        info["cost"] = 0.0 if info["decoded"] or not now else 1.0  # under Autoreset, a step may only reset
+        return observation, -1.0 if info["dropped"] else 0.0, terminated, truncated, info
 
 
 class VectorThroughputFloor(VectorWrapper):  # without type arguments, which Gymnasium 1.1 does not take
@@ -155,7 +155,7 @@ class VectorThroughputFloor(VectorWrapper):  # without type arguments, which Gym
             Its five results, with the rewards and `info["cost"]` of the constrained problem.
 
         Raises:
-            TypeError: When `DictInfoToList` lies beneath this wrapper.
+            TypeError: When `DictInfoToList`, or a wrapper that returns tensors, lies beneath this wrapper.
 
         Warns:
             RuntimeWarning: When the first step after a reset plays several slots beneath this wrapper.
@@ -163,8 +163,7 @@ class VectorThroughputFloor(VectorWrapper):  # without type arguments, which Gym
         before, self._first = wrapping.played(self.env) if self._first else None, False
         observations, _, terminated, truncated, info = self.env.step(actions)
         wrapping.check_one_slot(self, before)
-        if not isinstance(info, dict):
-            raise TypeError("VectorThroughputFloor needs the infos as one dict; put it under DictInfoToList")
+        wrapping.require_unconverted(self, info, truncated)
         dropped, ended, reset = info["dropped"], terminated | truncated, self._resetting
         if (final := info.get("final_info")) is not None:
             final["cost"] = np.where(ended, 1.0 - final["decoded"], 0.0)
@@ -179,20 +178,16 @@ def floor_beneath(env: Any) -> float | None:
     for each in wrapping.wrappers_in(env):
         if isinstance(each, ThroughputFloor | VectorThroughputFloor):
             return each.min_throughput
-    base = env.unwrapped
-    if not isinstance(base, SyncVectorEnv | AsyncVectorEnv):
-        return None
-    wrapped = base.call("has_wrapper_attr", "_floor")
-    if not any(wrapped):
-        return None
-    if not all(wrapped) or len(floors := set(base.get_attr("_floor"))) > 1:
+    floors = set(wrapping.in_members(env, "_floor"))
+    if None in floors or len(floors) > 1:
         raise ValueError("the batch's environments have different floors; put a RegretMeter on each of them")
-    return float(floors.pop())
+    return floors.pop() if floors else None
 
 
 def _checked(env: Any, base: Any, min_throughput: float) -> float:
     floor = checks.number("min_throughput", min_throughput)
-    if any(getattr(each, "_meters_no_floor", False) for each in wrapping.wrappers_in(env)):
+    floorless = [getattr(each, "_meters_no_floor", False) for each in wrapping.wrappers_in(env)]
+    if any(each is not False for each in floorless + wrapping.in_members(env, "_meters_no_floor")):
         warnings.warn(
             "the regret meter beneath this wrapper has no floor, so it reports the regret at drop_penalty; "
             "put the meter over the floor, or give it min_throughput",

@@ -130,7 +130,9 @@ def _losses(optimum: "Solution") -> Floats:
     """The loss of each state and action. A masked action loses what idling does."""
     losses = -optimum.advantage.reshape(-1, 4)
     losses = np.where(np.isnan(losses), losses[:, Action.IDLE, None], losses)
-    losses[np.abs(losses) < _NOISE * (1 + optimum.penalty)] = 0.0
+    # A loss far below a huge penalty can be real, so it is held against the size of the optimal reward.
+    noise = _NOISE * (1 + optimum.penalty * optimum.evaluation.drop_rate)
+    losses[(losses < noise) & (losses > -_NOISE * (1 + optimum.penalty))] = 0.0
     return losses
 
 

@@ -15,6 +15,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 from ehrx_gym import checks, readings, wrapping
 from ehrx_gym.arrays import Bools, Floats
 from ehrx_gym.floor import floor_beneath, require_feasible
+from ehrx_gym.policy import off_device
 from ehrx_gym.stepping.tally import Tally
 from ehrx_gym.vector import ReceiverVectorEnv, autoreset_mode_of
 
@@ -241,7 +242,7 @@ class VectorRegretMeter(VectorWrapper, _Meter):  # without type arguments, which
         Returns:
             The wrapped batch's `(observations, info)`.
         """
-        chosen = np.ones(self.num_envs, dtype=bool) & (options or {}).get("reset_mask", True)
+        chosen = np.full(self.num_envs, off_device((options or {}).get("reset_mask", True)), dtype=bool)
         self._look()
         _, info = result = self.env.reset(seed=seed, options=options)
         self._totals[..., chosen], self._slots[chosen] = 0.0, 0
@@ -266,13 +267,12 @@ class VectorRegretMeter(VectorWrapper, _Meter):  # without type arguments, which
                 which includes the resets of "SameStep". Put a `RegretMeter` on each environment then.
         """
         _, _, terminated, truncated, info = result = self.env.step(actions)
-        if not isinstance(info, dict):
-            raise TypeError("VectorRegretMeter needs the infos as one dict; put it under DictInfoToList")
+        wrapping.require_unconverted(self, info)
         if "regret" in (final := info.get("final_info", ())):
             del final["regret"], final["_regret"]
         self._report(info, self._count(self._resetting), info.get("_regret"))
         self._resetting = False
-        if (ended := terminated | truncated).any():
+        if (ended := np.asarray(off_device(terminated | truncated))).any():
             self._report(info, self._totals / self._slots.clip(1) * ended, ended, "mean_")
             self._totals[..., ended], self._slots[ended] = 0.0, 0
             self._resetting = ended & self._resets_in_a_step

@@ -16,7 +16,7 @@ from ehrx_gym.link import Link
 from ehrx_gym.stepping import infos, tally
 from ehrx_gym.stepping.batch import Batch
 from ehrx_gym.stepping.draws import Streams
-from ehrx_gym.stepping.options import ActionError, Chosen, Readings, Setup, reset_needed
+from ehrx_gym.stepping.options import ActionError, Chosen, PlainSpec, Readings, Setup, reset_needed
 
 if TYPE_CHECKING:
     from ehrx_gym.rendering import Renderer
@@ -70,6 +70,8 @@ class ReceiverVectorEnv(VectorEnv[Array, Any, Array]):
 
     _meters: tally.Meters | None = None
     _change_at: Ints | None = None  # the clock at which each link is drawn again, if links change
+
+    spec: Any = PlainSpec()
 
     def __init__(
         self,

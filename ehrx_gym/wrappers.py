@@ -12,7 +12,7 @@ from ehrx_gym.arrays import Array, Floats
 from ehrx_gym.floor import ThroughputFloor, VectorThroughputFloor
 from ehrx_gym.regret import RegretMeter, VectorRegretMeter
 from ehrx_gym.vector import autoreset_mode_of
-from ehrx_gym.wrapping import check_one_slot, played
+from ehrx_gym.wrapping import check_one_slot, played, require_unconverted
 
 __all__ = [
     "LinkStatistics",
@@ -99,6 +99,7 @@ class MaskInObservation(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
         return self._joined(observation, info), reward, terminated, truncated, info
 
     def _joined(self, observation: Any, info: dict[str, Any]) -> dict[str, Any]:
+        require_unconverted(self, info, info["action_mask"])
         return {self._key: observation, self._mask_key: info["action_mask"].astype(self._dtype)}
 
 
@@ -127,6 +128,8 @@ class LinkStatistics(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
         >>> info["link"]["slots"], info["link"]["pdp"]
         (4, 1.0)
     """
+
+    _ended = False  # whether the latest step ended an episode
 
     def __init__(self, env: gym.Env[Any, Any]) -> None:
         RecordConstructorArgs.__init__(self)
@@ -162,14 +165,18 @@ class LinkStatistics(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
             RuntimeWarning: When an episode's first step plays several slots beneath this wrapper.
         """
         before = None if self._sums[0] else played(self.env)
-        observation, reward, terminated, truncated, info = self.env.step(action)
+        _, _, terminated, truncated, info = result = self.env.step(action)
         check_one_slot(self, before)
+        after_an_end, self._ended = self._ended, terminated or truncated
+        if after_an_end and played(self.env) == 0:  # under Autoreset, this step has only reset
+            self._sums = [0] * len(self._sums)
+            return result
         self._sums[0] += 1
         for place, name in enumerate(_SUMMED, 1):
             self._sums[place] += info[name]
-        if terminated or truncated:
+        if self._ended:
             info[_KEY] = {name: value.item() for name, value in _metrics(np.array(self._sums, float)).items()}
-        return observation, reward, terminated, truncated, info
+        return result
 
 
 class VectorLinkStatistics(VectorWrapper):  # without type arguments, which Gymnasium 1.1 does not take
@@ -222,12 +229,16 @@ class VectorLinkStatistics(VectorWrapper):  # without type arguments, which Gymn
         Returns:
             Its five results, with `info["link"]` if an episode ended.
 
+        Raises:
+            TypeError: When `DictInfoToList`, or a wrapper that returns tensors, lies beneath this wrapper.
+
         Warns:
             RuntimeWarning: When an episode's first step plays several slots beneath this wrapper.
         """
         before = None if self._sums[0, 0] else played(self.env)
         observations, rewards, terminated, truncated, info = self.env.step(actions)
         check_one_slot(self, before)
+        require_unconverted(self, info, truncated)
         ended = terminated | truncated
         self._sums[0] += ~self._resetting
         for row, name in enumerate(_SUMMED, 1):  # a reset reports zeros

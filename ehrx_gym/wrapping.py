@@ -6,7 +6,7 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.vector import VectorEnv, VectorWrapper
+from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv, VectorWrapper
 
 from ehrx_gym.env import ReceiverEnv
 from ehrx_gym.stepping.options import Setup
@@ -46,6 +46,28 @@ def wrappers_in(env: Any) -> Iterator[Any]:
     while isinstance(env, gym.Wrapper | VectorWrapper):
         yield env
         env = env.env
+
+
+def in_members(env: Any, name: str) -> list[Any]:
+    """An attribute of each environment of a synchronous or asynchronous batch. It is empty if none has it.
+
+    A subprocess dies if asked for an attribute that it lacks, so where only some have it, each value is None.
+    """
+    base = env.unwrapped
+    has = base.call("has_wrapper_attr", name) if isinstance(base, SyncVectorEnv | AsyncVectorEnv) else ()
+    return [] if not any(has) else list(base.get_attr(name)) if all(has) else [None] * len(has)
+
+
+def require_unconverted(wrapper: Any, info: Any, array: Any = None) -> None:
+    """Raise unless `info` is one dict, and any `array` is NumPy's."""
+    name = type(wrapper).__name__
+    if not isinstance(info, dict):
+        raise TypeError(f"{name} needs the infos as one dict; put it under DictInfoToList")
+    if not isinstance(array, np.ndarray | None):
+        raise TypeError(
+            f"{name} needs NumPy arrays, but got a {type(array).__name__}; put it under the wrapper that "
+            "converts them, such as NumpyToTorch"
+        )
 
 
 def played(env: Any) -> Any:

@@ -173,10 +173,7 @@ class BatchedVecEnv(VecEnv):
         Raises:
             AttributeError: When the attribute belongs to the batch as a whole, as `link` does.
         """
-        if hasattr(self._batch, attr_name):
-            raise AttributeError(f"{attr_name} cannot be changed once built; make a new BatchedVecEnv")
-        for member in self._chosen(indices):
-            setattr(member, attr_name, value)
+        self.env_method("set_wrapper_attr", attr_name, value, indices=indices)
 
     def env_method(self, method_name: str, *args: Any, indices: VecEnvIndices = None, **keywords: Any) -> Any:
         """Call a method of some receivers.
@@ -259,6 +256,13 @@ class _Member:
         return getattr(self, name)
 
     def has_wrapper_attr(self, name: str) -> bool:
+        return hasattr(self, name)
+
+    def set_wrapper_attr(self, name: str, value: Any, *, force: bool = True) -> bool:
+        if hasattr(self._batch, name):
+            raise AttributeError(f"{name} cannot be changed once built; make a new BatchedVecEnv")
+        if force or hasattr(self, name):
+            setattr(self, name, value)
         return hasattr(self, name)
 
     def action_masks(self) -> Bools:

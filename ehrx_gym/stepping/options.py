@@ -164,6 +164,26 @@ class Setup:
             )
 
 
+class PlainSpec:
+    """An environment's `spec`, whose keywords hold Python's numbers in place of NumPy's, as JSON needs."""
+
+    def __get__(self, env: Any, owner: Any = None) -> Any:
+        return vars(env).get("spec") if env is not None else None
+
+    def __set__(self, env: Any, spec: Any) -> None:
+        for name in spec.kwargs.keys() - _OTHERS if spec else ():  # a trace would take long, and much memory
+            spec.kwargs[name] = _plain(spec.kwargs[name])
+        vars(env)["spec"] = spec
+
+
+def _plain(value: Any) -> Any:
+    if type(value) is dict:
+        return dict(map(_plain, value.items()))
+    if type(value) in (list, tuple):
+        return type(value)(map(_plain, value))
+    return value.tolist() if isinstance(value, np.generic | np.ndarray) else value
+
+
 def reset_needed(what: str) -> ResetNeeded:
     """The error for using an environment before its first reset."""
     return ResetNeeded(f"call reset() before {what}")

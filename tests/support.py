@@ -110,6 +110,15 @@ def python(*arguments, cwd=None, status=0, executable=sys.executable):
     return done
 
 
+def in_a_cell(code):
+    """What a notebook's cell defines: code without a file, in the main module."""
+    from IPython.core.compilerop import CachingCompiler
+
+    names = {"__name__": "__main__"}
+    exec(compile(code, CachingCompiler().cache(code), "exec"), names)
+    return names
+
+
 def assert_same(ours, theirs):
     """Equal in keys, dtypes and values, all the way down."""
     if isinstance(theirs, dict):

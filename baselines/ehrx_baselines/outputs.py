@@ -24,6 +24,8 @@ from ehrx_gym import Link, Policy, files
 from ehrx_gym import link as links
 from ehrx_gym import policy as policies
 
+LONGEST_NAME = 255  # bytes, of a file or a folder
+_ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")  # in a `repr`; it differs from one process to the next
 _RESULT: ContextVar[tuple[str, list[Path]] | None] = ContextVar("result", default=None)
 
 
@@ -45,6 +47,8 @@ def prepare_file(path: Path, default_name: str) -> Path:
     named = path.suffix.lower() == Path(default_name).suffix.lower()
     target = path if named else path / default_name
     prepare_folder(target.parent)
+    if len(printable(target.name).encode()) > LONGEST_NAME:
+        raise ValueError(f"{target.name} is too long for the name of a file; shorten it")
     if target.is_dir():
         raise ValueError(f"{target} is a folder; choose another {option('out')}")
     return target
@@ -100,12 +104,12 @@ def plain(value: Any) -> Any:
         return [plain(item) for item in value]
     if isinstance(value, Path) or (isinstance(value, float) and not math.isfinite(value)):
         return str(value)
-    return value if isinstance(value, int | float | str | None) else stable_repr(value)
+    return value if isinstance(value, int | float | str | None) else _ADDRESS.sub("", repr(value))
 
 
-def stable_repr(value: Any) -> str:
-    """The `repr` of a value, without the addresses that differ from one process to the next."""
-    return repr(value) if isinstance(value, str) else re.sub(r" at 0x[0-9a-fA-F]+", "", repr(value))
+def printable(text: str) -> str:
+    """A user's text, with an escape for what has no encoding, such as half a surrogate pair."""
+    return text.encode(errors="backslashreplace").decode()
 
 
 def write_json(path: Path, value: Any, named: bool = False) -> None:

@@ -71,7 +71,7 @@ def test_failed_runs_lose_no_other_and_are_retried(ehrx):
     assert "raise RuntimeError" in Path("out/failures/default/mine/seed-1.txt").read_text()
     Path("faulty").unlink()
     [row] = ehrx(MINE, "--json").json["summary"]
-    assert started() == ["0", "1", "2", "3", "1", "2"]
+    assert started() == ["0", "1", "2", "3", "0", "1", "2"]  # the first is repeated, as a check
     assert (row["seeds"], row["gap_closed"]) == pytest.approx((4, 0))
     assert not list(Path("out/failures").rglob("*.txt"))
     page = Path("out/report.html").read_text()
@@ -100,7 +100,7 @@ def test_a_stopped_benchmark_leaves_no_worker_and_resumes(stop, ehrx):
     Path("stuck").unlink()
     before = stored()
     assert ehrx(MINE).status == 0
-    assert started() == ["0", "1", "2", "2", "3"] and before.items() < stored().items()
+    assert started() == ["0", "1", "2", "0", "2", "3"] and before.items() < stored().items()
 
 
 def test_other_settings_are_never_mixed_in(ehrx):

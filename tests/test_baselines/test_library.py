@@ -3,16 +3,15 @@
 import doctest
 import functools
 import gzip
+import itertools
 import json
 import pickle
-import sys
 import threading
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-from IPython.core.compilerop import CachingCompiler
 from IPython.core.formatters import DisplayFormatter
 from scipy import stats
 
@@ -21,7 +20,7 @@ from ehrx_agents import Task, online
 from ehrx_baselines.benchmark import one_trial, running, trial
 from ehrx_baselines.studies import compare, sweep
 from ehrx_gym import Bernoulli, Fading, Link, myopic, optimal, score
-from support import SAMPLES, python
+from support import SAMPLES, in_a_cell, python
 
 WIDE = """
 import numpy as np
@@ -68,13 +67,6 @@ def from_level(level):
         return lambda obs, mask: 3 if mask[3] and obs[0] >= level else 2 * mask[2]
 
     return entrant
-
-
-def in_a_cell(code):
-    """What a notebook's cell defines: code without a file, in the main module."""
-    names = {"__name__": "__main__"}
-    exec(compile(code, CachingCompiler().cache(code), "exec"), names)
-    return names
 
 
 def read(path):
@@ -152,63 +144,6 @@ def test_a_notebooks_closure_runs_here_and_in_workers():
     assert len(places) == 4 and here.policies == there.policies
     assert here.policies["paper", "low", 1000] != here.policies["paper", "lr=0.5", 1000]
     pd.testing.assert_frame_equal(here.ranking.drop(columns="seconds"), there.ranking.drop(columns="seconds"))
-
-
-@pytest.mark.slow
-def test_a_folder_resumes_a_function_and_refuses_one_that_changed():
-    code = (
-        "CONFIG, calls = {'level': 9, 'names': {'a', 'b'}}, []\n"
-        "def choose(obs, mask): calls.append(0); return 3 if obs[0] >= CONFIG['level'] else 2\n"
-        "def mine(trial, seed, hidden=(4, 4)): return choose\n"
-    )
-
-    def run(cell, **keywords):
-        return bench.run_benchmark(cell["mine"], **SHORT | keywords, out="out")
-
-    first = in_a_cell(code)
-    assert len(run(first, seeds=[1000]).runs) == 1 and len(run(first).runs) == 2
-    restarted = in_a_cell(f"# a new line\n{code}")
-    assert len(run(restarted).runs) == 2 and not restarted["calls"]
-    for old, new, named in (
-        ("9", "10", "level of CONFIG in choose"),
-        (">=", ">", "choose"),
-        ("4, 4", "4, 5", "hidden="),
-    ):
-        with pytest.raises(ValueError, match=f"{named}.*choose another `out`"):
-            run(in_a_cell(code.replace(old, new)))
-    bench.run_benchmark({"closure": from_level(9)}, **SHORT, out="out")
-    with pytest.raises(ValueError, match="see level in"):
-        bench.run_benchmark({"closure": from_level(10)}, **SHORT, out="out")
-
-
-@pytest.mark.parametrize(
-    "code",
-    [
-        "class Learner:\n    def __init__(self): self.level, self.steps = LEVEL, 0\n"
-        "    def __call__(self, trial, seed): self.steps += 1; return lambda obs, mask: 2\n"
-        "    def run(self, trial, seed): return self(trial, seed)\nmine = Learner()" + ending
-        for ending in ("", ".run")
-    ]
-    + [
-        "conf = {'log': [], 'net': {'level': LEVEL}}\n"
-        "def mine(trial, seed): conf['log'].append(seed); return lambda obs, mask: 2",
-        "import config; config.level = LEVEL\n"
-        "def mine(trial, seed): return lambda obs, mask: config.level % 3",
-    ],
-    ids=["object", "method", "dict", "module"],
-)
-def test_a_changed_setting_is_noticed_beside_what_the_run_changes(code, monkeypatch):
-    Path("config.py").touch()
-    monkeypatch.syspath_prepend(Path.cwd())
-    monkeypatch.delitem(sys.modules, "config", raising=False)
-
-    def run(level):
-        entrant = in_a_cell(code.replace("LEVEL", level))["mine"]
-        return bench.run_benchmark({"mine": entrant}, **SHORT | {"seeds": 1}, out="out")
-
-    assert run("8").policies == run("8").policies
-    with pytest.raises(ValueError, match=r"has changed \(see (config.)?level"):
-        run("12")
 
 
 @pytest.mark.slow
@@ -326,6 +261,10 @@ LOCK = threading.Lock()
         (lambda: bench.run_benchmark({"mine": "dqn"}), "keeps its name"),
         (lambda: bench.run_benchmark([]), "nothing to run"),
         (lambda: bench.run_benchmark("dqn", seeds=[]), "seeds is empty"),
+        (lambda: bench.run_benchmark("dqn", seeds=10**10), "seeds has too many"),
+        (lambda: bench.run_benchmark("dqn", seeds=itertools.count()), "seeds has too many"),
+        (lambda: bench.run_benchmark("dqn", seeds=2, seed=2**32 - 1), "seed must be"),
+        (lambda: bench.run_benchmark({"接" * 90: from_level(9)}, out="out"), "too long to name a folder"),
         (lambda: bench.run_benchmark("dqn", seeds=[1], seed=5), "leave it out"),
         (lambda: bench.run_benchmark("dqn", workers=0), "workers must be"),
         (lambda: bench.run_benchmark("dqn", tasks=[Link(), Link()]), "one link or task"),

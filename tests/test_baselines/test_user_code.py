@@ -95,7 +95,7 @@ def test_a_dask_worker_runs_the_code_that_was_entered_or_fails(ehrx, monkeypatch
 
 
 @pytest.mark.slow
-def test_a_run_that_records_one_file_resumes_with_a_warning(ehrx):
+def test_a_run_that_records_one_file_resumes_and_is_checked_by_its_result(ehrx):
     ehrx(RUN, "--agent", "code/entry.py:mine", "--out", "out")
     path = Path("out/runs/default/mine/seed-0.json")
     run = json.loads(path.read_text(), parse_constant=pytest.fail)  # strict JSON
@@ -104,7 +104,9 @@ def test_a_run_that_records_one_file_resumes_with_a_warning(ehrx):
     old = {key: run[key] for key in run.keys() - {"code", "clock", "trial"}}
     path.write_text(json.dumps(old | {"version": 1, "settings": settings | {"limit": math.inf}}))
     said = ehrx(RUN, "--agent", "code/entry.py:mine", "--out", "out").err
-    assert "1 of 1 runs are already" in said and "record only its own file" in said
+    assert "1 of 1 runs are already" in said and "warning" not in said
+    edit("code/parts/lazy.py", "uniform")
+    assert "another result" in ehrx(RUN, "--agent", "code/entry.py:mine", "--out", "out").err
     refused = ehrx(RUN, "--agent", "code/entry.py:mine", "--out", "out", "--set", "sizes=4")
     assert "sizes=[8, 8] and not [4]" in refused.error
 

@@ -1,6 +1,7 @@
 """Who takes part in a run, and with which settings: one of our learners, or a user's function."""
 
 import ast
+import copy
 import functools
 import inspect
 import json
@@ -11,6 +12,7 @@ from dataclasses import asdict, dataclass, field, replace
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from ehrx_agents import registry
+from ehrx_baselines import outputs
 from ehrx_baselines.benchmark.callable_source import CallableSource
 from ehrx_baselines.benchmark.named_source import NamedSource
 from ehrx_baselines.benchmark.user_code import Code
@@ -66,14 +68,22 @@ class Entrant:
         if self.source is None:
             yield None, {}
             return
-        # The other settings keep the function's own defaults, which may be of the user's own types.
-        given = {
-            key: each
-            for key, each in self.settings.items()
-            if repr(each) != repr(self.defaults.get(key, ...))
-        }
         with self.source.loaded() as (function, code):
+            # A default may be of the user's own type, so it is taken from the function.
+            own, given = inspect.signature(function).parameters, {}
+            for key, each in self.settings.items():
+                if key not in self.defaults or repr(each) != repr(self.defaults[key]):
+                    given[key] = _copied(each)
+                elif isinstance(each, list):
+                    given[key] = _copied(own[key].default)
             yield functools.partial(function, **given), code
+
+
+def _copied(setting: Any) -> Any:
+    """A setting that a run may change. One that has no copy, such as a lock, cannot reach a worker either."""
+    with suppress(Exception):
+        return copy.deepcopy(setting)
+    return setting
 
 
 def enter(
@@ -161,6 +171,8 @@ def _checked_name(given: str | None, own: str, advice: str) -> str:
         raise ValueError(f"{name!r} cannot name your agent, since it {fault}; {advice}")
     if not isinstance(name, str) or not re.fullmatch(r"\w([\w .,=+()-]{0,98}[\w)+])?", name):
         raise ValueError(f"{name!r} cannot name a folder; name your agent with letters, digits and _ - . =")
+    if len(name.encode()) > outputs.LONGEST_NAME:
+        raise ValueError(f"{name!r} is too long to name a folder; keep it to {outputs.LONGEST_NAME} bytes")
     if name in _RESERVED or re.fullmatch(_OTHER_ROWS, name):
         raise ValueError(f"{name!r} is reserved for a built-in policy; give your agent another name")
     return name

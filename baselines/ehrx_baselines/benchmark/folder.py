@@ -2,20 +2,15 @@
 
 import hashlib
 import json
-import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from ehrx_agents import Task
 from ehrx_baselines import outputs
-from ehrx_baselines.benchmark.entrants import Entrant
-from ehrx_baselines.benchmark.runs import Job, Run
+from ehrx_baselines.benchmark.runs import Run
 from ehrx_baselines.benchmark.suite import Suite
-from ehrx_baselines.benchmark.suites import Family
-from ehrx_baselines.benchmark.user_code import OBJECT
 from ehrx_baselines.scoring import Row
 from ehrx_baselines.wording import option
 from ehrx_gym import files
@@ -62,30 +57,6 @@ class Folder:
         paths = (path for path in self.path.glob("runs/*/*/seed-*.json") if path.stem[5:].isdecimal())
         return in_order(map(Run.load, paths), self.suite)
 
-    def remaining(self, jobs: Sequence[Job], by_default: bool = False) -> list[Job]:
-        """The jobs that have no stored run. Raises if a stored run was made with other settings.
-
-        A learner of ours that was entered `by_default` gives way to a user's stored entrant of that name.
-        """
-        runs, slots = self.runs(), jobs[0].trial_slots
-        users = {run.agent for run in runs if by_default and (run.fingerprint or run.code)}
-        jobs = [job for job in jobs if job.entrant.name not in users]
-        tasks, entrants = (
-            {job.task_name: job.task for job in jobs},
-            {job.entrant.name: job.entrant for job in jobs},
-        )
-        for run in runs:
-            family = self.suite.tasks.get(run.task_name)
-            task = family.draw(run.seed) if isinstance(family, Family) else tasks.get(run.task_name)
-            if conflict := _conflict(run, task, entrants.get(run.agent), slots):
-                shared = _conflict(run, task, None, slots)
-                advice = f"choose another {option('out')}" if shared else self._replace(run.agent)
-                raise ValueError(f"{self.path} was made with other settings: {conflict}; {advice}")
-        for name, entrant in entrants.items():
-            self._check_code(entrant, [run for run in runs if run.agent == name])
-        done = {(run.task_name, run.agent, run.seed) for run in runs}
-        return [job for job in jobs if (job.task_name, job.entrant.name, job.seed) not in done]
-
     def store(self, run: Run) -> None:
         """Keep a finished run."""
         folder = self.path / "runs" / run.task_name / run.agent
@@ -100,37 +71,15 @@ class Folder:
     def store_failure(self, failure: Row) -> Path:
         """Keep the traceback of a failed run, and return its file."""
         outputs.prepare_folder((path := self.traceback_file(failure)).parent)
-        outputs.write(path, failure["traceback"].encode(errors="backslashreplace"), named=True)
+        outputs.write(path, failure["traceback"], named=True)
         return path
 
     def publish(self, name: str, content: str) -> None:
         """Write a file that is made from the runs, in place of our earlier one. An edited one is kept."""
         path, record = self.path / name, self.cache / f"{name}.sha256"
         ours = path.is_file() and record.is_file() and record.read_bytes() == _digest(path.read_bytes())
-        outputs.write(path, content, named=ours)
+        outputs.write(path, content := outputs.printable(content), named=ours)
         files.write_atomically(record, _digest(content.encode()))
-
-    def _replace(self, agent: str) -> str:
-        return (
-            f"choose another {option('out')}, or remove {self.path / 'runs' / '*' / agent} to run it afresh"
-        )
-
-    def _check_code(self, entrant: Entrant, runs: Sequence[Run]) -> None:
-        if (source := entrant.source) is None:
-            return
-        for code in {json.dumps(run.code): run.code for run in runs}.values():
-            if code is None or (not entrant.is_object and any(name.startswith(OBJECT) for name in code)):
-                if len(source.code) > 1:
-                    warnings.warn(
-                        f"some stored runs of {entrant.name} record only its own file; "
-                        f"if you have edited a module that it imports, choose another {option('out')}",
-                        stacklevel=1,
-                    )
-            elif changed := source.changed(code):
-                raise ValueError(
-                    f"{self.path} was made with other code: the code of {entrant.name} has changed "
-                    f"(see {', '.join(changed)}); {self._replace(entrant.name)}"
-                )
 
     def _check_marker(self, marker: Path) -> None:
         try:
@@ -154,25 +103,6 @@ def in_order(runs: Iterable[Run], suite: Suite) -> list[Run]:
         return tasks.index(run.task_name), run.task_name, agents.index(run.agent), run.agent, run.seed
 
     return sorted(runs, key=place)
-
-
-def _conflict(run: Run, task: Task | None, entrant: Entrant | None, trial_slots: int | None) -> str | None:
-    if (had := run.trial and run.trial.slots) != trial_slots:
-        return f"its trials have {had} slots and not {trial_slots}"
-    if task is not None and task != run.task:
-        return f"its task {run.task_name!r} has another link, penalty or floor"
-    if entrant is None:
-        return None
-    if entrant.fingerprint != run.fingerprint:
-        return f"the code of {run.agent} has changed"
-    # A run of an earlier release does not record the defaults that are sequences.
-    before, now = outputs.plain(entrant.defaults | run.settings), outputs.plain(entrant.settings)
-    changes = [
-        f"{key}={before.get(key)} and not {now.get(key)}"
-        for key in before | now
-        if before.get(key) != now.get(key)
-    ]
-    return f"{run.agent} ran with {', '.join(changes)}" if changes else None
 
 
 def _digest(data: bytes) -> bytes:

@@ -9,7 +9,7 @@ from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
 from typing import NoReturn
 
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-ONE_AT_A_TIME = threading.RLock()  # torch's generator and its number of threads are global
+ONE_AT_A_TIME = threading.RLock()  # a run changes what is global: threads, warnings, modules and the path
 
 
 def cores() -> int:

@@ -9,9 +9,10 @@ from typing import Any
 import pandas as pd
 
 from ehrx_agents import Task
-from ehrx_baselines.benchmark import published
+from ehrx_baselines.benchmark import published, resuming
 from ehrx_baselines.benchmark.entrants import Entrants, enter
 from ehrx_baselines.benchmark.folder import Folder, in_order
+from ehrx_baselines.benchmark.isolation import ONE_AT_A_TIME
 from ehrx_baselines.benchmark.registry import drawn, suite_numbered, task_named
 from ehrx_baselines.benchmark.report import Report
 from ehrx_baselines.benchmark.runs import Job, Run, seeds_from
@@ -63,7 +64,8 @@ def run_benchmark(
         seed: The first seed, where `seeds` does not list them. Seeds 0 to 9 are those of the ranking, so
             tune on seeds from 1000.
         settings: Settings of built-in learners, and keyword arguments of your functions. A key is "setting",
-            for every entrant that has it, or "entrant.setting". None keeps the defaults.
+            for every entrant that has it, or "entrant.setting". Each run gets its own copy. None keeps
+            the defaults.
         slots: The length of a trial; None is 20,480 slots. In suite 1 it sets the setting `slots`, and None
             keeps each entrant's default.
         workers: How many processes run at once, each with one thread. With 1, your functions run in this
@@ -74,8 +76,8 @@ def run_benchmark(
             runs on this machine.
         out: A folder that keeps each finished run and gets the report's files; None writes nothing. The same
             call then does only the runs that are missing, and the report also covers the folder's earlier
-            runs. An entrant whose settings or code have changed is refused. Its code includes your functions
-            and classes that it uses and the variables that they read, but no data files.
+            runs. To check that an entrant of yours has not changed, one of its stored runs is done again.
+            It is refused if that gives another result, or if its settings or its files differ.
 
     Returns:
         A `Report` with the ranking, the scores and the policy of each run, and any failures.
@@ -88,8 +90,9 @@ def run_benchmark(
         ModuleNotFoundError: When a learner needs torch, or `scheduler` needs Dask, and it is not installed.
 
     Warns:
-        RuntimeWarning: When runs failed; `Report.failures` has their tracebacks. Also when the trials of
-            suite 3 have under 1,000 slots, so that the score while learning is largely noise.
+        RuntimeWarning: When runs failed; `Report.failures` has their tracebacks. When it cannot be told
+            whether the runs in `out` are an entrant's own, as for one that is not deterministic. Also when
+            the trials of suite 3 have under 1,000 slots, so that the score while learning is largely noise.
 
     Example:
         >>> from ehrx_baselines import run_benchmark
@@ -103,10 +106,11 @@ def run_benchmark(
         [False, True]
     """
     rules, workers = suite_numbered(suite), checks.whole("workers", workers, 1)
-    jobs = _plan(rules, entrants, tasks, seeds, seed, settings or {}, slots)
+    with ONE_AT_A_TIME:
+        jobs = _plan(rules, entrants, tasks, seeds, seed, settings or {}, slots)
     folder = None if out is None else Folder(Path(out), rules)
     with folder.opened() if folder else nullcontext():
-        remaining = folder.remaining(jobs, by_default=entrants is None) if folder else jobs
+        remaining = resuming.remaining(folder, jobs, entrants is None, workers, scheduler) if folder else jobs
         if folder:
             _log.info(f"{len(jobs) - len(remaining)} of {len(jobs)} runs are already in {out}")
         runs, failed = _collect(execute(remaining, workers, scheduler), folder)
@@ -114,15 +118,14 @@ def run_benchmark(
         runs = rules.reported(stored, {job.seed for job in jobs})
         if len(runs) < len(stored):
             _log.info(f"{len(stored) - len(runs)} stored runs of other seeds are left out of this report")
-        results = (
-            rules.results(runs, folder.cache if folder else None, failed)
-            if runs
-            else Results({"summary": []}, [], [])
-        )
-        report = Report(rules, runs, results, failed, len(jobs))
-        if folder and runs:
-            report.save(folder.path)
-    warn_of_failures(failed, len(jobs))
+        with ONE_AT_A_TIME:
+            cache, nothing = folder.cache if folder else None, Results({"summary": []}, [], [])
+            report = Report(
+                rules, runs, rules.results(runs, cache, failed) if runs else nothing, failed, len(jobs)
+            )
+            if folder and runs:
+                report.save(folder.path)
+            warn_of_failures(failed, len(jobs))
     return report
 
 

@@ -10,8 +10,11 @@ import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from importlib import metadata
+from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
 
 import ehrx_gym
 from ehrx_agents import FloorWarning, Task
@@ -31,6 +34,7 @@ if TYPE_CHECKING:
     from ehrx_baselines.benchmark.suite import Suite
 
 _FORMAT, _VERSION = "ehrx-run", 3
+_MOST_SEEDS = 1_000_000
 _PACKAGES = ("gymnasium", "numpy", "scipy", "torch", "stable-baselines3", "sb3-contrib")
 # The fields of a `RegretCurve`, as a file names them.
 _TRIAL_KEYS = ("slots", "marks", "regret", "decodes", "drops")
@@ -103,6 +107,15 @@ class Run:
         """What made the run's policy, for the record."""
         problem = {"drop_penalty": self.task.drop_penalty, "min_throughput": self.task.min_throughput}
         return problem | {"agent": self.agent, "seed": self.seed, "agent_settings": self.settings}
+
+    def agrees_with(self, other: "Run") -> bool:
+        """Whether two runs of a job have the same results, apart from rounding and their times."""
+        pairs = zip(self._results(), other._results(), strict=True)
+        return all(np.shape(one) == np.shape(two) and np.allclose(one, two, 1e-7, 1e-9) for one, two in pairs)
+
+    def _results(self) -> list[Any]:
+        metered = [self.trial.checkpoints, self.trial.regret] if self.trial else []
+        return [self.policy.probabilities, [point._replace(seconds=0) for point in self.curve], metered]
 
     def warn(self) -> None:
         """Repeat the warnings that the run gave."""
@@ -196,7 +209,7 @@ def perform(job: Job, on_point: Callable[[Point], None] = lambda _: None) -> Run
         _warm_up(entrant)
         policy, curve, metered = job.suite.learn(job, function, on_point)
     gc.collect()  # a model and its callbacks form a cycle that holds the whole replay buffer
-    notes = list(dict.fromkeys(str(warning.message) for warning in caught))
+    notes = list(dict.fromkeys(outputs.printable(str(warning.message)) for warning in caught))
     return Run(
         job.task_name,
         job.task,
@@ -220,9 +233,10 @@ def seeds_from(seeds: int | Iterable[int], first: int) -> list[int]:
         seeds = range(first := check_seed(first), first + checks.whole("seeds", seeds, 1))
     elif first:
         raise ValueError("`seed` is the first of a number of seeds; leave it out where `seeds` lists them")
-    if not (listed := list(dict.fromkeys(map(check_seed, seeds)))):
-        raise ValueError("seeds is empty; give at least one, as in range(10)")
-    return listed
+    if not 0 < len(listed := list(islice(seeds, _MOST_SEEDS + 1))) <= _MOST_SEEDS:
+        fault = "has too many" if listed else "is empty"
+        raise ValueError(f"seeds {fault}; give from 1 to {_MOST_SEEDS:,} seeds, as in range(10)")
+    return list(dict.fromkeys(map(check_seed, listed)))
 
 
 def cpu_seconds() -> float:

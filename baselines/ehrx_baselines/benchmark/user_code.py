@@ -14,7 +14,7 @@ import sys
 import sysconfig
 import traceback
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, redirect_stdout, suppress
+from contextlib import contextmanager, suppress
 from functools import cache
 from importlib.machinery import ModuleSpec, SourceFileLoader
 from pathlib import Path
@@ -25,7 +25,7 @@ import cloudpickle
 
 # By module name: its "file", relative to the folder of the user's entry point, and its "sha256".
 Code: TypeAlias = dict[str, dict[str, str]]
-OBJECT = "object "  # begins the key of a function or a variable, whose name then stands for the "file"
+TEXT = "text "  # begins the key of a function's or a class's source text, whose name stands for the "file"
 
 # We use these ourselves, so they are never loaded twice, even from a checkout.
 _SHARED = (
@@ -75,10 +75,6 @@ class Program:
         file = getattr(sys.modules.get(module), "__file__", None)
         return file and digest_of(file)
 
-    def changed(self, code: Code) -> list[str]:
-        """The files in `code` that differ here. Some may be imported only once the function runs."""
-        return [each["file"] for name, each in code.items() if self._digest(name, each) != each["sha256"]]
-
     def find_spec(self, name: str, path: Sequence[str] | None, target: Any = None) -> ModuleSpec | None:
         """As a finder: Python's own answer, with a recording loader for the user's modules."""
         others = (finder for finder in sys.meta_path if finder is not self and hasattr(finder, "find_spec"))
@@ -88,7 +84,7 @@ class Program:
         return spec
 
     @contextmanager
-    def installed(self) -> Iterator[None]:
+    def installed(self) -> Iterator["Program"]:
         """In the context, the user's modules can be imported, and each that is loaded is recorded."""
         # As when Python runs a script, the modules beside a file can be imported.
         folder = str(Path(self.where).parent if self._is_file else Path.cwd())
@@ -100,7 +96,7 @@ class Program:
         sys.meta_path.insert(0, self)
         importlib.invalidate_caches()
         try:
-            yield
+            yield self
         finally:
             os.chdir(home)
             sys.argv = arguments
@@ -155,31 +151,31 @@ class Program:
             return False
         return package == self._entry.partition(".")[0] or not _is_library(file, package)
 
-    def _digest(self, name: str, record: dict[str, str]) -> str | None:
-        name = self._entry if name.startswith(_FILE_MODULE) else name  # the file may have been renamed
-        if name in self._read:
-            return self._read[name][1]
-        spec, loaded = None, set(sys.modules)
-        with suppress(ImportError, ValueError), redirect_stdout(sys.stderr):
-            spec = importlib.util.find_spec(name)
-        for each in sys.modules.keys() - loaded:  # that imported its packages; a bare folder would stay
-            if name.startswith(f"{each}.") and not getattr(sys.modules[each], "__file__", None):
-                del sys.modules[each]
-        return digest_of(spec.origin if spec and spec.origin else self._folder / record["file"])
-
     def is_current(self) -> bool:
         """Whether every file that was loaded is still the same."""
         return all(digest_of(file) == digest for file, digest in self._read.values())
 
     @property
-    def _folder(self) -> Path:
+    def folder(self) -> Path:
+        """That of the file or module that was named."""
         return Path(self._read[self._entry][0]).parent if self._entry in self._read else Path.cwd()
 
     def _relative(self, file: str) -> str:
         try:
-            return Path(os.path.relpath(file, self._folder)).as_posix()
+            return Path(os.path.relpath(file, self.folder)).as_posix()
         except ValueError:  # on another drive
             return file
+
+
+def changed(ran: Code | None, now: Code, folder: Path | None) -> list[str]:
+    """The files of the modules that `ran` which differ now. One that is not loaded is sought in `folder`."""
+    files, entry = [], next((each for key, each in now.items() if key.startswith(_FILE_MODULE)), None)
+    for key, each in (ran or {}).items():
+        loaded = entry if key.startswith(_FILE_MODULE) else now.get(key)  # the file may have been renamed
+        digest = loaded["sha256"] if loaded else folder and digest_of(folder / each["file"])
+        if digest not in (None, each["sha256"]) and not key.startswith(TEXT):
+            files.append(each["file"])
+    return files
 
 
 def whereabouts(error: BaseException) -> str:

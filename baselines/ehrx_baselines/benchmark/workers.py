@@ -1,25 +1,21 @@
 """Doing jobs here, in worker processes or on a Dask cluster. A job that fails loses only itself."""
 
 import math
-import multiprocessing
-import os
-import pickle
-import signal
-import sys
-import threading
 import traceback
 import warnings
 from collections.abc import Callable, Generator, Sequence
 from contextlib import nullcontext, suppress
-from multiprocessing.connection import wait
-from types import ModuleType
+from functools import partial
+from queue import Empty, SimpleQueue
 from typing import Any, NamedTuple, TypeAlias
 
 from ehrx_agents.extras import install_hint
+from ehrx_baselines import outputs
 from ehrx_baselines.benchmark import isolation, user_code
-from ehrx_baselines.benchmark.named_source import NamedSource, importing, refuse_while_importing
+from ehrx_baselines.benchmark.named_source import refuse_while_importing
 from ehrx_baselines.benchmark.runs import Job, Point, Run, perform
-from ehrx_baselines.benchmark.sending import pickled
+from ehrx_baselines.benchmark.sending import pickled, unpickled
+from ehrx_baselines.benchmark.worker_process import Worker
 from ehrx_baselines.scoring import Row
 from ehrx_baselines.wording import option
 from ehrx_gym import progress
@@ -82,117 +78,39 @@ def _slots(job: Job) -> int | None:
 
 def _attempt(job: Job | bytes, on_point: Callable[[Point], None] = lambda _: None) -> Run | Failure:
     try:
-        if isinstance(job, bytes):
-            with importing("the entrant's module"):
-                job = pickle.loads(job)
-        assert isinstance(job, Job)
-        return perform(job, on_point)
+        return perform(unpickled(job) if isinstance(job, bytes) else job, on_point)
     except KeyboardInterrupt:
         raise
     except BaseException as error:
         line = f"{type(error).__name__}: {error}{user_code.whereabouts(error)}"
-        return Failure(line, "".join(traceback.format_exception(error)))
-
-
-class _Worker:
-    """A process that does one job after another, with one thread."""
-
-    def __init__(self, needs_main: bool) -> None:
-        context, main = multiprocessing.get_context("spawn"), sys.modules["__main__"]
-        self.pipe, other_end = context.Pipe()
-        self._process, self._ready = context.Process(target=_serve, args=(other_end,)), False
-        # A new process would run the caller's script again. Functions travel by value, so it need not.
-        sys.modules["__main__"] = main if needs_main else ModuleType("__main__")
-        try:
-            with isolation.environment(**isolation.ONE_THREAD):
-                self._process.start()
-        finally:
-            sys.modules["__main__"] = main
-        other_end.close()
-
-    def send(self, job: Job) -> None:
-        """Start a job."""
-        with suppress(ConnectionError):  # `news` tells of a worker that died
-            self.pipe.send(pickled(job))
-
-    def news(self) -> Point | Run | Failure | None:
-        """The job's latest checkpoint or its outcome, if there is any."""
-        latest, alive = None, self.alive
-        try:
-            while self.pipe.poll():
-                latest, self._ready = self.pipe.recv(), True
-        except (EOFError, ConnectionError):
-            self._process.join(5)
-            alive = False
-        if alive or isinstance(latest, Run | Failure):
-            return latest
-        self.stop()
-        status = self._process.exitcode or 0
-        if status == -getattr(signal, "SIGKILL", 9):
-            why = "; it may have run out of memory"
-        elif status < 0:
-            why = f" of {signal.strsignal(-status)}"
-        elif self._ready:
-            why = f" with status {status}"
-        else:
-            why = ' as it started; a script must start a benchmark under `if __name__ == "__main__":`'
-        return Failure(error := f"its worker process died{why}", f"{error}\n")
-
-    @property
-    def alive(self) -> bool:
-        """Whether the process still runs."""
-        return self._process.is_alive()
-
-    def stop(self) -> None:
-        """End the process, whatever it is doing."""
-        self._process.kill()
-        self._process.join()
-        self.pipe.close()
+        return Failure(outputs.printable(line), outputs.printable("".join(traceback.format_exception(error))))
 
 
 def _in_workers(jobs: Sequence[Job], count: int) -> Outcomes:
-    sources = [job.entrant.source for job in jobs]
-    needs_main = any(isinstance(each, NamedSource) and each.text.startswith("__main__:") for each in sources)
-    waiting, started, busy = list(enumerate(jobs))[::-1], list[_Worker](), dict[_Worker, int]()
-    shares = [0.0] * len(jobs)  # of each job that is done
+    waiting, started, busy = list(enumerate(jobs))[::-1], list[Worker](), dict[Worker, int]()
+    shares, news = [0.0] * len(jobs), SimpleQueue[tuple[Worker, Any]]()  # the share of each job that is done
     try:
         while waiting or busy:
             while waiting and len(busy) < count:
-                worker = next((each for each in started if each not in busy and each.alive), None)
+                worker = next((each for each in started if each not in busy and not each.death()), None)
                 if worker is None:
-                    started.append(worker := _Worker(needs_main))
+                    started.append(worker := Worker(news))
                 busy[worker], job = waiting.pop()
-                worker.send(job)
-            wait([worker.pipe for worker in busy], 0.1)
-            for worker, index in list(busy.items()):
-                if isinstance(news := worker.news(), Point):
-                    shares[index] = min(news.slots / (_slots(jobs[index]) or math.inf), 1)
-                elif news is not None:
-                    del busy[worker]
-                    shares[index] = 1
-                    yield jobs[index], _verified(jobs[index], news)
+                worker.start(partial(_attempt, pickled(job)))
+            for worker in busy:
+                if how := worker.death():
+                    news.put((worker, Failure(error := f"its worker process died{how}", f"{error}\n")))
+            with suppress(Empty):
+                worker, message = news.get(timeout=0.1)
+                if worker in busy and isinstance(message, Point):
+                    shares[busy[worker]] = min(message.slots / (_slots(jobs[busy[worker]]) or math.inf), 1)
+                elif worker in busy:
+                    shares[index := busy.pop(worker)] = 1
+                    yield jobs[index], _verified(jobs[index], message)
             progress.report("training", round(100 * sum(shares)), 100 * len(jobs))
     finally:
         for worker in started:
             worker.stop()
-
-
-def _serve(pipe: Any) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent to handle
-    os.dup2(2, 1)  # what an agent prints must not end up in the parent's JSON
-
-    def end_with_the_parent() -> None:
-        if parent := multiprocessing.parent_process():
-            parent.join()
-            os._exit(1)
-
-    threading.Thread(target=end_with_the_parent, daemon=True).start()
-    with suppress(EOFError, ConnectionError):
-        pipe.send(None)  # it has started
-        while True:
-            outcome = _attempt(pipe.recv(), pipe.send)
-            sys.stdout.flush()
-            pipe.send(outcome)
 
 
 def _on_dask(jobs: Sequence[Job], address: str) -> Outcomes:
@@ -217,10 +135,11 @@ def _on_dask(jobs: Sequence[Job], address: str) -> Outcomes:
 
 def _verified(job: Job, outcome: Run | Failure) -> Run | Failure:
     """Refuse a run whose worker loaded other code than is here, even by an import inside the function."""
-    source = job.entrant.source
-    if isinstance(outcome, Run) and isinstance(source, NamedSource) and outcome.code != source.code:
-        try:
-            source.refuse_stale(source.changed(outcome.code or {}))
-        except ValueError as error:
-            return Failure(str(error), f"{error}\n")
-    return outcome
+    source, code = job.entrant.source, getattr(outcome, "code", None)
+    if not source or not (files := user_code.changed(code, source.code, source.folder)):
+        return outcome
+    error = (
+        f"the worker's code of {job.entrant.name} is not the code that was entered (see {', '.join(files)}); "
+        "leave it unchanged while it runs, and give every worker the same copy"
+    )
+    return Failure(error, f"{error}\n")

@@ -92,8 +92,9 @@ def benchmark(
     """Run agents on the tasks and seeds of a benchmark suite, and write a report.
 
     Prints the scores, and writes report.html, CSV files and each finished run in the folder --out. The same
-    command resumes after a stop, and retries the runs that failed. Link flags, --drop-penalty or
-    --min-throughput define a task named custom, which runs alone unless --task names others.
+    command resumes after a stop, and retries the runs that failed. It first repeats one stored run of each of
+    your agents, to check that it is unchanged. Link flags, --drop-penalty or --min-throughput define a task
+    named custom, which runs alone unless --task names others.
 
     Suites 2 and 3 rank your agents among the published scores of the built-in learners. Those learn online,
     and are not the algorithms of the same names in ehrx train. Your own function is called as

@@ -240,7 +240,9 @@ def compare(
     if study is None:
         scorer_of(task)  # an infeasible floor stops here
     if out is not None:
-        outputs.prepare_folder(outputs.prepare_folder(Path(out)) / "policies")
+        folder = outputs.prepare_folder(outputs.prepare_folder(Path(out)) / "policies")
+        for entrant in entrants:
+            outputs.prepare_file(folder, f"{entrant.name}-seed{max(listed)}.json")
     jobs = [Job(suite, "custom", task, entrant, each) for entrant in entrants for each in listed]
     runs, failed = _train(jobs, workers)
     policies, rows = _on_trace(study, runs, listed[0]) if study else _exactly(task, runs)

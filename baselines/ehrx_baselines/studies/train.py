@@ -29,7 +29,7 @@ def train(
         run = workers.run_here(job := Job(suite, "custom", task, entrant, seed), log)
     failure = target.with_suffix(".traceback.txt")
     if isinstance(run, workers.Failure):
-        outputs.write(failure, run.traceback.encode(errors="backslashreplace"))
+        outputs.write(failure, run.traceback)
         raise ValueError(f"{job.label} failed: {run.error}; the traceback is in {failure}")
     run.warn()
     outputs.write_policy(target, run.policy, target == out, **run.made_with)

@@ -18,6 +18,8 @@ from ehrx_gym.traces.reading.timeline import MAX_STEPS
 _SIGNIFICANCE = 0.05
 _LATEST = 16  # packets by which one can be overtaken
 _FEWEST_STRIDES = 5
+_SEVERAL = "if they are those of several senders, choose one with where= (--where)"
+_RUNS = "if the log has several runs, number their packets in one count, or give a log of 1 and 0"
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,8 +81,8 @@ def fit_channel(
             too uniform to visit and leave every state.
 
     Warns:
-        TraceWarning: When sequence numbers start over or rise by more than 1 for each packet, or a Series can
-            be read in more than one way.
+        TraceWarning: When sequence numbers start over, come again, rise by more than 1 for each packet, or
+            seem to wrap at a number that they never reach. Also when a Series can be read in several ways.
 
     Example:
         >>> from ehrx_gym import traces
@@ -99,7 +101,9 @@ def fit_channel(
     if threshold is None:
         if below or count > 2:
             raise ValueError(f"{'below' if below else 'more than 2 states'} needs levels and a threshold")
-        decodes = _arrivals(log[~np.isnan(log)]) if sequence else _outcomes(log)
+        decodes, doubts = _arrivals(log[~np.isnan(log)]) if sequence else (_outcomes(log), [])
+        for doubt in doubts:
+            warnings.warn(f"the sequence numbers {doubt}", TraceWarning, stacklevel=2)
     elif sequence:
         raise ValueError("sequence numbers take no threshold; give one or the other")
     else:
@@ -153,8 +157,8 @@ def _outcomes(log: Floats) -> Bools:
     return np.asarray(log == 1)
 
 
-def _arrivals(numbers: Floats) -> Bools:
-    """Which packets arrived. A counter may wrap at a power of two or start over, and packets may be late."""
+def _arrivals(numbers: Floats) -> tuple[Bools, list[str]]:
+    """Which packets arrived, and any doubts. A counter may wrap or start over, and packets may be late."""
     steps = np.diff(numbers)
     if (numbers % 1).any() or numbers.min() < 0 or (steps > 0).sum() <= 2 * (steps < 0).sum():
         raise ValueError(
@@ -174,33 +178,31 @@ def _arrivals(numbers: Floats) -> Bools:
             f"the sequence numbers leap from {numbers[at]:.0f} to {numbers[at + 1]:.0f}, too far for losses; "
             "correct that row, or choose another column"
         )
-    steps = _in_strides(steps)
-    if (restarts := steps < -_LATEST).any():
-        times = "once" if restarts.sum() == 1 else f"{restarts.sum():,} times"
-        warnings.warn(
-            f"the sequence numbers start over {times}, first after "
-            f"{numbers[restarts.argmax()]:.0f}, and no loss was counted there; if they are those of several "
-            "senders, choose one with where= (--where)",
-            TraceWarning,
-            stacklevel=3,
-        )
+    stride = _stride(steps)
+    steps = np.sign(steps) * np.maximum(np.rint(np.abs(steps) / stride), 1)
+    restarts = steps < -_LATEST
     places = np.cumsum(np.append(0, np.where(restarts, 1, steps)))
-    return np.bincount((places - places.min()).astype(int)) > 0
+    arrived = np.bincount((places - places.min()).astype(int)) > 0
+    unseen = wraps.sum() * ((period - skips_zero - 1 - np.ptp(numbers)) // stride)
+    again, times = np.count_nonzero(steps) + 1 - arrived.sum(), restarts.sum()
+    doubts = {
+        f"move by {stride:.0f} at a time, which was taken for one packet; if the numbers between them are "
+        "losses, give a log of 1 and 0 instead": stride > 1,
+        f"start over {'once' if times == 1 else f'{times:,} times'}, first after "
+        f"{numbers[restarts.argmax()]:.0f}, and no loss was counted there; {_SEVERAL}": times,
+        f"were taken to wrap at {period:.0f}, though they run only from {numbers.min():.0f} to "
+        f"{numbers.max():.0f}, which makes up {unseen:,.0f} losses; {_RUNS}": unseen > 1,
+        f"come again in {again:,} of {len(numbers):,} rows, which were dropped as late copies; {_RUNS}; "
+        f"{_SEVERAL}": again > max(_LATEST, len(numbers) / 4),
+    }
+    return arrived, [doubt for doubt, holds in doubts.items() if holds]
 
 
-def _in_strides(steps: Floats) -> Floats:
-    """The steps in packets, where the counter moves by more than 1 for each."""
+def _stride(steps: Floats) -> float:
+    """How far the counter moves for each packet."""
     sizes, uses = np.unique(steps[steps > 0], return_counts=True)
     stride = sizes[uses.argmax()] if uses.sum() >= _FEWEST_STRIDES else 1
-    if stride == 1 or uses[sizes % stride == 0].sum() < 0.9 * uses.sum():
-        return steps
-    warnings.warn(
-        f"the sequence numbers move by {stride:.0f} at a time, which was taken for one packet; if the "
-        "numbers between them are losses, give a log of 1 and 0 instead",
-        TraceWarning,
-        stacklevel=4,
-    )
-    return np.asarray(np.sign(steps) * np.maximum(np.rint(np.abs(steps) / stride), 1))
+    return float(stride if uses[sizes % stride == 0].sum() >= 0.9 * uses.sum() else 1)
 
 
 def _edges(levels: Floats, threshold: float, count: int) -> Floats:

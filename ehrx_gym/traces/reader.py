@@ -3,7 +3,7 @@
 import os
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import timedelta
 from numbers import Integral
 from typing import Any
@@ -16,6 +16,7 @@ from ehrx_gym.traces.reading import readings, rows, stamps, steps
 from ehrx_gym.traces.reading.rows import Keywords, Rows
 
 MISSING = ("raise", "zero", "hold", "drop")
+_FEW_SKIPPED = 20  # lines, as a title or a small table has
 
 
 class TraceWarning(UserWarning):
@@ -49,7 +50,8 @@ class Trace:
         clipped: How many negative readings became 0.
         missing: How many readings were missing, and so were filled in or left out.
         step: The seconds from one reading to the next, or None if the file shows no even time step.
-        absent: How many time steps have no row. If they were filled in, `missing` counts them too.
+        absent: How many time steps have no row. If they were taken as missing, `missing` counts them too.
+            Where `every` evens out uneven timestamps, these are its steps, which hold the reading before.
         repeated: How many rows were left out because they repeat an earlier timestamp and reading.
         reversed: Whether the file has its newest row first, so that the order was reversed.
         filled: For each value, whether it stands in for a missing reading. It is None if `every` was given,
@@ -146,7 +148,8 @@ def read_trace(
             keyword that helps.
 
     Warns:
-        TraceWarning: When the trace can be read in more than one way, as with uneven or absent time steps.
+        TraceWarning: When the trace can be read in more than one way, as with uneven or absent time steps,
+            or when many lines were skipped or many steps were made up.
 
     Example:
         >>> from pathlib import Path
@@ -155,10 +158,8 @@ def read_trace(
         >>> traces.read_trace("cell.csv", "power", missing="zero", time="elapsed", step="1s").tolist()
         [40.0, 20.0, 25.0, 0.0, 0.0, 30.0]
     """
-    given = _keywords(
-        column, missing, decimal, encoding, where, every, signed, cumulative, time, step, packets
-    )
-    return _read(path, given).values
+    given: Any = (column, missing, decimal, encoding, where, every, signed, cumulative, time, step, packets)
+    return _read(path, _validated(Keywords(*given))).values
 
 
 def inspect_trace(
@@ -215,10 +216,8 @@ def inspect_trace(
         >>> len(trace.values), trace.absent, trace.step
         (16, 13, 3600.0)
     """
-    given = _keywords(
-        column, missing, decimal, encoding, where, every, signed, cumulative, time, step, packets
-    )
-    return _read(path, given)
+    given: Any = (column, missing, decimal, encoding, where, every, signed, cumulative, time, step, packets)
+    return _read(path, _validated(Keywords(*given)))
 
 
 def in_time(values: Any, **keywords: Any) -> Any:
@@ -237,45 +236,30 @@ def in_time(values: Any, **keywords: Any) -> Any:
     return trace.values
 
 
-def _keywords(
-    column: Any,
-    missing: Any,
-    decimal: Any,
-    encoding: Any,
-    where: Any,
-    every: Any,
-    signed: Any,
-    cumulative: Any,
-    time: Any,
-    step: Any,
-    packets: Any,
-) -> Keywords:
-    if not isinstance(where, Mapping | None):
-        raise ValueError(f"where must map columns to values, as in {{'node': 3}}, got {where!r}")
+def _validated(given: Keywords) -> Keywords:
+    """The keywords as `Keywords` describes them, from those that the caller wrote."""
+    if not isinstance(given.where, Mapping | None):
+        raise ValueError(f"where must map columns to values, as in {{'node': 3}}, got {given.where!r}")
+    time: Any = given.time
     if time is not None:
         time = list(time) if isinstance(time, list | tuple) else [time]
         time = [] if [str(each).strip().lower() for each in time] == ["none"] else time
-    for name, each in (
-        *(("column", each) for each in (column, *(where or ())) if each is not None),
-        *(("time", each) for each in time or ()),
-    ):
+    columns = [("column", each) for each in (given.column, *(given.where or ())) if each is not None]
+    for name, each in columns + [("time", each) for each in time or ()]:
         if isinstance(each, bool) or not isinstance(each, Integral | str):
             raise ValueError(f"{name} must be a name or a whole number from 0, got {each!r}")
-    for name, each in {"signed": signed, "cumulative": cumulative, "packets": packets}.items():
-        if not isinstance(each, bool | np.bool_):
+    for name in ("signed", "cumulative", "packets"):
+        if not isinstance(each := getattr(given, name), bool | np.bool_):
             raise ValueError(f"{name} must be True or False, got {each!r}")
-    return Keywords(
-        column=column,
-        missing=checks.choice("missing", missing, MISSING),
-        decimal=None if decimal is None else checks.choice("decimal mark", decimal, ".,"),
-        encoding=encoding,
-        where=where or {},
-        every=None if every is None else stamps.duration("every", every),
-        signed=signed or packets,
-        cumulative=cumulative,
+    return replace(
+        given,
+        missing=checks.choice("missing", given.missing, MISSING),
+        decimal=None if given.decimal is None else checks.choice("decimal mark", given.decimal, ".,"),
+        where=given.where or {},
+        every=None if given.every is None else stamps.duration("every", given.every),
+        signed=given.signed or given.packets,
         time=time,
-        step=None if step is None else stamps.duration("step", step),
-        packets=packets,
+        step=None if given.step is None else stamps.duration("step", given.step),
     )
 
 
@@ -298,7 +282,8 @@ def _as_trace(found: Rows, given: Keywords) -> tuple[Trace, list[str]]:
     """The rows with one value for each step of their grid, or of `every`; and the warnings."""
     line = found.line.sorted() if given.every else found.line
     by_packet = given.packets and not given.cumulative and given.every
-    places, fills = found.places[line.rows], given.missing in ("zero", "hold")
+    places = found.places[line.rows]
+    fills = given.missing in ("zero", "hold") or (given.missing == "drop" and given.every is not None)
     messages = found.warnings + line.warnings(places, given.missing != "raise" or bool(by_packet))
     values, clipped = _readings(found.values[line.rows], places, found, given, messages)
     if by_packet:
@@ -307,6 +292,12 @@ def _as_trace(found: Rows, given: Keywords) -> tuple[Trace, list[str]]:
         values = line.spread(values)
     missing, filled = int(np.isnan(values).sum()), None
     absent = missing if by_packet else line.absent
+    if found.skipped > max(_FEW_SKIPPED, len(places) / 10):
+        messages.append(
+            f"{found.skipped:,} lines that could be records were skipped, and {len(places):,} were read; if "
+            'they report lost packets, give packets=True and time="none"; if they are no readings, start them '
+            "with #"
+        )
     if by_packet and missing and given.missing == "raise":
         messages.append(
             f"{missing:,} of {len(values):,} steps have no packet, and were given the level before them; "
@@ -318,13 +309,14 @@ def _as_trace(found: Rows, given: Keywords) -> tuple[Trace, list[str]]:
     elif given.cumulative:
         values = steps.rises_every(values, line.times(fills), given.every, given.missing)
     else:  # on a grid the last reading lasts as long as the shortest of the others
-        seconds = line.times(fills)
-        edges = (
-            np.append(seconds, seconds[-1] + np.diff(seconds).min(initial=line.step))
-            if line.step
-            else seconds
-        )
+        edges = line.times(fills)
+        if line.step:
+            edges = np.append(edges, edges[-1] + np.diff(edges).min(initial=line.step))
         values = steps.means_every(values, edges, given.every, given.missing, given.signed)
+    if given.every and not by_packet and line.slots is None:
+        holds = ~np.isnan(found.values[line.rows]) & (given.missing != "hold")
+        absent, outages = steps.without_rows(line.times(whole=False), given.every, places, holds)
+        messages += outages
     if given.packets and given.missing == "zero" and filled is not None:
         values[filled] = np.nan
     if given.cumulative and not given.signed:  # a meter that slips back a little has gained nothing

@@ -19,7 +19,7 @@ _EPW_NAMES = (
     "days_since_last_snowfall albedo liquid_precipitation_depth liquid_precipitation_quantity"
 )
 NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
-_NEEDS_QUOTES = re.compile('[,"\r\n]')
+_NEEDS_QUOTES = re.compile(r'[,"\r\n]|^\s*[#%/]')  # or it would pass for a comment
 _ASIDES = ("//", "#", "```")
 _FEW = 32  # a list of so few objects may be a list of series
 _MOST_CELLS = 1 << 26
@@ -98,10 +98,11 @@ def _json(lines: list[str]) -> Any:
 
 def tables_in(tree: Any, label: str = "", name: str | None = None) -> list[Part]:
     """Every table in a tree of lists and objects, labelled with its path."""
-    if isinstance(tree, dict) and _is_index(tree) and all(isinstance(row, dict) for row in tree.values()):
-        tree = [{"index": key} | row for key, row in tree.items()]
     if isinstance(tree, dict):
-        return _in_object(tree, label, name)
+        keyed = len(tree) > 1 and all(isinstance(row, dict) for row in tree.values())
+        if (parts := [] if keyed and _is_index(tree) else _in_object(tree, label, name)) or not keyed:
+            return parts
+        tree = [{"index": key} | row for key, row in tree.items()]
     if not isinstance(tree, list) or not tree:
         return []
     if _is_flat(tree):

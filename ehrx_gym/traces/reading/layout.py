@@ -135,7 +135,7 @@ def shape_of(sample: list[str], head: list[str], separator: str) -> Shape:
     keys = [
         column
         for column, count in enumerate(counts)
-        if usual[column] is Kind.STAMP
+        if (usual[column] is Kind.STAMP and 2 * count[Kind.BLANK] < len(typed))  # not a date written once
         or (usual[column] is Kind.NUMBER and Kind.NUMBER in usual[column + 1 :] and count[Kind.BLANK] <= 1)
     ]
     rows, quoted = [row for row, _ in typed], sample[-1].startswith('"') and not sample[-1].endswith('"')

@@ -10,6 +10,7 @@ import numpy as np
 from ehrx_gym import files
 from ehrx_gym.arrays import Floats, Ints
 from ehrx_gym.traces.reading import clocks, container, grid, readings, series, stamps, stated, timeline
+from ehrx_gym.traces.reading.cells import Kind, kind_of
 from ehrx_gym.traces.reading.stamps import Stamps
 from ehrx_gym.traces.reading.table import Wanted, among_parts
 from ehrx_gym.traces.reading.timeline import Timeline
@@ -65,15 +66,8 @@ def of_series(source: Any, given: Keywords) -> Rows:
     line, places = timeline.in_order(times if known else None, values), np.arange(1, len(values) + 1)
     _require_readings(values, places, line, given, 0, None)
     name, skipped = None if source.name is None else str(source.name), len(values) - len(line.rows)
-    return Rows(
-        values,
-        places,
-        _placed(line, values, places, given.step),
-        0,
-        name,
-        skipped,
-        index_warnings(source.index) if given.time is None and times is None else [],
-    )
+    warnings = index_warnings(source.index) if given.time is None and times is None else []
+    return Rows(values, places, _placed(line, values, places, given.step), 0, name, skipped, warnings)
 
 
 def index_warnings(index: Any) -> list[str]:
@@ -103,8 +97,14 @@ def of_file(path: files.PathLike, given: Keywords) -> Rows:
         raise stated.unreadable(" ".join(cells[at][len(texts) // 2] for at in clock.columns))
     del cells
     values = readings.without_markers(table.numbers(texts, places, given.decimal), given.signed)
-    line = timeline.in_order(times, values)
-    line = _without_events(line, values, places) if given.packets else line
+    heard = values  # a lost packet has no stamp either, but unlike an empty line its record has other numbers
+    if times and given.packets and given.missing == "zero":
+        heard, unstamped = values.copy(), np.isnan(times.seconds)
+        heard[unstamped] = [
+            0 if Kind.NUMBER in map(kind_of, row) else np.nan for row in table.rows_at(places[unstamped])
+        ]
+    line = timeline.in_order(times, heard)
+    line = _without_events(line, heard, places) if given.packets else line
     _require_readings(values, places, line, given, table.column, texts)
     del texts
     skipped = table.skipped + len(values) - len(line.rows)

@@ -66,10 +66,10 @@ def _interleaved(labels: list[str], seconds: Floats | None, values: Floats, name
         return False
     if regularity(together) < 0.6 and (words or not _is_fraction(distinct)):
         return True
-    # Nodes that share the time evenly show only in their levels. So do the hours of sunny days.
+    # Nodes that share the time evenly show only in their names or levels. So do the hours of sunny days.
     levels = np.nan_to_num(values, posinf=0, neginf=0).clip(-1e20, 1e20)
     smoother = np.abs(np.diff(levels[order])[same]).mean() < np.abs(np.diff(levels)).mean() / 3
-    return bool(smoother and len(distinct) not in (7, 12) and np.median(alone) < DAY)
+    return bool((words or smoother) and len(distinct) not in (7, 12) and np.median(alone) < DAY)
 
 
 def _is_fraction(labels: Array) -> bool:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ehrx_gym.arrays import Array, Bools, Floats
+from ehrx_gym.arrays import Array, Bools, Floats, Ints
 from ehrx_gym.traces.reading.stamps import written
 from ehrx_gym.traces.reading.timeline import MAX_STEPS
 
@@ -51,6 +51,17 @@ def means_every(values: Floats, edges: Array, every: float, missing: str, signed
     if signed:
         means = np.copysign(np.sqrt(np.bincount(steps, weights * pieces**2)), means)
     return np.asarray(means[total > 0])
+
+
+def without_rows(seconds: Floats, every: float, places: Ints, doubted: Bools) -> tuple[int, list[str]]:
+    """How many steps of `every` have none of these uneven rows, and a warning if one holds very long."""
+    gaps, begun = np.diff(seconds), np.unique((seconds[:-1] - seconds[0]) // every)
+    held = gaps * (gaps > 10 * max(every, np.quantile(gaps, 0.9, method="lower"))) * doubted[:-1]
+    return len(_ends(seconds, every)) - len(begun), [
+        f"{held.sum() // every:,.0f} steps of {written(every)} were made up in long gaps, the longest after "
+        f'line {places[held.argmax()]:,}; give missing="hold" (--missing) if each reading holds until the '
+        "next, or else begin each gap with a row whose reading is blank"
+    ] * bool(held.sum() > 0.02 * gaps.sum())
 
 
 def packets_every(levels: Floats, seconds: Floats, every: float) -> Floats:

@@ -40,6 +40,7 @@ class Table:
     column: int
     name: str | None
     events: bool
+    records: bool  # whether the format says what a record is, so that no line can be a title or an event
     skipped: int  # lines that could be records; `select` adds the events
 
     @property
@@ -109,7 +110,11 @@ class Table:
         for place in places:
             line = self.lines[place]
             row = split(line)
-            if len(row) == width and row[key].lstrip()[:1].isdigit() and line[0] not in "#%/":
+            if (
+                len(row) == width
+                and (self.records or row[key].lstrip()[:1].isdigit())
+                and line[:1] not in "#%/"
+            ):
                 yield place, row
             elif line.strip() in repeats or layout.is_comment(line):
                 continue
@@ -141,7 +146,7 @@ def find_table(part: Part, wanted: Wanted) -> Table:
         number, name = columns.choose(rows, shape, column, wanted.time)
         joined = sections.table_of(chosen, found, lines, shape, isinstance(column, str), wanted.events)
     skipped = part.skipped + sections.lines_outside(joined, lines, shape)
-    return Table(lines, shape, joined, rows, number, name, wanted.events, skipped)
+    return Table(lines, shape, joined, rows, number, name, wanted.events, part.names is not None, skipped)
 
 
 def among_parts(parts: list[Part], label: Any, wanted: Wanted) -> tuple[Table, list[str]]:

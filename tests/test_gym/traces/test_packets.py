@@ -1,6 +1,7 @@
 """Radio logs: a lost packet is a loss, and a line that is no packet is none."""
 
 import json
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -78,7 +79,10 @@ def test_ping(lost, write):
     )
     path = write("\n".join(["PING 192.0.2.7 56(84) bytes of data.", *lines, "rtt min/avg = 1.2/3.4 ms"]))
     assert decodes(path, "icmp_seq") == HEARD.tolist()
-    trace = inspect_trace(path, "time", "zero")
+    with (
+        pytest.warns(TraceWarning, match="82 lines .* were skipped.*packets=True") if lost else nullcontext()
+    ):
+        trace = inspect_trace(path, "time", "zero")
     assert trace.values == pytest.approx((0.4 - LEVELS) * HEARD) and trace.step == 1
     assert (trace.first_line, trace.skipped) == (2, 2 + (~HEARD).sum() * bool(lost))
     for column in (None, "seq"):

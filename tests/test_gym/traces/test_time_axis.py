@@ -363,7 +363,8 @@ def test_an_empty_row_is_a_reading_only_where_a_step_is_free(write):
 
 def test_a_date_that_is_written_once_holds_for_its_day(write):
     stamps = [f"{'' if hour else f'1{day}/05/2031'},{hour:02}:00" for day in (3, 5) for hour in range(24)]
-    assert inspect_trace(write(log(stamps, light(48), "date,time,p")), "p", "zero").absent == 24
+    trace = inspect_trace(write(log(stamps, light(48), "date,time,p")), "p", "zero")
+    assert (len(trace.values), trace.absent, trace.skipped) == (72, 24, 0)
 
 
 def test_one_repeated_stamp_does_not_hide_the_single_gaps(write):

@@ -295,8 +295,8 @@ def _as_trace(found: Rows, given: Keywords) -> tuple[Trace, list[str]]:
     if found.skipped > max(_FEW_SKIPPED, len(places) / 10):
         messages.append(
             f"{found.skipped:,} lines that could be records were skipped, and {len(places):,} were read; if "
-            'they report lost packets, give packets=True and time="none"; if they are no readings, start them '
-            "with #"
+            'they report lost packets, give packets=True and time="none"; if they are no readings, start '
+            "them with #"
         )
     if by_packet and missing and given.missing == "raise":
         messages.append(

@@ -1,9 +1,6 @@
 """`ehrx benchmark`."""
 
 from pathlib import Path
-from typing import Annotated
-
-import typer
 
 from ehrx_agents import Task
 from ehrx_baselines.benchmark.isolation import cores
@@ -19,74 +16,53 @@ _AGENT_HELP = " ".join(f"In suite {number}: {', '.join(each.learners)}." for num
 
 def benchmark(
     link_options: LinkOptions,
-    suite: Annotated[
-        int,
-        typer.Option(
-            min=1,
-            max=len(SUITES),
-            help="1: train at length on a known link. 2: learn on an unknown link, scored while learning. "
-            "3: as 2, under a throughput floor.",
-        ),
-    ] = SUITE_VERSION,
-    tasks: Annotated[
-        list[str] | None,
-        typer.Option(
-            "--task",
-            "--tasks",
-            help="A task of suite 1, or a family of links of suite 2 or 3. Repeat it, or list several with "
-            f"commas. {_TASK_HELP} Default: all of the suite's.",
-        ),
-    ] = None,
-    agents: Annotated[list[str] | None, flags.agents(f"{_AGENT_HELP} Default: all of the suite's.")] = None,
-    seeds: Annotated[
-        int | None,
-        typer.Option(
-            min=1,
-            max=1000,
-            help="How many seeds to run, counted from --seed. Default: 10, but 5 for the tasks of suite 1 "
-            "that change the default link.",
-        ),
-    ] = None,
-    seed: Annotated[
-        int,
-        typer.Option(
-            min=0, max=2**31, help="The first seed. Seeds 0 to 9 are those of the ranking, so tune from 1000."
-        ),
-    ] = 0,
-    slots: Annotated[
-        int | None,
-        typer.Option(
-            help="How many slots (environment steps) each run has. Default: the agent's own number in "
-            f"suite 1, and {TRIAL_SLOTS:,} in suites 2 and 3."
-        ),
-    ] = None,
+    suite: int = flags.option(
+        "1: train at length on a known link. 2: learn on an unknown link, scored while learning. "
+        "3: as 2, under a throughput floor.",
+        default=SUITE_VERSION,
+        min=1,
+        max=len(SUITES),
+    ),
+    tasks: list[str] | None = flags.option(
+        "A task of suite 1, or a family of links of suite 2 or 3. Repeat it, or list several with "
+        f"commas. {_TASK_HELP} Default: all of the suite's.",
+        "--task",
+        "--tasks",
+    ),
+    agents: list[str] | None = flags.agents(f"{_AGENT_HELP} Default: all of the suite's."),
+    seeds: int | None = flags.option(
+        "How many seeds to run, counted from --seed. Default: 10, but 5 for the tasks of suite 1 "
+        "that change the default link.",
+        min=1,
+        max=1000,
+    ),
+    seed: int = flags.option(
+        "The first seed. Seeds 0 to 9 are those of the ranking, so tune from 1000.",
+        default=0,
+        min=0,
+        max=2**31,
+    ),
+    slots: int | None = flags.option(
+        "How many slots (environment steps) each run has. Default: the agent's own number in "
+        f"suite 1, and {TRIAL_SLOTS:,} in suites 2 and 3."
+    ),
     overrides: flags.Overrides = None,
-    drop_penalty: Annotated[
-        float | None,
-        typer.Option(help=f"{flags.PENALTY} It is for the custom task, in suite 1 or 2. Default: 5."),
-    ] = None,
-    min_throughput: Annotated[
-        float | None,
-        typer.Option(
-            help=f"{flags.FLOOR} It is for the custom task, in suite 1 or 3. Suite 3 needs one that the "
-            "myopic policy meets and that the optimum without a floor misses. Default: no floor."
-        ),
-    ] = None,
+    drop_penalty: float | None = flags.option(
+        f"{flags.PENALTY} It is for the custom task, in suite 1 or 2. Default: 5."
+    ),
+    min_throughput: float | None = flags.option(
+        f"{flags.FLOOR} It is for the custom task, in suite 1 or 3. Suite 3 needs one that the "
+        "myopic policy meets and that the optimum without a floor misses. Default: no floor."
+    ),
     workers: flags.Workers = None,
-    scheduler: Annotated[
-        str | None,
-        typer.Option(
-            help="Run on the Dask cluster at this address, as in tcp://HOST:8786. It needs the dask extra, "
-            "and the workers need ehrx-gym and your agent's code. Default: run on this machine."
-        ),
-    ] = None,
-    out: Annotated[
-        Path | None,
-        typer.Option(
-            help="The folder for the runs and the report. It is refused if it holds the same agent with "
-            "other settings or code. Default: results/benchmark, results/suite2 or results/suite3, by suite."
-        ),
-    ] = None,
+    scheduler: str | None = flags.option(
+        "Run on the Dask cluster at this address, as in tcp://HOST:8786. It needs the dask extra, "
+        "and the workers need ehrx-gym and your agent's code. Default: run on this machine."
+    ),
+    out: Path | None = flags.option(
+        "The folder for the runs and the report. It is refused if it holds the same agent with "
+        "other settings or code. Default: results/benchmark, results/suite2 or results/suite3, by suite."
+    ),
     as_json: flags.Json = False,
 ) -> None:
     """Run agents on the tasks and seeds of a benchmark suite, and write a report.

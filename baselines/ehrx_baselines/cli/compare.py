@@ -1,9 +1,6 @@
 """`ehrx compare`."""
 
 from pathlib import Path
-from typing import Annotated
-
-import typer
 
 from ehrx_agents import AGENTS
 from ehrx_baselines.benchmark.isolation import cores
@@ -20,26 +17,23 @@ _AGENT_HELP = (
 def compare(
     link_options: LinkOptions,
     trace_options: TraceOptions,
-    agents: Annotated[list[str] | None, flags.agents(_AGENT_HELP)] = None,
+    agents: list[str] | None = flags.agents(_AGENT_HELP),
     drop_penalty: flags.Penalty = 5.0,
     min_throughput: flags.Floor = None,
     seed: flags.Seed = 0,
-    seeds: Annotated[
-        int, typer.Option(min=1, max=1000, help="How many seeds each agent trains with, counted from --seed.")
-    ] = 1,
+    seeds: int = flags.option(
+        "How many seeds each agent trains with, counted from --seed.", default=1, min=1, max=1000
+    ),
     slots: flags.Slots = None,
     overrides: flags.Overrides = None,
     workers: flags.Workers = None,
-    trace: Annotated[
-        Path | None,
-        flags.of_trace(
-            "A file of measured readings. The harvest is fitted to its first part, and the policies are "
-            "replayed on the rest. Default: no trace."
-        ),
-    ] = None,
-    fit_share: Annotated[
-        float | None, flags.of_trace("The share of the trace that is fitted, between 0 and 1. Default: 0.5.")
-    ] = None,
+    trace: Path | None = flags.listed(
+        "A file of measured readings. The harvest is fitted to its first part, and the policies are "
+        "replayed on the rest. Default: no trace."
+    ),
+    fit_share: float | None = flags.listed(
+        "The share of the trace that is fitted, between 0 and 1. Default: 0.5."
+    ),
     out: flags.Out = Path("results/compare"),
     as_json: flags.Json = False,
 ) -> None:

@@ -24,17 +24,13 @@ def device(
     ],
     light_options: LightOptions,
     link_options: RadioOptions,
-    trace: Annotated[
-        Path | None,
-        typer.Option(
-            help="A file of measured readings, such as lux, to fit the harvest to. The device file's "
-            "harvester gives the power for each unit of a reading. Default: the file's own harvest."
-        ),
-    ] = None,
-    capacitor: Annotated[
-        str | None,
-        typer.Option(help="The capacitance, with its unit, as in 2.2mF. Default: the one in the file."),
-    ] = None,
+    trace: Path | None = flags.option(
+        "A file of measured readings, such as lux, to fit the harvest to. The device file's "
+        "harvester gives the power for each unit of a reading. Default: the file's own harvest."
+    ),
+    capacitor: str | None = flags.option(
+        "The capacitance, with its unit, as in 2.2mF. Default: the one in the file."
+    ),
     out: flags.LinkOut = None,
     as_json: flags.Json = False,
 ) -> None:

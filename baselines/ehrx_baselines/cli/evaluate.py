@@ -1,9 +1,5 @@
 """`ehrx evaluate`."""
 
-from typing import Annotated
-
-import typer
-
 from ehrx_baselines import formatting
 from ehrx_baselines.cli import console, flags
 from ehrx_baselines.link_text import link_line
@@ -15,17 +11,13 @@ from ehrx_gym.link import describe
 def evaluate(
     link_options: LinkOptions,
     policy: flags.PolicySource = "myopic",
-    drop_penalty: Annotated[
-        float | None,
-        typer.Option(help=f"{flags.PENALTY} Default: the one that the policy file records, or 5."),
-    ] = None,
-    min_throughput: Annotated[
-        float | None,
-        typer.Option(
-            help=f"{flags.FLOOR} The policy is then scored against the least packet drop probability (PDP) "
-            "at this throughput or more. Default: the one that the policy file records, or no floor."
-        ),
-    ] = None,
+    drop_penalty: float | None = flags.option(
+        f"{flags.PENALTY} Default: the one that the policy file records, or 5."
+    ),
+    min_throughput: float | None = flags.option(
+        f"{flags.FLOOR} The policy is then scored against the least packet drop probability (PDP) "
+        "at this throughput or more. Default: the one that the policy file records, or no floor."
+    ),
     as_json: flags.Json = False,
 ) -> None:
     """Score a policy exactly, without simulation.

@@ -25,21 +25,15 @@ def export(
             help=f"{flags.SOURCES} A .prism file needs only a link: a link file here, or link flags."
         ),
     ] = None,
-    device: Annotated[
-        Path | None,
-        typer.Option(
-            help="A device file, or the link file that ehrx device wrote. The C header then also converts "
-            "millivolts to quanta, and a sensor's reading to a regime. Its energies must be those of the "
-            "policy's link. Default: no conversions."
-        ),
-    ] = None,
-    prefix: Annotated[
-        str | None,
-        typer.Option(
-            help="The prefix of the names in the C header: day gives day_action and DAY_IDLE. Each policy "
-            "in one C file needs its own. Default: ehrx."
-        ),
-    ] = None,
+    device: Path | None = flags.option(
+        "A device file, or the link file that ehrx device wrote. The C header then also converts "
+        "millivolts to quanta, and a sensor's reading to a regime. Its energies must be those of the "
+        "policy's link. Default: no conversions."
+    ),
+    prefix: str | None = flags.option(
+        "The prefix of the names in the C header: day gives day_action and DAY_IDLE. Each policy "
+        "in one C file needs its own. Default: ehrx."
+    ),
     drop_penalty: flags.PolicyPenalty = None,
     min_throughput: flags.PolicyFloor = None,
     as_json: flags.Json = False,

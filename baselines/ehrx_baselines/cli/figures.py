@@ -1,9 +1,6 @@
 """`ehrx figures`."""
 
 from pathlib import Path
-from typing import Annotated
-
-import typer
 
 from ehrx_baselines.cli import console, flags
 from ehrx_baselines.studies.link_options import LinkOptions
@@ -11,9 +8,9 @@ from ehrx_baselines.studies.link_options import LinkOptions
 
 def figures(
     link_options: LinkOptions,
-    step: Annotated[
-        float, typer.Option(min=0.001, max=0.5, help="The spacing of the harvest rates in the first figure.")
-    ] = 0.01,
+    step: float = flags.option(
+        "The spacing of the harvest rates in the first figure.", default=0.01, min=0.001, max=0.5
+    ),
     out: flags.Out = Path("results/figures"),
     as_json: flags.Json = False,
 ) -> None:

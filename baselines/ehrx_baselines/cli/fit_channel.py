@@ -1,7 +1,6 @@
 """`ehrx fit-channel`."""
 
 from pathlib import Path
-from typing import Annotated
 
 from ehrx_baselines.cli import console, flags
 from ehrx_baselines.scoring import Row
@@ -13,30 +12,23 @@ def fit_channel(
     trace: flags.TraceFile,
     reading_options: ReadingOptions,
     link_options: LinkOptions,
-    threshold: Annotated[
-        float | None,
-        flags.of_trace(
-            "The column holds signal levels, and a slot decodes at this level or above, in the column's own "
-            "unit. Default: the column holds 1 for a decode and 0 for a loss."
-        ),
-    ] = None,
-    below: Annotated[
-        bool, flags.of_trace("A slot decodes at a level under --threshold, as for a log of noise.", "--below")
-    ] = False,
-    sequence: Annotated[
-        bool,
-        flags.of_trace(
-            "The column holds the sequence numbers of the packets that arrived, and each number that is "
-            "absent is a loss. Numbers may repeat, come up to 16 late, and wrap at a power of two.",
-            "--sequence",
-        ),
-    ] = False,
-    states: Annotated[
-        int,
-        flags.of_trace(
-            "How many states the Markov channel has, from 2 to 64. More than 2 need --threshold. Default: 2."
-        ),
-    ] = 2,
+    threshold: float | None = flags.listed(
+        "The column holds signal levels, and a slot decodes at this level or above, in the column's own "
+        "unit. Default: the column holds 1 for a decode and 0 for a loss."
+    ),
+    below: bool = flags.listed(
+        "A slot decodes at a level under --threshold, as for a log of noise.", "--below", default=False
+    ),
+    sequence: bool = flags.listed(
+        "The column holds the sequence numbers of the packets that arrived, and each number that is "
+        "absent is a loss. Numbers may repeat, come up to 16 late, and wrap at a power of two.",
+        "--sequence",
+        default=False,
+    ),
+    states: int = flags.listed(
+        "How many states the Markov channel has, from 2 to 64. More than 2 need --threshold. Default: 2.",
+        default=2,
+    ),
     out: flags.LinkOut = None,
     as_json: flags.Json = False,
 ) -> None:

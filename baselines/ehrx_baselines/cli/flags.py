@@ -8,11 +8,11 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import Field, fields, is_dataclass
 from pathlib import Path
-from typing import Annotated, Any, get_args
+from typing import Annotated, Any
 
 import typer
 
-from ehrx_baselines.studies.options import Help, without_none
+from ehrx_baselines.studies.options import without_none
 from ehrx_baselines.wording import flag
 
 SOURCES = (
@@ -97,14 +97,15 @@ Overrides = Annotated[
 ]
 
 
+def option(text: str, *names: str, default: Any = None, **settings: Any) -> Any:
+    """The default of a command's parameter, which makes it a flag with this help."""
+    return typer.Option(default, *names, help=text, **settings)
+
+
 def agents(text: str) -> Any:
     """The flag that names agents. `text` says which of ours there are."""
-    return typer.Option(
-        "--agent",
-        "--agents",
-        help="An agent by name, or your own as file.py:function or module:function. Repeat it, or list "
-        f"several with commas. {text}",
-    )
+    own = "An agent by name, or your own as file.py:function or module:function."
+    return option(f"{own} Repeat it, or list several with commas. {text}", "--agent", "--agents")
 
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
@@ -116,13 +117,7 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
         if is_dataclass(parameter.annotation)
     }
     parameters = [parameter for name, parameter in signature.parameters.items() if name not in groups]
-    parameters += [
-        inspect.Parameter(
-            field.name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=_annotation(field)
-        )
-        for group in groups.values()
-        for field in fields(group)
-    ]
+    parameters += [_parameter(field) for group in groups.values() for field in fields(group)]
 
     @functools.wraps(command)
     def flat(**values: Any) -> None:
@@ -162,23 +157,19 @@ def series(items: Sequence[str] | None) -> list[tuple[str, str]]:
     return [(key, values) for key, _, values in parts]
 
 
-def of_trace(text: str, *names: str) -> Any:
-    """A flag that the help lists among those of the trace."""
-    return _option(Help("Trace", text), *names)
+def listed(text: str, *names: str, panel: str = "Trace", default: Any = None) -> Any:
+    """A flag that the help lists under a heading. One without a text is hidden."""
+    return option(text, *names, default=default, rich_help_panel=panel, hidden=not text, show_default=False)
 
 
-def _option(listed: Help, *names: str) -> Any:
-    return typer.Option(
-        *names, help=listed.text, rich_help_panel=listed.panel, hidden=not listed.text, show_default=False
-    )
-
-
-def _annotation(field: Field[Any]) -> Any:
-    kind, listed = get_args(field.type)
+def _parameter(field: Field[Any]) -> inspect.Parameter:
     name = flag(field.name)
-    if kind == bool | None:  # a switch that a file has set must be able to go off
+    if field.type == bool | None:  # a switch that a file has set must be able to go off
         name += f"/{flag(f'no_{field.name}')}"
-    return Annotated[kind, _option(listed, name)]
+    default = listed(field.metadata["text"], name, panel=field.metadata["panel"])
+    return inspect.Parameter(
+        field.name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=field.type
+    )
 
 
 def _setting(text: str) -> Any:

@@ -1,9 +1,6 @@
 """`ehrx show`."""
 
 from pathlib import Path
-from typing import Annotated
-
-import typer
 
 from ehrx_baselines import outputs
 from ehrx_baselines.cli import console, flags
@@ -18,15 +15,12 @@ _MOST_LINES = 40
 def show(
     link_options: LinkOptions,
     policy: flags.PolicySource,
-    out: Annotated[
-        Path | None, typer.Option(help="Also draw the map in this .png or .pdf file. Default: no file.")
-    ] = None,
-    in_full: Annotated[
-        bool,
-        typer.Option(
-            "--all", help=f"Print the whole map and every rule, and do not cut them at {_MOST_LINES} lines."
-        ),
-    ] = False,
+    out: Path | None = flags.option("Also draw the map in this .png or .pdf file. Default: no file."),
+    in_full: bool = flags.option(
+        f"Print the whole map and every rule, and do not cut them at {_MOST_LINES} lines.",
+        "--all",
+        default=False,
+    ),
     drop_penalty: flags.PolicyPenalty = None,
     min_throughput: flags.PolicyFloor = None,
     as_json: flags.Json = False,

@@ -1,9 +1,6 @@
 """`ehrx solve`."""
 
 from pathlib import Path
-from typing import Annotated
-
-import typer
 
 from ehrx_baselines import outputs
 from ehrx_baselines.cli import console, flags
@@ -17,27 +14,19 @@ _MOST_RULE_LINES = 24
 
 def solve(
     link_options: LinkOptions,
-    min_throughput: Annotated[float | None, typer.Option(help=f"{flags.FLOOR} Default: 0.")] = None,
-    drop_penalty: Annotated[
-        float | None,
-        typer.Option(
-            help="Find the highest reward at this drop penalty instead, where a slot's reward is decoded − "
-            "penalty · dropped. It takes no floor. Default: find the least packet drop probability."
-        ),
-    ] = None,
-    method: Annotated[
-        str,
-        typer.Option(
-            help="The algorithm: lagrangian (policy iteration, which auto selects), or dinkelbach (the "
-            "paper's sequence of linear programs, which also prints its iterations)."
-        ),
-    ] = "auto",
-    out: Annotated[
-        Path | None,
-        typer.Option(
-            help="Save the policy in this .json file, or as policy.json in this folder. Default: no file."
-        ),
-    ] = None,
+    min_throughput: float | None = flags.option(f"{flags.FLOOR} Default: 0."),
+    drop_penalty: float | None = flags.option(
+        "Find the highest reward at this drop penalty instead, where a slot's reward is decoded − "
+        "penalty · dropped. It takes no floor. Default: find the least packet drop probability."
+    ),
+    method: str = flags.option(
+        "The algorithm: lagrangian (policy iteration, which auto selects), or dinkelbach (the "
+        "paper's sequence of linear programs, which also prints its iterations).",
+        default="auto",
+    ),
+    out: Path | None = flags.option(
+        "Save the policy in this .json file, or as policy.json in this folder. Default: no file."
+    ),
     as_json: flags.Json = False,
 ) -> None:
     """Find the policy that drops the fewest packets, and certify that it is optimal.

@@ -29,32 +29,21 @@ def sweep(
     ],
     link_options: LinkOptions,
     trace_options: TraceOptions,
-    min_throughput: Annotated[
-        float | None,
-        typer.Option(
-            help=f"{flags.FLOOR} With --trace it applies to the predicted throughput, not the replayed one. "
-            "Default: 0."
-        ),
-    ] = None,
+    min_throughput: float | None = flags.option(
+        f"{flags.FLOOR} With --trace it applies to the predicted throughput, not the replayed one. "
+        "Default: 0."
+    ),
     series: flags.Series = None,
-    trace: Annotated[
-        Path | None,
-        typer.Option(
-            help="A file of measured readings, on which each optimal policy is replayed 32 times. The "
-            "harvest is fitted to all of it, unless the link comes from ehrx device --trace. "
-            "Default: no trace."
-        ),
-    ] = None,
-    max_pdp: Annotated[
-        float | None,
-        typer.Option(
-            help="Also name the least of the values whose packet drop probability (PDP) is at most this. "
-            "With --trace, the replayed PDP decides. Default: no such limit."
-        ),
-    ] = None,
-    seed: Annotated[
-        int, typer.Option(min=0, max=2**31, help="The random seed of the replays of --trace.")
-    ] = 0,
+    trace: Path | None = flags.option(
+        "A file of measured readings, on which each optimal policy is replayed 32 times. The "
+        "harvest is fitted to all of it, unless the link comes from ehrx device --trace. "
+        "Default: no trace."
+    ),
+    max_pdp: float | None = flags.option(
+        "Also name the least of the values whose packet drop probability (PDP) is at most this. "
+        "With --trace, the replayed PDP decides. Default: no such limit."
+    ),
+    seed: int = flags.option("The random seed of the replays of --trace.", default=0, min=0, max=2**31),
     out: flags.Out = Path("results/sweep"),
     as_json: flags.Json = False,
 ) -> None:

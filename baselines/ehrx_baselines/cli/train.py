@@ -21,25 +21,21 @@ _AGENT_HELP = (
 def train(
     link_options: LinkOptions,
     agent: Annotated[str | None, typer.Argument(help=_AGENT_HELP, show_default=False)] = None,
-    agent_flag: Annotated[
-        str | None, typer.Option("--agent", help="The agent, as a flag in place of the argument.")
-    ] = None,
+    agent_flag: str | None = flags.option("The agent, as a flag in place of the argument.", "--agent"),
     drop_penalty: flags.Penalty = 5.0,
     min_throughput: flags.Floor = None,
     seed: flags.Seed = 0,
     slots: flags.Slots = None,
     overrides: flags.Overrides = None,
-    log_folder: Annotated[
-        Path | None,
-        typer.Option(
-            "--tensorboard",
-            help="Log the exact scores of each checkpoint for TensorBoard in this folder. It needs the "
-            "tensorboard extra. Default: no log.",
-        ),
-    ] = None,
-    out: Annotated[
-        Path, typer.Option(help="Save the policy in this .json file, or as AGENT-seedN.json in this folder.")
-    ] = Path("results/train"),
+    log_folder: Path | None = flags.option(
+        "Log the exact scores of each checkpoint for TensorBoard in this folder. It needs the "
+        "tensorboard extra. Default: no log.",
+        "--tensorboard",
+    ),
+    out: Path = flags.option(
+        "Save the policy in this .json file, or as AGENT-seedN.json in this folder.",
+        default=Path("results/train"),
+    ),
     as_json: flags.Json = False,
 ) -> None:
     """Train one agent, score it exactly, and save its policy.

@@ -7,20 +7,19 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass, fields, replace
 from os import PathLike
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
 from ehrx_baselines.studies import device_files
 from ehrx_baselines.studies.device import Device
-from ehrx_baselines.studies.options import Help, Options, without_none
+from ehrx_baselines.studies.options import Options, described, without_none
 from ehrx_baselines.wording import flag
 from ehrx_gym import Bernoulli, Link, MarkovChannel, Rayleigh, checks
 from ehrx_gym.channel import FADING_MODELS, FadingModel, as_channel
 from ehrx_gym.harvest import Harvest, as_harvest
 from ehrx_gym.link import LINK_FIELDS, amending
 
-_link = functools.partial(Help, "Link")
-_beyond = functools.partial(Help, "Link: memory, HARQ and leak")
-_HIDDEN = Help("Link")
+_link = functools.partial(described, "Link")
+_beyond = functools.partial(described, "Link: memory, HARQ and leak")
 _PLAIN_FIELDS = set(LINK_FIELDS) - {"harvest", "channel", "harq"}  # those that one option sets as it is
 
 
@@ -28,125 +27,77 @@ _PLAIN_FIELDS = set(LINK_FIELDS) - {"harvest", "channel", "harq"}  # those that 
 class LinkOptions(Options):
     """A link file, and the flags that override it or the default link."""
 
-    link: Annotated[
-        Path | None,
-        _link("A TOML link file. Its values replace the defaults below, and the other flags override it."),
-    ] = None
-    protocol: Annotated[
-        str | None,
-        _link(
-            "When the receiver sends an acknowledgement (ACK): adaptive (when it chooses), non_adaptive "
-            "(at once after every decode) or no_feedback (never). Default: adaptive."
-        ),
-    ] = None
-    max_attempts: Annotated[
-        int | None,
-        _link(
-            "The most slots in which one packet is sent (K). It is dropped unless decoded by then. "
-            "Default: 4."
-        ),
-    ] = None
-    battery_capacity: Annotated[
-        int | None, _link("The battery's size (B), in energy quanta. Default: 15.")
-    ] = None
-    sample_cost: Annotated[int | None, _link("The energy of one sample, in quanta. Default: 3.")] = None
-    decode_cost: Annotated[int | None, _link("The energy to decode a packet, in quanta. Default: 3.")] = None
-    feedback_cost: Annotated[
-        int | None, _link("The energy to send an acknowledgement, in quanta. Default: 1.")
-    ] = None
-    harvest_rate: Annotated[
-        float | None, _link("The probability that a harvest of energy arrives in a slot. Default: 0.6.")
-    ] = None
-    harvest_amount: Annotated[int | None, _link("The energy of one harvest, in quanta. Default: 6.")] = None
-    harvest: Annotated[
-        str | None,
-        _link(
-            "Any distribution of a slot's harvest, as quanta:probability pairs such as 0:0.3,2:0.5,9:0.2. "
-            "It replaces --harvest-rate and --harvest-amount."
-        ),
-    ] = None
-    channel: Annotated[
-        str | None,
-        _link(
-            "The fading model (rayleigh, rician or nakagami), or the probability that a sample decodes, "
-            "as in 0.7. Default: rayleigh."
-        ),
-    ] = None
-    channel_rate: Annotated[
-        float | None,
-        _link("The transmission rate (R), in bit/s/Hz. A higher rate decodes less often. Default: 0.5."),
-    ] = None
-    tx_power: Annotated[
-        float | None,
-        _link(
-            "The transmit power over the noise power, which is the mean signal-to-noise ratio (SNR) as a "
-            "plain ratio. Default: 1."
-        ),
-    ] = None
-    snr_db: Annotated[
-        float | None,
-        _link("The mean signal-to-noise ratio in decibels. X stands for --tx-power 10^(X/10). Default: 0."),
-    ] = None
-    k_factor: Annotated[
-        float | None,
-        _link(
-            "For Rician fading, which it selects: the direct path's power over the scattered power, as a "
-            "plain ratio. Default: 1."
-        ),
-    ] = None
-    nakagami_m: Annotated[
-        float | None,
-        _link("For Nakagami fading, which it selects: the shape m. A larger one fades less. Default: 1."),
-    ] = None
-    good_share: Annotated[
-        float | None,
-        _beyond(
-            "For an on-off channel, which it selects: the share of good slots, in which a sample decodes. "
-            "Default: 0.5."
-        ),
-    ] = None
-    bad_run: Annotated[
-        float | None,
-        _beyond(
-            "For an on-off channel, which it selects: the mean number of bad slots in a row. Default: 10."
-        ),
-    ] = None
-    doppler: Annotated[
-        float | None,
-        _beyond(
-            "Give Rayleigh fading memory: the Doppler frequency times the length of a slot, from 1e-5 up. "
-            "A smaller value fades more slowly. Default: independent slots."
-        ),
-    ] = None
-    channel_states: Annotated[
-        int | None,
-        _beyond("Into how many levels --doppler cuts the channel's gain, from 2 to 64. Default: 2."),
-    ] = None
-    csi: Annotated[
-        str | None,
-        _beyond(
-            "The channel state information (CSI) on a channel with memory: sampled (the receiver knows only "
-            "what its samples showed) or current (it knows the state before it acts). Default: sampled."
-        ),
-    ] = None
-    memory: Annotated[
-        int | None,
-        _beyond(
-            "With --csi sampled, up to how many slots the receiver counts the age of its latest sample. "
-            "Raise it if a result is not certified. Default: 32."
-        ),
-    ] = None
-    harq: Annotated[
-        str | None,
-        _beyond(
-            "Hybrid automatic repeat request (HARQ), which combines a packet's failed samples: chase, "
-            "incremental, none, or the decode probability after 0, 1, 2 and more failures, as in "
-            "0.3,0.6,0.9. Not for a channel with memory. Default: none."
-        ),
-    ] = None
-    leak: Annotated[
-        float | None, _beyond("The mean energy that the battery loses in a slot, in quanta. Default: 0.")
-    ] = None
+    link: Path | None = _link(
+        "A TOML link file. Its values replace the defaults below, and the other flags override it."
+    )
+    protocol: str | None = _link(
+        "When the receiver sends an acknowledgement (ACK): adaptive (when it chooses), non_adaptive "
+        "(at once after every decode) or no_feedback (never). Default: adaptive."
+    )
+    max_attempts: int | None = _link(
+        "The most slots in which one packet is sent (K). It is dropped unless decoded by then. Default: 4."
+    )
+    battery_capacity: int | None = _link("The battery's size (B), in energy quanta. Default: 15.")
+    sample_cost: int | None = _link("The energy of one sample, in quanta. Default: 3.")
+    decode_cost: int | None = _link("The energy to decode a packet, in quanta. Default: 3.")
+    feedback_cost: int | None = _link("The energy to send an acknowledgement, in quanta. Default: 1.")
+    harvest_rate: float | None = _link(
+        "The probability that a harvest of energy arrives in a slot. Default: 0.6."
+    )
+    harvest_amount: int | None = _link("The energy of one harvest, in quanta. Default: 6.")
+    harvest: str | None = _link(
+        "Any distribution of a slot's harvest, as quanta:probability pairs such as 0:0.3,2:0.5,9:0.2. "
+        "It replaces --harvest-rate and --harvest-amount."
+    )
+    channel: str | None = _link(
+        "The fading model (rayleigh, rician or nakagami), or the probability that a sample decodes, "
+        "as in 0.7. Default: rayleigh."
+    )
+    channel_rate: float | None = _link(
+        "The transmission rate (R), in bit/s/Hz. A higher rate decodes less often. Default: 0.5."
+    )
+    tx_power: float | None = _link(
+        "The transmit power over the noise power, which is the mean signal-to-noise ratio (SNR) as a "
+        "plain ratio. Default: 1."
+    )
+    snr_db: float | None = _link(
+        "The mean signal-to-noise ratio in decibels. X stands for --tx-power 10^(X/10). Default: 0."
+    )
+    k_factor: float | None = _link(
+        "For Rician fading, which it selects: the direct path's power over the scattered power, as a "
+        "plain ratio. Default: 1."
+    )
+    nakagami_m: float | None = _link(
+        "For Nakagami fading, which it selects: the shape m. A larger one fades less. Default: 1."
+    )
+    good_share: float | None = _beyond(
+        "For an on-off channel, which it selects: the share of good slots, in which a sample decodes. "
+        "Default: 0.5."
+    )
+    bad_run: float | None = _beyond(
+        "For an on-off channel, which it selects: the mean number of bad slots in a row. Default: 10."
+    )
+    doppler: float | None = _beyond(
+        "Give Rayleigh fading memory: the Doppler frequency times the length of a slot, from 1e-5 up. "
+        "A smaller value fades more slowly. Default: independent slots."
+    )
+    channel_states: int | None = _beyond(
+        "Into how many levels --doppler cuts the channel's gain, from 2 to 64. Default: 2."
+    )
+    csi: str | None = _beyond(
+        "The channel state information (CSI) on a channel with memory: sampled (the receiver knows only "
+        "what its samples showed) or current (it knows the state before it acts). Default: sampled."
+    )
+    memory: int | None = _beyond(
+        "With --csi sampled, up to how many slots the receiver counts the age of its latest sample. "
+        "Raise it if a result is not certified. Default: 32."
+    )
+    harq: str | None = _beyond(
+        "Hybrid automatic repeat request (HARQ), which combines a packet's failed samples: chase, "
+        "incremental, none, or the decode probability after 0, 1, 2 and more failures, as in "
+        "0.3,0.6,0.9. Not for a channel with memory. Default: none."
+    )
+    leak: float | None = _beyond("The mean energy that the battery loses in a slot, in quanta. Default: 0.")
 
     @classmethod
     def of(cls, link: Any) -> "LinkOptions":
@@ -303,23 +254,23 @@ class LinkOptions(Options):
 class RadioOptions(LinkOptions):
     """The flags of a link whose energies a device gives. The others are hidden, and refused with a reason."""
 
-    link: Annotated[
-        Path | None, _link("A TOML link file from which to take the protocol, the attempts and the channel.")
-    ] = None
-    battery_capacity: Annotated[int | None, _HIDDEN] = None
-    sample_cost: Annotated[int | None, _HIDDEN] = None
-    decode_cost: Annotated[int | None, _HIDDEN] = None
-    feedback_cost: Annotated[int | None, _HIDDEN] = None
-    harvest_rate: Annotated[float | None, _HIDDEN] = None
-    harvest_amount: Annotated[int | None, _HIDDEN] = None
-    harvest: Annotated[str | None, _HIDDEN] = None
-    leak: Annotated[float | None, _HIDDEN] = None
+    link: Path | None = _link(
+        "A TOML link file from which to take the protocol, the attempts and the channel."
+    )
+    battery_capacity: int | None = _link()
+    sample_cost: int | None = _link()
+    decode_cost: int | None = _link()
+    feedback_cost: int | None = _link()
+    harvest_rate: float | None = _link()
+    harvest_amount: int | None = _link()
+    harvest: str | None = _link()
+    leak: float | None = _link()
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        for name, annotation in RadioOptions.__annotations__.items():
-            if _HIDDEN in annotation.__metadata__ and getattr(self, name) is not None:
-                raise ValueError(f"the device file gives every energy; leave out {flag(name)}")
+        for each in fields(self):
+            if not each.metadata["text"] and each.name in self.given:
+                raise ValueError(f"the device file gives every energy; leave out {flag(each.name)}")
 
 
 def knowledge_of(channel: Any) -> dict[str, Any]:

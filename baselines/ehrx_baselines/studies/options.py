@@ -1,21 +1,19 @@
 """Groups of options that a file can also set. An option is None unless the user gave it."""
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any
 
 _CHOICES = {"protocol", "channel", "csi", "harq", "missing", "quantity"}
 
 
-class Help(NamedTuple):
-    """The heading under which a command lists an option, and its text. One without a text is not listed."""
-
-    panel: str
-    text: str = ""
+def described(panel: str, text: str = "") -> Any:
+    """The field of an option, which a command's help lists under `panel`. One without a text is hidden."""
+    return field(default=None, metadata={"panel": panel, "text": text})
 
 
 @dataclass(frozen=True)
 class Options:
-    """Each field is annotated with its `Help`, and is a flag of the commands that take the group."""
+    """Each field is `described`, and is a flag of the commands that take the group."""
 
     def __post_init__(self) -> None:
         for name in _CHOICES & vars(self).keys():

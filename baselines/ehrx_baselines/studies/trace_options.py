@@ -7,12 +7,12 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import ehrx_gym
 from ehrx_baselines.studies.device import TOLERANCE, Device, digest
 from ehrx_baselines.studies.link_options import LinkOptions
-from ehrx_baselines.studies.options import Help, Options
+from ehrx_baselines.studies.options import Options, described
 from ehrx_baselines.wording import counted, option
 from ehrx_gym import checks
 from ehrx_gym.arrays import Floats
@@ -21,7 +21,7 @@ from ehrx_gym.harvest import Harvest
 if TYPE_CHECKING:  # the reader loads pandas, which the commands' help must not wait for
     from ehrx_gym.traces import Fit, Trace
 
-_trace = functools.partial(Help, "Trace")
+_trace = functools.partial(described, "Trace")
 _READING = {"column": None, "missing": "raise", "where": None, "every": None, "signed": False}
 _READING |= {"cumulative": False, "decimal": None, "encoding": None, "time": None, "step": None}
 _FITTING = {"mean_harvest": 3.6, "regimes": 4, "slots_per_reading": 1, "quantity": "power"}
@@ -32,67 +32,41 @@ _FATES = {"zero": " set to 0", "hold": " filled from the reading before", "drop"
 class ReadingOptions(Options):
     """How a trace is read."""
 
-    column: Annotated[
-        str | None,
-        _trace(
-            "The column of readings: its name, in any letter case and with or without its unit, or its "
-            "number from 0. Default: the only column that holds readings."
-        ),
-    ] = None
-    missing: Annotated[
-        str | None,
-        _trace(
-            "What to do with a missing reading: raise (stop with an error), zero, hold (repeat the reading "
-            "before) or drop. With zero and hold, time steps that have no row are filled too. Default: raise."
-        ),
-    ] = None
-    where: Annotated[
-        list[str] | None,
-        _trace(
-            "Keep only the rows with this value in a column, as in node=3. part=NAME chooses a sheet or a "
-            "member of an archive. Repeatable. Default: all rows."
-        ),
-    ] = None
-    every: Annotated[
-        str | None,
-        _trace(
-            "Average the readings over intervals of this length, as in 1min. Use it for uneven timestamps. "
-            "Default: no averaging."
-        ),
-    ] = None
-    time: Annotated[
-        list[str] | None,
-        _trace(
-            "The column of the timestamps, or several columns from the year down, as in date,hour, or none. "
-            "Default: detected."
-        ),
-    ] = None
-    step: Annotated[
-        str | None,
-        _trace(
-            "The time from one reading to the next, as in 100ms. If --time names a column of plain numbers, "
-            "this is their unit. Default: from the timestamps."
-        ),
-    ] = None
-    signed: Annotated[
-        bool | None,
-        _trace(
-            "Keep negative readings, which otherwise become 0. Default: only for voltages and radio logs."
-        ),
-    ] = None
-    cumulative: Annotated[
-        bool | None, _trace("The column is a running total, so take its rise in each step. Default: off.")
-    ] = None
-    decimal: Annotated[
-        str | None,
-        _trace(
-            "The decimal mark, a point or a comma, for numbers such as 1,234 that can be read both ways. "
-            "Default: detected."
-        ),
-    ] = None
-    encoding: Annotated[str | None, _trace("The file's text encoding, as in cp1252. Default: detected.")] = (
-        None
+    column: str | None = _trace(
+        "The column of readings: its name, in any letter case and with or without its unit, or its "
+        "number from 0. Default: the only column that holds readings."
     )
+    missing: str | None = _trace(
+        "What to do with a missing reading: raise (stop with an error), zero, hold (repeat the reading "
+        "before) or drop. With zero and hold, time steps that have no row are filled too. Default: raise."
+    )
+    where: list[str] | None = _trace(
+        "Keep only the rows with this value in a column, as in node=3. part=NAME chooses a sheet or a "
+        "member of an archive. Repeatable. Default: all rows."
+    )
+    every: str | None = _trace(
+        "Average the readings over intervals of this length, as in 1min. Use it for uneven timestamps. "
+        "Default: no averaging."
+    )
+    time: list[str] | None = _trace(
+        "The column of the timestamps, or several columns from the year down, as in date,hour, or none. "
+        "Default: detected."
+    )
+    step: str | None = _trace(
+        "The time from one reading to the next, as in 100ms. If --time names a column of plain numbers, "
+        "this is their unit. Default: from the timestamps."
+    )
+    signed: bool | None = _trace(
+        "Keep negative readings, which otherwise become 0. Default: only for voltages and radio logs."
+    )
+    cumulative: bool | None = _trace(
+        "The column is a running total, so take its rise in each step. Default: off."
+    )
+    decimal: str | None = _trace(
+        "The decimal mark, a point or a comma, for numbers such as 1,234 that can be read both ways. "
+        "Default: detected."
+    )
+    encoding: str | None = _trace("The file's text encoding, as in cp1252. Default: detected.")
 
     @classmethod
     def of(cls, given: "Self | Mapping[str, Any] | None") -> Self:
@@ -117,36 +91,26 @@ class ReadingOptions(Options):
 class LightOptions(ReadingOptions):
     """How a trace is read and fitted, where a device gives its scale."""
 
-    regimes: Annotated[
-        int | None,
-        _trace(
-            "How many regimes (ranges of readings) the fitted Markov harvest has. With 1, each slot's "
-            "harvest is independent. Default: 4."
-        ),
-    ] = None
-    slots_per_reading: Annotated[
-        int | None,
-        _trace("How many slots one reading lasts. Default: 1, or for a device, what the timestamps give."),
-    ] = None
+    regimes: int | None = _trace(
+        "How many regimes (ranges of readings) the fitted Markov harvest has. With 1, each slot's "
+        "harvest is independent. Default: 4."
+    )
+    slots_per_reading: int | None = _trace(
+        "How many slots one reading lasts. Default: 1, or for a device, what the timestamps give."
+    )
 
 
 @dataclass(frozen=True)
 class TraceOptions(LightOptions):
     """How a trace of a harvest is read and fitted."""
 
-    mean_harvest: Annotated[
-        float | None,
-        _trace(
-            "Scale the readings to this mean, in quanta per slot. Default: 3.6. In compare and sweep, a link "
-            "from ehrx device --trace keeps its own scale."
-        ),
-    ] = None
-    quantity: Annotated[
-        str | None,
-        _trace(
-            "What the readings measure: power, or voltage, which is squared to give power. Default: power."
-        ),
-    ] = None
+    mean_harvest: float | None = _trace(
+        "Scale the readings to this mean, in quanta per slot. Default: 3.6. In compare and sweep, a link "
+        "from ehrx device --trace keeps its own scale."
+    )
+    quantity: str | None = _trace(
+        "What the readings measure: power, or voltage, which is squared to give power. Default: power."
+    )
 
 
 @dataclass(frozen=True)

@@ -121,17 +121,8 @@ class ReceiverEnv(gym.Env[Any, Any]):
         render_mode: str | None = None,
         **fields: Any,
     ) -> None:
-        self._setup = setup = Setup(
-            link,
-            drop_penalty,
-            observation,
-            on_invalid,
-            harvest_trace,
-            regime_trace,
-            links,
-            change_every,
-            **fields,
-        )
+        options = (drop_penalty, observation, on_invalid, harvest_trace, regime_trace, links, change_every)
+        self._setup = setup = Setup(link, *options, **fields)
         self.observation_space = setup.observe.space
         self.action_space = gym.spaces.Discrete(4)
         self.render_mode = render_mode
@@ -139,10 +130,8 @@ class ReceiverEnv(gym.Env[Any, Any]):
         if render_mode is not None:
             from ehrx_gym import rendering
 
-            self.render_mode = render_mode = checks.choice(
-                "render_mode", render_mode, self.metadata["render_modes"]
-            )
-            self._renderer = rendering.Renderer(setup.links, render_mode, self.metadata["render_fps"])
+            self.render_mode = mode = checks.choice("render_mode", render_mode, self.metadata["render_modes"])
+            self._renderer = rendering.Renderer(setup.links, mode, self.metadata["render_fps"])
         self._state, self._hidden = -1, 0
         # Conditions are drawn ahead, with the next slot last.
         self._ahead: list[_Conditions] = []

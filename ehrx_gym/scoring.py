@@ -299,11 +299,7 @@ class Scorer:
             self.optimum = optimal.best_reward(link, drop_penalty)
         else:
             self.optimum = optimal.solve(link, min_throughput)
-        self.references = {
-            "optimal": self.optimum.policy,
-            "myopic": myopic(link),
-            "random": uniform(link),
-        }
+        self.references = {"optimal": self.optimum.policy, "myopic": myopic(link), "random": uniform(link)}
         self.myopic = evaluate(self.references["myopic"])
         self.gap = self.optimum.reward - self.myopic.reward(self.optimum.penalty)  # the myopic regret
 

@@ -93,17 +93,8 @@ class ReceiverVectorEnv(VectorEnv[Array, Any, Array]):
         self.num_envs = count = checks.whole("num_envs", num_envs, 1)
         if count > _MOST_ENVS:
             raise ValueError(f"num_envs can be {_MOST_ENVS:,} at most, got {count:,}; use a smaller batch")
-        self._setup = setup = Setup(
-            link,
-            drop_penalty,
-            observation,
-            on_invalid,
-            harvest_trace,
-            regime_trace,
-            links,
-            change_every,
-            **fields,
-        )
+        options = (drop_penalty, observation, on_invalid, harvest_trace, regime_trace, links, change_every)
+        self._setup = setup = Setup(link, *options, **fields)
         unlimited = max_episode_steps in (None, -1)
         self._horizon = _NEVER if unlimited else checks.whole("max_episode_steps", max_episode_steps, 1)
         if not isinstance(autoreset_mode, AutoresetMode):
@@ -124,10 +115,8 @@ class ReceiverVectorEnv(VectorEnv[Array, Any, Array]):
         if render_mode is not None:
             from ehrx_gym import rendering
 
-            self.render_mode = render_mode = checks.choice(
-                "render_mode", render_mode, self.metadata["render_modes"]
-            )
-            self._renderers = [rendering.Renderer(setup.links, render_mode) for _ in range(count)]
+            self.render_mode = mode = checks.choice("render_mode", render_mode, self.metadata["render_modes"])
+            self._renderers = [rendering.Renderer(setup.links, mode) for _ in range(count)]
         self._streams = Streams(count)
         self._batch = Batch(setup.stack, count, setup.conditions)
         self._position = np.zeros(count, dtype=np.int64)  # in a replayed trace

@@ -63,10 +63,8 @@ class MaskedReplayBuffer(ReplayBuffer):
             )
             last, steps = (last + going * self.n_envs) % cells, steps + going
             rewards += going * gamma**step * self._normalize_reward(_pick(self.rewards, last), env)
-        masks, ended = (
-            _pick(self.next_masks, last),
-            _pick(self.dones, last) * (1 - _pick(self.timeouts, last)),
-        )
+        masks = _pick(self.next_masks, last)
+        ended = _pick(self.dones, last) * (1 - _pick(self.timeouts, last))
         if not masks[:, 0].all():
             known = masks.any(axis=1) | (ended == 1)
             first, last, steps, rewards, masks, ended = (

@@ -142,9 +142,9 @@ def anchor(chain: Solvable, classes: Ints, likely: Floats | None = None, exact: 
             return Anchored(
                 anchors, _reduced(chain.matrix, classes) if exact else stationary, solve, passage, exact
             )
-        tried, anchors = (
-            anchors,
-            likeliest(np.abs(visits) if np.isfinite(visits).all() else approximate_stationary(), classes),
+        tried = anchors
+        anchors = likeliest(
+            np.abs(visits) if np.isfinite(visits).all() else approximate_stationary(), classes
         )
         if np.array_equal(anchors, tried):
             break

@@ -36,10 +36,7 @@ class Certificate:
         attempts = tables.layout.sizes["attempt"]
         # With n = s + d packets per slot, s − penalty·d ≤ U gives PDP ≥ (1 − U/n) / (1 + penalty).
         # A packet lasts from 1 to K slots.
-        bounds = [
-            (1 - bound * (attempts if bound > 0 else 1)) / (1 + self.penalty),
-            tables.least_pdp,
-        ]
+        bounds = [(1 - bound * (attempts if bound > 0 else 1)) / (1 + self.penalty), tables.least_pdp]
         if floor > bound >= 0:  # d/s ≥ (1 − U/s) / penalty, which is least at the floor
             bounds.append((floor - bound) / (floor - bound + self.penalty * floor))
         return max(bounds)

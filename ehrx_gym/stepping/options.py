@@ -104,15 +104,8 @@ class Setup:
         trace = (None, None) if self.recording is None else (self.recording.amounts, self.recording.regimes)
         link, links = (None, self.links) if self.listed else (self.links[0], None)
         on_invalid = "raise" if self.raises else "idle"
-        return Setup, (
-            link,
-            self.drop_penalty,
-            self.observe.mode,
-            on_invalid,
-            *trace,
-            links,
-            self.change_every,
-        )
+        options = (self.drop_penalty, self.observe.mode, on_invalid, *trace, links, self.change_every)
+        return Setup, (link, *options)
 
     def reset_options(self, options: Mapping[str, Any] | None, count: int | None) -> Chosen:
         """The validated options of a reset, for one environment or for `count`."""

@@ -230,9 +230,8 @@ def in_time(values: Any, **keywords: Any) -> Any:
         return values
     trace = inspect_trace(values, **keywords)
     if dropped := trace.repeated + trace.skipped:
-        warnings.warn(
-            f"{dropped:,} repeated or empty rows of the Series were dropped", TraceWarning, stacklevel=3
-        )
+        message = f"{dropped:,} repeated or empty rows of the Series were dropped"
+        warnings.warn(message, TraceWarning, stacklevel=3)
     return trace.values
 
 

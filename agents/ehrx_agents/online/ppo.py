@@ -30,9 +30,7 @@ def learn_from(memory: Memory, slots: int, settings: PPOSettings, seed: int) -> 
     inputs, actions = memory.observations.shape[1], memory.masks.shape[1]
     actor, critic = (Network(inputs, settings.width, outputs, generator) for outputs in (actions, 1))
     optimizer = torch.optim.Adam(
-        [{"params": actor.tensors()}, {"params": critic.tensors()}],
-        fused=True,
-        eps=1e-5,
+        [{"params": actor.tensors()}, {"params": critic.tensors()}], fused=True, eps=1e-5
     )
     acted = torch.zeros(slots)  # each action's log-probability when it was taken
     while memory.slots < slots:

@@ -30,8 +30,6 @@ def _optimistic(settings: UCRLSettings, model: Outcomes) -> Backup:
     visits, mean_reward = model.visits, model.mean_reward
     doubt, sums = np.log(visits.sum()) / visits.clip(1), model.backup(model.counts)
     moved = np.where(visits > 0, np.minimum(settings.transition_width * doubt, 1), 1)
-    kept, bonus = (
-        (1 - moved) / visits.clip(1),
-        np.minimum(settings.reward_width * np.sqrt(doubt), settings.widest),
-    )
+    kept = (1 - moved) / visits.clip(1)
+    bonus = np.minimum(settings.reward_width * np.sqrt(doubt), settings.widest)
     return lambda values: kept * sums(values) + moved * (mean_reward + values.max()) + bonus

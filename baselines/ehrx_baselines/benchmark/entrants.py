@@ -99,9 +99,7 @@ def enter(
         entered = [_entrant(each, name, suite) for name, each in entrants.items()]
     else:
         listed = list(entrants)
-        entered = [
-            _entrant(each, None, suite) for place, each in enumerate(listed) if each not in listed[:place]
-        ]
+        entered = [_entrant(each, None, suite) for at, each in enumerate(listed) if each not in listed[:at]]
     names = [entrant.name for entrant in entered]
     if len(set(names)) < len(names):
         raise ValueError(f"two agents share a name among {', '.join(names)}; rename one of the functions")
@@ -114,10 +112,8 @@ def enter(
             checks.known_names("setting", [setting], sorted(known))
             chosen = [each for each in chosen if setting in (*each.settings, *each.signature)]
         for entrant in chosen:
-            value = overrides[key]
-            given[entrant.name][setting] = (
-                value if entrant.is_object else _like(entrant.settings.get(setting), value)
-            )
+            default, value = entrant.settings.get(setting), overrides[key]
+            given[entrant.name][setting] = value if entrant.is_object else _like(default, value)
     return [_with_settings(entrant, given[entrant.name], suite, follow_slots) for entrant in entered]
 
 
@@ -144,10 +140,8 @@ def _entrant(specification: Specification, name: str | None, suite: "Suite") -> 
             inspect.signature(specification).bind_partial(None, None)
         except (TypeError, ValueError):
             raise TypeError(f"{name} must take two arguments, where {suite.usage}") from None
-        source, parameters = (
-            CallableSource(specification),
-            list(inspect.signature(specification).parameters.values()),
-        )
+        source = CallableSource(specification)
+        parameters = list(inspect.signature(specification).parameters.values())
     else:
         raise TypeError(f"an entrant is a name or a function, where {suite.usage}; got {specification!r}")
     further = [each for place, each in enumerate(parameters) if place > 1 or each.kind is each.VAR_KEYWORD]

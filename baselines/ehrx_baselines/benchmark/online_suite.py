@@ -71,10 +71,8 @@ class OnlineSuite(Suite):
     ) -> Learnt:
         """Let the entrant learn on a metered receiver, and evaluate the agent that it returns exactly."""
         assert job.trial_slots is not None
-        receiver, name = (
-            Receiver(job.task, job.trial_slots, conditions(job.task_name, job.seed)),
-            job.entrant.name,
-        )
+        receiver = Receiver(job.task, job.trial_slots, conditions(job.task_name, job.seed))
+        name = job.entrant.name
         start = cpu_seconds()
         if function is None:
             rules = online.rules_of(job.task.link) if self.learners[name].told_rules else None

@@ -164,13 +164,8 @@ def _plan(
     slots: int | None,
 ) -> list[Job]:
     """Every task with every entrant that takes it, on every seed."""
-    listed = (
-        list(suite.tasks)
-        if tasks is None
-        else [tasks]
-        if isinstance(tasks, str | Link | Task)
-        else list(tasks)
-    )
+    tasks = list(suite.tasks) if tasks is None else tasks
+    listed = [tasks] if isinstance(tasks, str | Link | Task) else list(tasks)
     if sum(not isinstance(task, str) for task in listed) > 1:
         raise ValueError("a benchmark takes one link or task of your own; call it once for each")
     chosen, (trial_slots, implied) = dict(task_named(suite, task) for task in listed), suite.budget(slots)

@@ -220,11 +220,9 @@ def compare(
         >>> table.pdp[["optimal", "myopic", "model-based"]].round(3).tolist()
         [0.247, 0.327, 0.247]
     """
-    link_options, options, listed = (
-        LinkOptions.of(link),
-        TraceOptions.of(trace_options),
-        seeds_from(seeds, seed),
-    )
+    link_options = LinkOptions.of(link)
+    options = TraceOptions.of(trace_options)
+    listed = seeds_from(seeds, seed)
     study, how, workers = None, Row(), checks.whole("workers", workers, 1)
     if trace is None:
         if options.given or fit_share is not None:

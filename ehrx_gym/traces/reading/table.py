@@ -67,9 +67,7 @@ class Table:
     def numbers(self, cells: Array, places: Ints, decimal: str | None) -> Floats:
         """The values of the cells from these lines. The rest of the table may settle the decimal mark."""
         shape = self.shape
-        usual = (
-            "." if shape.separator == "," else "," if shape.separator == ";" and not shape.single else None
-        )
+        usual = {",": ".", ";": None if shape.single else ","}.get(shape.separator)
         try:
             return to_numbers(cells, decimal, (cell for row in shape.rows for cell in row), usual)
         except BadCellError as error:
@@ -110,11 +108,8 @@ class Table:
         for place in places:
             line = self.lines[place]
             row = split(line)
-            if (
-                len(row) == width
-                and (self.records or row[key].lstrip()[:1].isdigit())
-                and line[:1] not in "#%/"
-            ):
+            keyed = len(row) == width and (self.records or row[key].lstrip()[:1].isdigit())
+            if keyed and line[:1] not in "#%/":
                 yield place, row
             elif line.strip() in repeats or layout.is_comment(line):
                 continue

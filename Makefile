@@ -7,6 +7,9 @@ INSTALL := -m pip install --quiet --no-compile
 # The tests start hundreds of interpreters, which would each compile the source if Python may not cache it.
 unexport PYTHONDONTWRITEBYTECODE
 
+# An editable install tells of folders that could hide the packages, which here are the packages themselves.
+export PYTHONWARNINGS := ignore:Editable installation
+
 .PHONY: compare docs quick test pytest lint test-lower-bounds test-rl-zoo test-rllib
 
 compare: $(VENV)/.train-installed

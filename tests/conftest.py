@@ -4,8 +4,11 @@ import os
 from typing import NamedTuple
 
 import pytest
+from numpy._core._multiarray_umath import __cpu_features__
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # the tests already run in parallel
+if __cpu_features__.get("AVX2"):  # the shipped scores were made with it, and AVX-512 rounds differently
+    os.environ.update(ATEN_CPU_CAPABILITY="avx2", MKL_ENABLE_INSTRUCTIONS="AVX2", ONEDNN_MAX_CPU_ISA="AVX2")
 os.environ["SDL_VIDEODRIVER"] = "dummy"
 gc.set_threshold(50_000)  # at the default, a tenth of the time goes to looking through the libraries' objects
 

@@ -57,9 +57,7 @@ def test_a_fresh_run_gives_the_shipped_scores(entrant, family, seed):
         from torch.backends.cpu import get_cpu_capability
 
         if get_cpu_capability() != "AVX2":
-            pytest.skip(
-                "torch rounds differently with other vector instructions, and learning amplifies that"
-            )
+            pytest.skip("this processor has no AVX2, and learning amplifies any difference in rounding")
     shipped, fresh = (
         OF_SUITE[suite].loc[entrant, family, seed].to_dict(),
         bench.run_trial(entrant, family, seed, suite=suite).scores,

@@ -1,6 +1,7 @@
 """The code on the docs' pages, for the tests that check what it computes."""
 
 import re
+import warnings
 from pathlib import Path
 
 DOCS = Path(__file__).parents[1] / "docs"
@@ -19,7 +20,11 @@ def block(page, heading, language):
 
 
 def run(code):
-    """The names that the code defines."""
+    """The names that the code defines. No example may get a warning that its score is not exact."""
     names = {"__name__": "__main__"}
-    exec(code, names)
+    with warnings.catch_warnings():
+        warnings.filterwarnings(
+            "error", r"the (model|module|score|logits|agent gave)|\w+ was set", RuntimeWarning
+        )
+        exec(code, names)
     return names

@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 import ehrx_baselines as bench
+from ehrx_baselines.benchmark.online_suite import OnlineSuite
 from support import in_a_cell
 
 RULE = """
@@ -21,6 +22,7 @@ RUN = Path("out/runs/paper/mine/seed-1000.json")
 @pytest.fixture(autouse=True)
 def in_an_empty_folder(monkeypatch, tmp_path, undrawn):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(OnlineSuite, "references", lambda *_: {})  # the search for them is the slow part
 
 
 def resume(code, **keywords):

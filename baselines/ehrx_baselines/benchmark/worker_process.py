@@ -36,7 +36,7 @@ class Worker:
 
     def __init__(self, news: "SimpleQueue[tuple[Worker, Any]]") -> None:
         with ONE_AT_A_TIME:  # a run in another thread has a path and variables of its own
-            command = [sys.executable, "-c", _START, json.dumps([sys.path, sys.argv], default=str)]
+            command = [sys.executable, "-Pc", _START, json.dumps([sys.path, sys.argv], default=str)]
             process: Any = Popen(command, stdin=PIPE, stdout=PIPE, env=os.environ | ONE_THREAD)
         self._process = process
         self._reader = _listen(process.stdout, lambda message: news.put((self, message)), process.kill)

@@ -152,8 +152,8 @@ def score(
     Warns:
         RuntimeWarning: When the score may not be the agent's. The agent gives different answers for one
             state, has a recurrent layer, or seems not to fit `output` or the link; or a model's environment
-            has an unknown wrapper, another battery, a recorded harvest, a setting that never reached the
-            receiver, or has lost its `VecNormalize`. Also when the agent picks a masked action in over 5% of
+            has an unknown wrapper, another battery, a recorded harvest, changing links or a stray
+            setting, or has lost its `VecNormalize`. Also when the agent picks a masked action in over 5% of
             its slots, and when a model that was trained for a floor or another drop penalty is scored at the
             default one.
 
@@ -176,10 +176,10 @@ def score(
     doubts = [*held.doubts, *_other_observations(held, largest, len(chosen) > 1)]
     if floor is None and penalty == _DEFAULT_PENALTY:
         doubts += _other_goal(held)
-    if not given and any(setup.recording is not None for setup in held.setups):
+    if not given and any(setup.recording is not None or setup.change_every for setup in held.setups):
         doubts.append(
-            "the model's environment replays a harvest_trace, but the score is for the link's own harvest; "
-            "give the link if you mean that, or play the policy on the trace with traces.replay"
+            "the model's environment has harvest_trace or change_every, but the score is for links that stay "
+            "as they are, with their own harvest; give the links if you mean that, or use RegretMeter"
         )
     for doubt in doubts:
         warnings.warn(doubt, RuntimeWarning, stacklevel=2)

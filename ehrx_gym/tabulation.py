@@ -147,7 +147,8 @@ def _asked_twice(ask: Callable[[Ints], tuple[Any, str]], masks: Bools, who: str)
 def _warn_of_unfit_layers(torch: Any, module: Any, indices: int | None) -> None:
     """Such a module runs without an error, and gives a wrong table."""
     for layer in module.modules():
-        if isinstance(layer, torch.nn.RNNBase | torch.nn.RNNCellBase):
+        scripted = getattr(layer, "original_name", "").startswith(("RNN", "GRU", "LSTM"))
+        if scripted or isinstance(layer, torch.nn.RNNBase | torch.nn.RNNCellBase):
             fault = "is recurrent, but is scored without its memory; measure it with wrappers.RegretMeter"
         elif isinstance(layer, torch.nn.Embedding) and indices and layer.num_embeddings > indices:
             fault = (

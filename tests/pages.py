@@ -24,7 +24,7 @@ def run(code):
     names = {"__name__": "__main__"}
     with warnings.catch_warnings():
         warnings.filterwarnings(
-            "error", r"the (model|module|score|logits|agent gave)|\w+ was set", RuntimeWarning
+            "error", r"the (model|module|score|logits|agent gave|agent is given)|\w+ was set", RuntimeWarning
         )
         exec(code, names)
     return names

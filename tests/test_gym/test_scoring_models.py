@@ -206,11 +206,13 @@ def test_features_of_another_battery_are_warned_of():
     assert "features of" in heard(model_on(DummyVecEnv(members)))[1]
 
 
-def test_a_floor_or_a_recorded_harvest_is_warned_of_until_the_caller_says_what_is_meant():
+def test_a_floor_a_trace_or_a_changing_link_is_warned_of_until_the_caller_says_what_is_meant():
     model = model_on(ThroughputFloor(make(), 0.38))
     assert "pass min_throughput=0.38" in heard(model)[1] and heard(model, min_throughput=0.38)[1] == ""
     model = model_on(make(harvest_trace=[0, 6, 6, 0]))
     assert "harvest_trace" in heard(model)[1] and heard(model, Link())[1] == ""
+    model = model_on(make(links=(links := [Link(), Link(channel=0.9)]), change_every=5))
+    assert "change_every" in heard(model)[1] and heard(model, links)[1] == ""
 
 
 @pytest.mark.parametrize(("name", "value"), [("drop_penalty", 20), ("channel", 0.2), ("link", Link(leak=1))])

@@ -89,6 +89,24 @@ def test_the_mask_reaches_a_function_in_every_form():
         assert score(agent) == expected
 
 
+def test_a_parameter_that_only_sounds_like_the_mask_keeps_its_default():
+    expected = score(lambda state: 0)
+    for agent in (
+        lambda state, mask_penalty=0.0: mask_penalty,
+        lambda state, *, mask_value=0: mask_value,
+        lambda state, invalid_mask=None: 0 if invalid_mask is None else 3,
+        lambda state, *, padding_mask=None: 0 if padding_mask is None else 3,
+    ):
+        assert score(agent) == expected
+    with pytest.warns(RuntimeWarning, match="if its illegal marks the others"):
+        score(lambda state, illegal: 0)
+
+
+def test_a_recurrent_layer_is_warned_of_when_it_is_scripted_too():
+    with pytest.warns(RuntimeWarning, match="is recurrent"):
+        table(torch.jit.script(nn.GRUCell(20, 4)), "logits")
+
+
 @pytest.mark.parametrize("precision", [torch.float16, torch.bfloat16])
 def test_half_precision_is_scored_to_its_own_rounding(precision):
     net, exact = nn.Sequential(layer(), nn.Softmax(-1)), table(nn.Sequential(layer(), nn.Softmax(-1)))

@@ -180,6 +180,7 @@ def test_at_any_penalty_the_meters_mean_is_the_exact_regret(penalty):
 def test_a_spec_with_numpys_numbers_becomes_json(make):
     amounts, chances = np.array([0, 6]), np.array([0.25, 0.75], np.float32)
     keywords = {"harvest": dict(zip(amounts, chances, strict=True)), "harq": chances, "channel": chances[1]}
+    keywords |= {"max_episode_steps": np.int64(20)} if make is gym.make_vec else {}
     env = make(ENV_ID, battery_capacity=np.int64(12), drop_penalty=np.int8(3), **keywords).unwrapped
     twin = make(gym.envs.registration.EnvSpec.from_json(env.spec.to_json())).unwrapped
     assert (twin.link, twin.drop_penalty) == (env.link, 3) and pickle.loads(

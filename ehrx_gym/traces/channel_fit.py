@@ -138,9 +138,8 @@ def fit_channel(
 def about_packet_numbers() -> Iterator[None]:
     """Silence the reader's warnings about the step, since the numbers tell what is lost."""
     with warnings.catch_warnings():
-        warnings.filterwarnings(
-            "ignore", ".*(are uneven|too coarse|in a rhythm|like a clock|are absent)", TraceWarning
-        )
+        about_steps = ".*(are uneven|too coarse|in a rhythm|like a clock|are absent|as missing ones)"
+        warnings.filterwarnings("ignore", about_steps, TraceWarning)
         yield
 
 
@@ -193,7 +192,7 @@ def _arrivals(numbers: Floats) -> tuple[Bools, list[str]]:
         f"were taken to wrap at {period:.0f}, though they run only from {numbers.min():.0f} to "
         f"{numbers.max():.0f}, which makes up {unseen:,.0f} losses; {_RUNS}": unseen > 1,
         f"come again in {again:,} of {len(numbers):,} rows, which were dropped as late copies; {_RUNS}; "
-        f"{_SEVERAL}": again > max(_LATEST, len(numbers) / 4),
+        f"{_SEVERAL}": again > max(4, len(numbers) / 10),
     }
     return arrived, [doubt for doubt, holds in doubts.items() if holds]
 

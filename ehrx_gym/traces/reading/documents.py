@@ -155,20 +155,14 @@ def _names_beside(rows: Any, tree: dict[str, Any]) -> list[str] | None:
 def _with_strongest(label: str, tree: list[Any], records: list[dict[str, Any]], name: str) -> Part | None:
     """The records with a column `name`, if that is a field in their short lists, as RSSI is by gateway."""
     wanted = name_key(name.rpartition(".")[2])
-    if any(
-        name_key(path.rpartition("\0")[2]) == wanted for path in {path for each in records for path in each}
-    ):
+    paths = {path for each in records for path in each}
+    if any(name_key(path.rpartition("\0")[2]) == wanted for path in paths):
         return None
     listed = [list(_listed(row, wanted)) for row in tree]
     if not 0 < (most := max(map(len, listed))) <= len(tree):  # longer lists are series of their own
         return None
-    part = of_records(
-        label,
-        [
-            each | {name: max(found, key=float, default=None)}
-            for each, found in zip(records, listed, strict=True)
-        ],
-    )
+    strongest = (max(found, key=float, default=None) for found in listed)
+    part = of_records(label, [each | {name: one} for each, one in zip(records, strongest, strict=True)])
     several = sum(len(found) > 1 for found in listed)
     warning = f"{several:,} of its {len(tree):,} records list several values of {name!r}, up to {most}"
     return replace(part, warning=f"{warning}; the strongest of each was taken" if several else None)

@@ -56,12 +56,16 @@ def _about_packets(
             f"line {partial[0] + 1:,}); if they are losses, read the column {key!r} with "
             'missing="zero" (--missing)'
         )
-    if late := [at for at in keyed if at > chosen[-1] and wanted in keyed[at]]:
+    among = sorted(at for at in keyed.keys() - set(chosen) if chosen[0] < at < chosen[-1])
+    if len(kinds := {re.sub(r"[\W\d]", "", lines[at]) for at in among}) > 2:  # as where a ping was restarted
         return (
-            f"lines after its last packet were not counted as losses ({len(late):,} in all, from line "
-            f"{late[0] + 1:,} on)"
+            f"{len(among):,} lines of {len(kinds)} kinds among its packets count as missing ones, from line "
+            f"{among[0] + 1:,} on; start those that are no losses with #, or read the packet numbers "
+            "(--sequence)"
         )
-    return None
+    late = [at + 1 for at in keyed if at > chosen[-1] and wanted in keyed[at]]
+    lost = "lines after its last packet were not counted as losses"
+    return f"{lost} ({len(late):,} in all, from line {late[0]:,} on)" if late else None
 
 
 def _keys(line: str) -> set[str]:

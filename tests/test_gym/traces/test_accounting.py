@@ -96,3 +96,12 @@ def test_a_restarted_ping_is_never_read_in_silence(count, message):
     numbers = [n for _ in range(20) for n in range(1, count + 1) if n != 5]
     with pytest.warns(TraceWarning, match=message):
         fit_channel(numbers, sequence=True)
+
+
+def test_the_lines_between_the_runs_of_a_ping_are_not_taken_for_losses_in_silence(write):
+    replies = "".join(f"64 bytes from h: icmp_seq={n} ttl=64 time=1.5 ms\n" for n in (1, 2, 4, 5))
+    run = f"PING h 56 bytes\n{replies}--- h ping statistics ---\n5 packets transmitted, 4 received\n"
+    with pytest.warns(TraceWarning, match="27 lines of 3 kinds among its packets count as missing ones"):
+        read_trace(write(run * 10), "time", "zero", packets=True, time="none")
+    with pytest.warns(TraceWarning, match="come again in 15 of 114 rows"):
+        fit_channel([*range(1, 16), *range(1, 50), *range(51, 101)], sequence=True)

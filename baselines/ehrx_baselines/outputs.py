@@ -102,6 +102,8 @@ def plain(value: Any) -> Any:
         return {str(key): plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
+    if isinstance(value, set | frozenset) and any(isinstance(item, str) for item in value):
+        return f"{{{', '.join(sorted(map(repr, value)))}}}"  # their own order differs between processes
     if isinstance(value, Path) or (isinstance(value, float) and not math.isfinite(value)):
         return str(value)
     return value if isinstance(value, int | float | str | None) else _ADDRESS.sub("", repr(value))

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 import ehrx_baselines as bench
-from support import in_a_cell
+from support import in_a_cell, python
 
 AGENT = """
 from helper import LEVEL
@@ -65,6 +65,29 @@ def test_a_process_that_may_have_no_children_or_has_a_start_method_of_its_own_ge
     monkeypatch.setitem(multiprocessing.context._concrete_contexts, "loky", Loky())
     monkeypatch.setattr(multiprocessing.context._default_context, "_actual_context", Loky())
     assert scores("8/agent.py:mine") == expected(8) and multiprocessing.get_start_method() == "loky"
+
+
+IN_A_POOL = """
+import multiprocessing
+from helper import LEVEL
+
+def mine(trial, seed):
+    return lambda obs, mask: 3 if mask[3] and obs[0] >= LEVEL else 2 * mask[2]
+
+def job():
+    import ehrx_baselines as bench
+    return bench.run_benchmark(mine, tasks="paper", seeds=[1000], slots=20, workers=2).runs.gap_closed[0]
+
+if __name__ == "__main__":
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        print(pool.apply(job))
+"""
+
+
+@pytest.mark.slow
+def test_a_scripts_entrant_reaches_workers_from_a_spawned_pool():
+    Path("8/script.py").write_text(IN_A_POOL)
+    assert float(python("8/script.py").stdout) == expected(8)[0]
 
 
 CACHES = """

@@ -77,13 +77,26 @@ def test_resuming_repeats_one_run_and_does_the_missing_ones(capsys):
         resume(code.replace("4, 4", "4, 5"))
 
 
-def test_an_edit_that_the_repeated_run_does_not_show_is_warned_of():
-    code = (
-        "def level(seed): return 9 if seed == 1000 else {}\ndef mine(trial, seed): return rule(level(seed))"
-    )
+@pytest.mark.parametrize(
+    ("start", "name"),
+    [
+        ("def level(seed): return", "level"),
+        ("level = lambda seed: A().of(seed)\nclass A:\n  def of(self, seed): return", "A.of"),
+    ],
+)
+def test_an_edit_that_the_repeated_run_does_not_show_is_warned_of(start, name):
+    code = start + " 9 if seed == 1000 else {}\ndef mine(trial, seed): return rule(level(seed))"
     resume(code.format(8), seeds=[1000, 1001])
-    with pytest.warns(RuntimeWarning, match="the text of level has changed, and only its run on paper"):
+    with pytest.warns(RuntimeWarning, match=f"the text of {name} has changed, and only its run on paper"):
         resume(code.format(12), seeds=[1000, 1001])
+
+
+def test_a_setting_that_does_not_show_its_value_is_warned_of_and_a_set_is_recorded_in_order():
+    code = "def mine(trial, seed, level, tags): return rule(level())"
+    keywords = {"seeds": [1000, 1001], "settings": {"level": lambda: 9, "tags": set("dcbae")}}
+    assert resume(code, **keywords).finished[0].settings["tags"] == "{'a', 'b', 'c', 'd', 'e'}"
+    with pytest.warns(RuntimeWarning, match="since level cannot be compared"):
+        resume(code, **keywords)
 
 
 @pytest.mark.parametrize(

@@ -36,14 +36,16 @@ class CallableSource:
 
 def _texts(function: Any) -> Code:
     """The source text of a function, and of the user's functions, classes and modules that it names."""
-    code, found = Code(), [getattr(function, "func", function)]
+    code, found, seen = Code(), [getattr(function, "func", function)], []
     for each in found:
         with suppress(Exception):  # it has no source text
             each = inspect.unwrap(each) if hasattr(each, "__name__") else type(each)
-            if (module := inspect.getmodule(each)) and is_users(module.__name__):
+            if (module := inspect.getmodule(each)) and is_users(module.__name__) and each not in seen:
+                seen.append(each)
+                # A notebook has the text of a class's methods, and not that of the class.
+                found += vars(each).values() if isinstance(each, type) else ()
                 text, name = inspect.getsource(each), getattr(each, "__qualname__", each.__name__)
                 if "<lambda>" not in name:  # its line holds other things too
                     code[TEXT + name] = {"file": name, "sha256": hashlib.sha256(text.encode()).hexdigest()}
-                named = map(getattr(each, "__globals__", vars(module)).get, set(re.findall(r"\w+", text)))
-                found += [one for one in named if not any(one is known for known in found)]
+                found += map(getattr(each, "__globals__", vars(module)).get, re.findall(r"\w+", text))
     return dict(sorted(code.items()))

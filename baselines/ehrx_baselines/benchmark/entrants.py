@@ -202,10 +202,8 @@ def _like(default: Any, value: Any) -> Any:
                 value = ast.literal_eval(value)
             except (ValueError, SyntaxError, TypeError):
                 value = [word.strip() for word in value.strip("[]() ").split(",") if word.strip()]
-        items = value if isinstance(value, list | tuple) else [value]
-        return (
-            None if value is None else type(default)(_like(next(iter(default), ""), item) for item in items)
-        )
+        items, first = value if isinstance(value, list | tuple) else [value], next(iter(default), "")
+        return None if value is None else type(default)(_like(first, item) for item in items)
     if isinstance(value, str) and default is None:
         with suppress(ValueError, SyntaxError, TypeError):
             return ast.literal_eval(value)

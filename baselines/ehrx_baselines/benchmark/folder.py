@@ -85,14 +85,11 @@ class Folder:
         try:
             document = json.loads(files.read_text(marker))
             files.check_format(document, _FORMAT, _VERSION)
-            if document.get("suite") != self.suite.number:
-                raise ValueError(
-                    f"it is for suite {document.get('suite')}, and this is suite {self.suite.number}"
-                )
+            if (number := document.get("suite")) != self.suite.number:
+                raise ValueError(f"it is for suite {number}, and this is suite {self.suite.number}")
         except ValueError as error:
-            raise ValueError(
-                f"cannot resume from {marker}: {error}; choose another {option('out')}"
-            ) from None
+            advice = f"choose another {option('out')}"
+            raise ValueError(f"cannot resume from {marker}: {error}; {advice}") from None
 
 
 def in_order(runs: Iterable[Run], suite: Suite) -> list[Run]:

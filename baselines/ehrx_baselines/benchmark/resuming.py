@@ -62,9 +62,8 @@ def remaining(
 def _other_trial(run: Run, task: Task | None, trial_slots: int | None) -> str | None:
     if (had := run.trial and run.trial.slots) != trial_slots:
         return f"its trials have {had} slots and not {trial_slots}"
-    return (
-        None if task in (None, run.task) else f"its task {run.task_name!r} has another link, penalty or floor"
-    )
+    same = task in (None, run.task)
+    return None if same else f"its task {run.task_name!r} has another link, penalty or floor"
 
 
 def _other_entrant(run: Run, entrant: Entrant) -> str | None:
@@ -74,11 +73,8 @@ def _other_entrant(run: Run, entrant: Entrant) -> str | None:
         return f"the code of {run.agent} has changed (see {', '.join(files)})"
     # A run of an earlier release does not record the defaults that are sequences.
     before, now = outputs.plain(entrant.defaults | run.settings), outputs.plain(entrant.settings)
-    changes = [
-        f"{key}={before.get(key)} and not {now.get(key)}"
-        for key in before | now
-        if before.get(key) != now.get(key)
-    ]
+    keys = [key for key in before | now if before.get(key) != now.get(key)]
+    changes = [f"{key}={before.get(key)} and not {now.get(key)}" for key in keys]
     return f"{run.agent} ran with {', '.join(changes)}" if changes else None
 
 
@@ -88,6 +84,8 @@ def _repeat(folder: Folder, own: list[Run], job: Job, workers: int, scheduler: s
     stored, which, now = own[0], f"its run on {job.task_name} with seed {job.seed}", job.entrant.source.code
     texts = (item for run in own for item in (run.code or {}).items() if item[0].startswith(user_code.TEXT))
     edited = ", ".join(sorted({each["file"] for key, each in texts if now.get(key, each) != each}))
+    opaque = ", ".join(key for key, each in job.entrant.settings.items() if " at 0x" in repr(each))
+    unsure = f"the text of {edited} has changed" if edited else opaque and f"{opaque} cannot be compared"
     _log.info(f"checking that {stored.agent} has not changed, by repeating {which}")
     repeats: list[Run] = []
     for count in (1, (_QUICK_REPEATS if stored.curve[-1].seconds < _QUICK_SECONDS else _REPEATS) - 1):
@@ -98,20 +96,18 @@ def _repeat(folder: Folder, own: list[Run], job: Job, workers: int, scheduler: s
                 if repeats and not outcome.agrees_with(repeats[0]):
                     return f"it is not deterministic, and gives {which} another result each time"
                 if outcome.agrees_with(stored):
-                    return edited and f"the text of {edited} has changed, and only {which} was checked"
+                    return f"{unsure}, and only {which} was checked" if unsure and len(own) > 1 else None
                 repeats.append(outcome)
     if not edited and repeats[0].versions != stored.versions:
         return f"{which} has another result, perhaps because it was made with other versions of the packages"
     cause = f"see {edited}" if edited else "look at what it reads, such as variables and files"
-    raise _refusal(
-        folder, f"{stored.agent} has changed, since {which} has another result ({cause})", stored.agent
-    )
+    conflict = f"{stored.agent} has changed, since {which} has another result ({cause})"
+    raise _refusal(folder, conflict, stored.agent)
 
 
 def _refusal(folder: Folder, conflict: str, agent: str | None = None) -> ValueError:
-    return ValueError(
-        f"{folder.path} was made with other settings or code: {conflict}; {_way_out(folder, agent)}"
-    )
+    advice = _way_out(folder, agent)
+    return ValueError(f"{folder.path} was made with other settings or code: {conflict}; {advice}")
 
 
 def _way_out(folder: Folder, agent: str | None) -> str:

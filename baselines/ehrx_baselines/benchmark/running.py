@@ -119,10 +119,9 @@ def run_benchmark(
         if len(runs) < len(stored):
             _log.info(f"{len(stored) - len(runs)} stored runs of other seeds are left out of this report")
         with ONE_AT_A_TIME:
-            cache, nothing = folder.cache if folder else None, Results({"summary": []}, [], [])
-            report = Report(
-                rules, runs, rules.results(runs, cache, failed) if runs else nothing, failed, len(jobs)
-            )
+            cache = folder.cache if folder else None
+            results = rules.results(runs, cache, failed) if runs else Results({"summary": []}, [], [])
+            report = Report(rules, runs, results, failed, len(jobs))
             if folder and runs:
                 report.save(folder.path)
             warn_of_failures(failed, len(jobs))
@@ -193,9 +192,8 @@ def _collect(outcomes: Outcomes, folder: Folder | None) -> tuple[list[Run], list
             if isinstance(outcome, Failure):
                 failed.append(job.key | outcome._asdict())
                 where = f"; the traceback is in {folder.store_failure(failed[-1])}" if folder else ""
-                _log.warning(
-                    f"failed: {job.entrant.name} on {job.task_name}, seed {job.seed}: {outcome.error}{where}"
-                )
+                which = f"{job.entrant.name} on {job.task_name}, seed {job.seed}"
+                _log.warning(f"failed: {which}: {outcome.error}{where}")
             else:
                 runs.append(outcome)
                 if folder:

@@ -27,9 +27,10 @@ import cloudpickle
 Code: TypeAlias = dict[str, dict[str, str]]
 TEXT = "text "  # begins the key of a function's or a class's source text, whose name stands for the "file"
 
+_SCRIPTS = ("__main__", "__mp_main__")  # the second is a script's name in a worker of multiprocessing
 # We use these ourselves, so they are never loaded twice, even from a checkout.
 _SHARED = (
-    *("__main__", "__mp_main__", "ehrx_gym", "ehrx_agents", "ehrx_baselines", "dask", "distributed"),
+    *(*_SCRIPTS, "ehrx_gym", "ehrx_agents", "ehrx_baselines", "dask", "distributed"),
     *("gymnasium", "numpy", "scipy", "torch", "stable_baselines3", "sb3_contrib"),
 )
 _FILE_MODULE = "_ehrx_agent_"  # begins the key of the file that was named
@@ -196,7 +197,7 @@ def is_users(module: str) -> bool:
 
 def _is_users(module: str, file: str | None) -> bool:
     package = module.partition(".")[0]
-    return package == "__main__" or bool(file and package not in _SHARED and not _is_library(file, package))
+    return package in _SCRIPTS or bool(file and package not in _SHARED and not _is_library(file, package))
 
 
 class _Recorder(SourceFileLoader):

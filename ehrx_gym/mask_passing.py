@@ -12,6 +12,7 @@ _EMPTY = Parameter.empty  # the default of a parameter that has none
 
 _ACTION_MASK = re.compile(r"(\w*(action|valid|legal)s?_)?masks?")  # and not one of padding or attention
 _OPPOSITE = re.compile("invalid|illegal|infeasible|unavail|forbid")
+_MEMORY = re.compile(r"hx?|hidden(_states?)?|(rnn|gru|lstm)_\w+")
 
 
 def ways_to_call(agent: Any) -> list[Call]:
@@ -23,6 +24,9 @@ def ways_to_call(agent: Any) -> list[Call]:
         if needed and opposite:
             advice = f"if its {name} marks the others, score a function that gives it ~mask"
             warnings.warn(f"the agent is given the feasible actions; {advice}", RuntimeWarning, stacklevel=5)
+        if each.default is None and _MEMORY.fullmatch(name):
+            advice = "if that is its memory, measure it with wrappers.RegretMeter"
+            warnings.warn(f"the agent is given no {name}; {advice}", RuntimeWarning, stacklevel=5)
         meant = needed or ((second or _ACTION_MASK.fullmatch(name)) and not opposite)
         if "mask" in name and meant and not isinstance(each.default, int | float | str):
             return [lambda observation, mask: agent(observation, **{name: mask}), agent]  # noqa: B023

@@ -164,9 +164,8 @@ class PlainSpec:
         return vars(env).get("spec") if env is not None else None
 
     def __set__(self, env: Any, spec: Any) -> None:
-        for name in (
-            spec.kwargs.keys() - {"harvest_trace", "regime_trace"} if spec else ()
-        ):  # those can be huge
+        names = spec.kwargs.keys() if spec else set()
+        for name in names - {"harvest_trace", "regime_trace"}:  # those can be huge
             spec.kwargs[name] = _plain(spec.kwargs[name])
         vars(env)["spec"] = spec
 

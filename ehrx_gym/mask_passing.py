@@ -19,14 +19,15 @@ def ways_to_call(agent: Any) -> list[Call]:
     """The calls that the agent may take, the likeliest first. One that asks for a mask always gets it."""
     others = _parameters(agent)[1:]
     for each in others:
+        if each.default is None and _MEMORY.fullmatch(each.name):
+            advice = "if that is its memory, measure it with wrappers.RegretMeter"
+            warnings.warn(f"the agent is given no {each.name}; {advice}", RuntimeWarning, stacklevel=5)
+    for each in others:
         name, needed, opposite = each.name, each.default is _EMPTY, _OPPOSITE.search(each.name)
         second = each is others[0] and each.kind is not each.KEYWORD_ONLY
         if needed and opposite:
             advice = f"if its {name} marks the others, score a function that gives it ~mask"
             warnings.warn(f"the agent is given the feasible actions; {advice}", RuntimeWarning, stacklevel=5)
-        if each.default is None and _MEMORY.fullmatch(name):
-            advice = "if that is its memory, measure it with wrappers.RegretMeter"
-            warnings.warn(f"the agent is given no {name}; {advice}", RuntimeWarning, stacklevel=5)
         meant = needed or ((second or _ACTION_MASK.fullmatch(name)) and not opposite)
         if "mask" in name and meant and not isinstance(each.default, int | float | str):
             return [lambda observation, mask: agent(observation, **{name: mask}), agent]  # noqa: B023

@@ -103,8 +103,9 @@ def test_a_parameter_that_only_sounds_like_the_mask_keeps_its_default():
 
 
 def test_memory_that_the_caller_would_hand_back_is_warned_of():
-    with pytest.warns(RuntimeWarning, match="given no hidden; if that is its memory"):
-        score(lambda state, hidden=None: (0, hidden))
+    for agent in (lambda state, hidden=None: (0, hidden), lambda state, mask, hidden=None: (0, hidden)):
+        with pytest.warns(RuntimeWarning, match="given no hidden; if that is its memory"):
+            score(agent)
     with pytest.warns(RuntimeWarning, match="is recurrent|given no hx") as caught:
         table(torch.jit.script(nn.GRUCell(20, 4)), "logits")
     assert any("is recurrent" in str(each.message) for each in caught)

@@ -20,6 +20,7 @@ from ehrx_gym.stepping.walk import cumulative, pick
 
 _FORMAT, _VERSION = "ehrx-policy", 2
 _SUM_TOLERANCE = 1e-5  # admits a float32 softmax
+SAME_ANSWER = 1e-4  # how far two answers for one state may differ in a probability
 HALF_PRECISION = 0.02  # how far rounding can move a probability in float16 or bfloat16
 _REPEATS, _MOST_REPEATED = 12, 1000  # how often from_callable asks again, per state and in all
 
@@ -269,7 +270,7 @@ def answers(link: Link, fn: Callable[..., Any], observation: str, with_mask: boo
     return table
 
 
-def disagree(first: Array, second: Array, masks: Bools, tolerance: float = 1e-4) -> bool:
+def disagree(first: Array, second: Array, masks: Bools, tolerance: float = SAME_ANSWER) -> bool:
     """Whether two rows or tables of probabilities differ in effect. IDLE and the masked actions all idle."""
     return bool((np.abs(first - second) * masks)[..., Action.IDLE + 1 :].max() > tolerance)
 

@@ -22,6 +22,7 @@ from ehrx_gym.link import Link
 from ehrx_gym.mask_passing import Call, first_to_run, ways_to_call
 from ehrx_gym.policy import (
     HALF_PRECISION,
+    SAME_ANSWER,
     RandomAgentWarning,
     answers,
     disagree,
@@ -123,7 +124,7 @@ def _asked_twice(ask: Callable[[Ints], tuple[Any, str]], masks: Bools, who: str)
     """
     states, shuffled = np.arange(len(masks)), np.random.default_rng(0).permutation
     answer, output = ask(states)
-    tolerance = HALF_PRECISION if answer.is_floating_point() and answer.element_size() <= 2 else 1e-4
+    tolerance = HALF_PRECISION if answer.is_floating_point() and answer.element_size() <= 2 else SAME_ANSWER
     values = answer.cpu().double().numpy()
     table = _as_probabilities(values, masks, output, who)
     if output == "logits" and (values >= 0).all() and np.allclose(values.sum(axis=1), 1, atol=1e-3):

@@ -60,13 +60,12 @@ def in_members(env: Any, name: str) -> list[Any]:
 
 def require_unconverted(wrapper: Any, info: Any, array: Any = None) -> None:
     """Raise unless `info` is one dict, and any `array` is NumPy's."""
-    name = type(wrapper).__name__
     if not isinstance(info, dict):
-        raise TypeError(f"{name} needs the infos as one dict; put it under DictInfoToList")
-    if not isinstance(array, np.ndarray | None):
+        raise TypeError(f"{type(wrapper).__name__} needs the infos as one dict; put it under DictInfoToList")
+    if array is not None and not isinstance(array, np.ndarray):
         raise TypeError(
-            f"{name} needs NumPy arrays, but got a {type(array).__name__}; put it under the wrapper that "
-            "converts them, such as NumpyToTorch"
+            f"{type(wrapper).__name__} needs NumPy arrays, but got a {type(array).__name__}; put it under "
+            "the wrapper that converts them, such as NumpyToTorch"
         )
 
 

@@ -25,7 +25,7 @@ from ehrx_gym import link as links
 from ehrx_gym import policy as policies
 
 LONGEST_NAME = 255  # bytes, of a file or a folder
-_ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")  # in a `repr`; it differs from one process to the next
+ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")  # in a `repr`; it differs from one process to the next
 _RESULT: ContextVar[tuple[str, list[Path]] | None] = ContextVar("result", default=None)
 
 
@@ -64,7 +64,7 @@ def prepare_kind(path: Path, suffixes: Sequence[str], wanted: str) -> str:
 
 def write(path: Path, content: str | bytes, named: bool = False) -> None:
     """Write atomically. A differing file at `path` is kept under another name, unless the user `named` it."""
-    data = content.encode() if isinstance(content, str) else content
+    data = printable(content).encode() if isinstance(content, str) else content
     if not named and path.is_file() and path.read_bytes() != data:
         with one_result() as (stamp, moved):
             aside = _free_name(path, stamp)
@@ -106,7 +106,7 @@ def plain(value: Any) -> Any:
         return f"{{{', '.join(sorted(map(repr, value)))}}}"  # their own order differs between processes
     if isinstance(value, Path) or (isinstance(value, float) and not math.isfinite(value)):
         return str(value)
-    return value if isinstance(value, int | float | str | None) else _ADDRESS.sub("", repr(value))
+    return value if isinstance(value, int | float | str | None) else ADDRESS.sub("", repr(value))
 
 
 def printable(text: str) -> str:

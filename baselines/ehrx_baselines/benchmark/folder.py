@@ -78,8 +78,8 @@ class Folder:
         """Write a file that is made from the runs, in place of our earlier one. An edited one is kept."""
         path, record = self.path / name, self.cache / f"{name}.sha256"
         ours = path.is_file() and record.is_file() and record.read_bytes() == _digest(path.read_bytes())
-        outputs.write(path, content := outputs.printable(content), named=ours)
-        files.write_atomically(record, _digest(content.encode()))
+        outputs.write(path, content, named=ours)
+        files.write_atomically(record, _digest(path.read_bytes()))
 
     def _check_marker(self, marker: Path) -> None:
         try:

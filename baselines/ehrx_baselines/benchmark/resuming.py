@@ -84,7 +84,9 @@ def _repeat(folder: Folder, own: list[Run], job: Job, workers: int, scheduler: s
     stored, which, now = own[0], f"its run on {job.task_name} with seed {job.seed}", job.entrant.source.code
     texts = (item for run in own for item in (run.code or {}).items() if item[0].startswith(user_code.TEXT))
     edited = ", ".join(sorted({each["file"] for key, each in texts if now.get(key, each) != each}))
-    opaque = ", ".join(key for key, each in job.entrant.settings.items() if " at 0x" in repr(each))
+    opaque = ", ".join(
+        key for key, each in job.entrant.settings.items() if outputs.ADDRESS.search(repr(each))
+    )
     unsure = f"the text of {edited} has changed" if edited else opaque and f"{opaque} cannot be compared"
     _log.info(f"checking that {stored.agent} has not changed, by repeating {which}")
     repeats: list[Run] = []

@@ -172,9 +172,11 @@ def changed(ran: Code | None, now: Code, folder: Path | None) -> list[str]:
     """The files of the modules that `ran` which differ now. One that is not loaded is sought in `folder`."""
     files, entry = [], next((each for key, each in now.items() if key.startswith(_FILE_MODULE)), None)
     for key, each in (ran or {}).items():
+        if key.startswith(TEXT):
+            continue
         loaded = entry if key.startswith(_FILE_MODULE) else now.get(key)  # the file may have been renamed
         digest = loaded["sha256"] if loaded else folder and digest_of(folder / each["file"])
-        if digest not in (None, each["sha256"]) and not key.startswith(TEXT):
+        if digest not in (None, each["sha256"]):
             files.append(each["file"])
     return files
 

@@ -131,7 +131,7 @@ class Comparison(display.Displayed):
     def _write(self, folder: Path) -> None:
         for row in self.failed:
             path = outputs.prepare_folder(folder / "failures") / f"{row['policy']}-seed{row['seed']}.txt"
-            outputs.write(path, row["traceback"].encode(errors="backslashreplace"))
+            outputs.write(path, row["traceback"])
         outputs.prepare_folder(folder / "policies")
         problem = {"drop_penalty": self.task.drop_penalty, "min_throughput": self.task.min_throughput}
         for name, policy in self.references.items():

@@ -8,8 +8,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ehrx_gym import checks, gains
-from ehrx_gym.arrays import Floats
+from ehrx_gym import power_gain
+from ehrx_gym.base import checks
+from ehrx_gym.base.arrays import Floats
 from ehrx_gym.markov_channel import MarkovChannel
 
 
@@ -24,7 +25,7 @@ class _Transmission:
 
     @property
     def _threshold(self) -> float:
-        return gains.threshold(self.rate, self.tx_power)
+        return power_gain.threshold(self.rate, self.tx_power)
 
 
 @dataclass(frozen=True)
@@ -148,7 +149,7 @@ class Fading(_Transmission):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not gains.is_distribution(self.gain):
+        if not power_gain.is_distribution(self.gain):
             raise ValueError(f"gain must be a scipy.stats distribution such as gamma(2), got {self.gain!r}")
 
     @property
@@ -177,7 +178,7 @@ def tails(model: FadingModel, levels: Any, copies: int = 1) -> tuple[Floats, Flo
     `Fading` has no closed form for a sum, and takes only one copy.
     """
     if isinstance(model, Fading):
-        return gains.tails(model.gain, levels)
+        return power_gain.tails(model.gain, levels)
     if isinstance(model, Rician):
         from scipy.special import chndtr
         from scipy.stats import ncx2
@@ -200,7 +201,7 @@ def as_channel(value: Any) -> Channel:
         return value
     if isinstance(value, Real):
         return checks.probability("the decode probability (channel)", value)
-    if gains.is_distribution(value):
+    if power_gain.is_distribution(value):
         return Fading(value)
     if not isinstance(value, Mapping):
         raise ValueError(

@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import gymnasium as gym
 import numpy as np
 
-from ehrx_gym import checks, pickles
-from ehrx_gym.arrays import Array, Bools, Floats, Ints
+from ehrx_gym import pickles
+from ehrx_gym.base import checks
+from ehrx_gym.base.arrays import Array, Bools, Floats, Ints
 from ehrx_gym.chains.tables import EVENTS, MOVE
 from ehrx_gym.link import Link
 from ehrx_gym.stepping import tally

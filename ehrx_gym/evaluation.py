@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ehrx_gym import checks
-from ehrx_gym.arrays import Floats, Ints
+from ehrx_gym.base import checks
+from ehrx_gym.base.arrays import Floats, Ints
 from ehrx_gym.chains.layout import layout_of
 from ehrx_gym.chains.tables import EVENTS, Tables, true_tables
 from ehrx_gym.link import Link

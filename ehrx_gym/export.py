@@ -14,8 +14,8 @@ from typing import Any
 
 import numpy as np
 
-from ehrx_gym import checks
-from ehrx_gym.arrays import Bools, Floats
+from ehrx_gym.base import checks
+from ehrx_gym.base.arrays import Bools, Floats
 from ehrx_gym.chains.auxiliary import DROP
 from ehrx_gym.chains.process import whole_process
 from ehrx_gym.chains.tables import EVENTS, MOVE, Tables, decision_tables

@@ -15,7 +15,8 @@ import numpy as np
 from gymnasium.utils import RecordConstructorArgs
 from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 
-from ehrx_gym import checks, wrapping
+from ehrx_gym import wrapping
+from ehrx_gym.base import checks
 from ehrx_gym.evaluation import evaluate
 from ehrx_gym.link import Link
 from ehrx_gym.link_list import naming

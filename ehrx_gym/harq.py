@@ -12,8 +12,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ehrx_gym import checks, gains
-from ehrx_gym.arrays import Floats
+from ehrx_gym import power_gain
+from ehrx_gym.base import checks
+from ehrx_gym.base.arrays import Floats
 from ehrx_gym.channel import Channel, Fading, FadingModel, decode_probability, tails
 from ehrx_gym.markov_channel import MarkovChannel
 
@@ -59,7 +60,7 @@ def _combined(scheme: str, model: FadingModel, attempts: int) -> tuple[float, ..
     first, later = decode_probability(model), attempts - 1
     if first == 1:
         return (first,)
-    if isinstance(model, Fading) and gains.is_discrete(model.gain):
+    if isinstance(model, Fading) and power_gain.is_discrete(model.gain):
         rest = list(islice(_by_atoms(scheme, model), later))
     elif scheme == "chase" and not isinstance(model, Fading):
         rest = list(islice(_in_closed_form(model), later))
@@ -70,7 +71,7 @@ def _combined(scheme: str, model: FadingModel, attempts: int) -> tuple[float, ..
 
 
 def _in_closed_form(model: FadingModel) -> Iterator[float]:
-    level = gains.threshold(model.rate, model.tx_power)
+    level = power_gain.threshold(model.rate, model.tx_power)
     for copies in count(1):
         (failed, passed), (fails, passes) = tails(model, level, copies), tails(model, level, copies + 1)
         if failed < _NEVER:
@@ -82,7 +83,7 @@ def _on_grid(scheme: str, model: FadingModel, cells: int) -> Iterator[float]:
     """Follow the distribution of the sum, given that it is under the limit, on cells of equal width."""
     shares = np.linspace(0, 1, cells + 1)
     if scheme == "chase":
-        edges = shares * gains.threshold(model.rate, model.tx_power)
+        edges = shares * power_gain.threshold(model.rate, model.tx_power)
     else:
         edges = np.minimum(np.expm1(shares * model.rate * np.log(2)) / model.tx_power, 1e290)
     below, above = tails(model, edges)
@@ -98,8 +99,8 @@ def _on_grid(scheme: str, model: FadingModel, cells: int) -> Iterator[float]:
 
 def _by_atoms(scheme: str, model: Fading) -> Iterator[float]:
     """Follow the distribution of the sum exactly, as shares of the limit."""
-    level = gains.threshold(model.rate, model.tx_power)
-    values, weights = gains.atoms_below(model.gain, level)
+    level = power_gain.threshold(model.rate, model.tx_power)
+    values, weights = power_gain.atoms_below(model.gain, level)
     values, weights = np.maximum(values[weights > 0], 0.0), weights[weights > 0]
     values = values / level if scheme == "chase" else np.log2(1 + model.tx_power * values) / model.rate
     sums: Floats = values
@@ -108,7 +109,7 @@ def _by_atoms(scheme: str, model: Fading) -> Iterator[float]:
         if len(sums) * len(values) > _MOST_SUMS:
             raise ValueError("the sums of this discrete gain take too many values; give harq as a list")
         totals, joint = np.add.outer(sums, values), np.outer(masses / masses.sum(), weights)
-        short = totals < 1 - gains.TIE
+        short = totals < 1 - power_gain.TIE
         yield decode_probability(model) + float(joint[~short].sum())
         _, first, places = np.unique(totals[short].round(13), return_index=True, return_inverse=True)
         sums, masses = totals[short][first], np.bincount(places, joint[short]).astype(float)

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NoReturn, TypeAlias
 
-from ehrx_gym import checks
+from ehrx_gym.base import checks
 
 MAX_REGIMES = 256
 

@@ -12,9 +12,9 @@ from typing import Any, TypeVar
 import tomli_w
 
 from ehrx_gym import channel as channels
-from ehrx_gym import checks, files
 from ehrx_gym import harq as schemes
 from ehrx_gym import harvest as harvests
+from ehrx_gym.base import checks, files
 from ehrx_gym.channel import Channel, Fading, Rayleigh
 from ehrx_gym.harq import Harq
 from ehrx_gym.harvest import Bernoulli, Harvest, MarkovHarvest

@@ -7,8 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ehrx_gym import checks, gains
-from ehrx_gym.arrays import Floats
+from ehrx_gym import power_gain
+from ehrx_gym.base import checks
+from ehrx_gym.base.arrays import Floats
 
 CSI = ("current", "sampled")
 MOST_STATES = 64
@@ -146,7 +147,9 @@ class MarkovChannel:
         """
         doppler = checks.number("doppler", doppler, _SLOWEST_DOPPLER)
         count = int(checks.number("states", checks.whole("states", states, 2), 2, MOST_STATES))
-        edge = gains.threshold(checks.number("rate", rate, 0, 1000), checks.positive("tx_power", tx_power))
+        edge = power_gain.threshold(
+            checks.number("rate", rate, 0, 1000), checks.positive("tx_power", tx_power)
+        )
         outage = -math.expm1(-edge)
         if not 1e-12 < edge < 27:
             raise ValueError(

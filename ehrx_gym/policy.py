@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ehrx_gym import checks, files
 from ehrx_gym import link as links
-from ehrx_gym.arrays import Array, Bools, Floats, Ints, over_actions
+from ehrx_gym.base import checks, files
+from ehrx_gym.base.arrays import Array, Bools, Floats, Ints, over_actions
 from ehrx_gym.chains.layout import layout_of
 from ehrx_gym.chains.tables import compile_link, true_tables
 from ehrx_gym.link import Link

@@ -18,7 +18,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ehrx_gym.arrays import Floats
+from ehrx_gym.base.arrays import Floats
 from ehrx_gym.chains.tables import Tables, compile_link
 from ehrx_gym.link import Link, components, partly_observed
 from ehrx_gym.link_list import first_states, naming

@@ -12,8 +12,9 @@ import numpy as np
 from gymnasium.utils import RecordConstructorArgs
 from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 
-from ehrx_gym import checks, readings, wrapping
-from ehrx_gym.arrays import Bools, Floats
+from ehrx_gym import readings, wrapping
+from ehrx_gym.base import checks
+from ehrx_gym.base.arrays import Bools, Floats
 from ehrx_gym.floor import floor_beneath, require_feasible
 from ehrx_gym.policy import off_device
 from ehrx_gym.stepping.tally import Tally

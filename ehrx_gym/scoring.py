@@ -11,8 +11,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ehrx_gym import checks
-from ehrx_gym.arrays import Floats
+from ehrx_gym.base import checks
+from ehrx_gym.base.arrays import Floats
 from ehrx_gym.chains.layout import layout_of
 from ehrx_gym.evaluation import evaluate
 from ehrx_gym.held_envs import Held, held_by

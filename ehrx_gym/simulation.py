@@ -11,8 +11,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ehrx_gym import checks, progress
-from ehrx_gym.arrays import Floats, Ints
+from ehrx_gym.base import checks, progress
+from ehrx_gym.base.arrays import Floats, Ints
 from ehrx_gym.chains.stack import stack_of
 from ehrx_gym.chains.tables import true_tables
 from ehrx_gym.evaluation import long_run

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ehrx_gym.arrays import Array, Bools, Ints
+from ehrx_gym.base.arrays import Array, Bools, Ints
 
 ON_INVALID = ("idle", "raise")  # what a masked action can do
 

@@ -15,8 +15,8 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from ehrx_gym import checks
-from ehrx_gym.arrays import Array, Bools, Floats, Ints
+from ehrx_gym.base import checks
+from ehrx_gym.base.arrays import Array, Bools, Floats, Ints
 from ehrx_gym.chains.layout import layout_of
 from ehrx_gym.link import Link
 from ehrx_gym.mask_passing import Call, first_to_run, ways_to_call

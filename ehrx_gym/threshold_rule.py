@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from ehrx_gym import checks
+from ehrx_gym.base import checks
 from ehrx_gym.link import Link, partly_observed, require_link
 from ehrx_gym.markov_channel import MarkovChannel
 from ehrx_gym.policy import Policy

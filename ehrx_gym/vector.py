@@ -9,8 +9,9 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from ehrx_gym import checks, pickles
-from ehrx_gym.arrays import Array, Bools, Floats, Ints
+from ehrx_gym import pickles
+from ehrx_gym.base import checks
+from ehrx_gym.base.arrays import Array, Bools, Floats, Ints
 from ehrx_gym.env import ReceiverEnv
 from ehrx_gym.link import Link
 from ehrx_gym.stepping import infos, tally

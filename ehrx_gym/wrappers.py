@@ -7,8 +7,8 @@ import numpy as np
 from gymnasium.utils import RecordConstructorArgs
 from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 
-from ehrx_gym import checks
-from ehrx_gym.arrays import Array, Floats
+from ehrx_gym.base import checks
+from ehrx_gym.base.arrays import Array, Floats
 from ehrx_gym.floor import ThroughputFloor, VectorThroughputFloor
 from ehrx_gym.regret import RegretMeter, VectorRegretMeter
 from ehrx_gym.vector import autoreset_mode_of

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import j0
 
 from ehrx_gym import Link, MarkovChannel, Policy, evaluate, export, myopic, optimal
-from ehrx_gym.arrays import Floats, Ints
+from ehrx_gym.base.arrays import Floats, Ints
 
 DOPPLER, RUNS, SLOTS, SETTLING = 0.05, 2000, 2500, 500
 

@@ -32,7 +32,7 @@ from ehrx_agents.online.settings import ModelSettings
 from ehrx_agents.threads import one_thread
 from ehrx_baselines.plots import style
 from ehrx_gym import ENV_ID, Action, Bernoulli, Link, Policy, myopic, optimal
-from ehrx_gym.arrays import Array, Floats
+from ehrx_gym.base.arrays import Array, Floats
 from ehrx_gym.wrappers import RegretMeter, VectorRegretMeter
 
 HARVEST_RATES, DECODE_PROBABILITIES = (0.2, 0.9), (0.3, 0.95)

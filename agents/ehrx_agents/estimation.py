@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ehrx_gym import Action, Link, MarkovChannel, MarkovHarvest
-from ehrx_gym.arrays import Array, Floats, Ints
+from ehrx_gym.base.arrays import Array, Floats, Ints
 from ehrx_gym.link import components
 
 _PRIOR = 1e-3  # a trace of a count on every change of state keeps an estimated chain irreducible

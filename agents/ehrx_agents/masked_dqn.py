@@ -12,7 +12,7 @@ from stable_baselines3.common.buffers import DictReplayBuffer, NStepReplayBuffer
 from ehrx_agents.masking import best_feasible, choose, has_masks, mask_source, masks_of
 from ehrx_agents.replay import MaskedDictReplayBuffer, MaskedReplayBuffer, Transitions
 from ehrx_agents.vec_env import BatchedVecEnv
-from ehrx_gym.arrays import Array, Bools
+from ehrx_gym.base.arrays import Array, Bools
 
 
 class MaskedDQN(DQN):

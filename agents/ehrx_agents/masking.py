@@ -8,7 +8,7 @@ from sb3_contrib.common.maskable.utils import get_action_masks
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 
 from ehrx_agents.vec_env import BatchedVecEnv
-from ehrx_gym.arrays import Array, Bools
+from ehrx_gym.base.arrays import Array, Bools
 
 
 def masks_of(env: VecEnv) -> Bools:

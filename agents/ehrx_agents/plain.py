@@ -10,7 +10,7 @@ from ehrx_agents.settings import Settings
 from ehrx_agents.task import Checkpoint, Task
 from ehrx_agents.threads import one_thread
 from ehrx_gym import ENV_ID, Policy
-from ehrx_gym.arrays import Array
+from ehrx_gym.base.arrays import Array
 from ehrx_gym.policy import from_actions
 
 

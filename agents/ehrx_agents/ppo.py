@@ -18,7 +18,7 @@ from ehrx_agents.task import Checkpoint, FloorWarning, Task
 from ehrx_agents.threads import one_thread
 from ehrx_agents.vec_env import BatchedVecEnv
 from ehrx_gym import Policy
-from ehrx_gym.arrays import Floats
+from ehrx_gym.base.arrays import Floats
 from ehrx_gym.policy import feasible
 
 _SHORTFALL = 0.01  # a measured throughput this share under the floor is reported, unless it is noise

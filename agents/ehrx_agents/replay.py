@@ -8,7 +8,7 @@ from gymnasium import spaces
 from stable_baselines3.common.buffers import DictReplayBuffer, ReplayBuffer
 from stable_baselines3.common.vec_env import VecNormalize
 
-from ehrx_gym.arrays import Array, Ints
+from ehrx_gym.base.arrays import Array, Ints
 
 
 class Transitions(NamedTuple):

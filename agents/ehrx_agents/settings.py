@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, Self
 
-from ehrx_gym import checks
+from ehrx_gym.base import checks
 
 _FEW = 10_000
 _SHARES = ("gamma", "gae_lambda", "exploration", "target_rate", "smoothing", "margin", "averaged")

@@ -4,7 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TypeAlias
 
-from ehrx_gym import Link, Policy, checks
+from ehrx_gym import Link, Policy
+from ehrx_gym.base import checks
 from ehrx_gym.link import require_link
 
 Checkpoint: TypeAlias = Callable[[int, Policy], None]

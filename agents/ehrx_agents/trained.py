@@ -2,7 +2,8 @@
 
 from pathlib import Path
 
-from ehrx_gym import Policy, checks
+from ehrx_gym import Policy
+from ehrx_gym.base import checks
 
 FOLDER = Path(__file__).parent / "policies"
 

@@ -10,7 +10,7 @@ from gymnasium.vector import AutoresetMode
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
 from ehrx_gym import ENV_ID, Link
-from ehrx_gym.arrays import Array, Bools
+from ehrx_gym.base.arrays import Array, Bools
 from ehrx_gym.vector import ReceiverVectorEnv
 
 

@@ -20,9 +20,10 @@ import numpy as np
 
 from ehrx_baselines.scoring import Row
 from ehrx_baselines.wording import option
-from ehrx_gym import Link, Policy, files
+from ehrx_gym import Link, Policy
 from ehrx_gym import link as links
 from ehrx_gym import policy as policies
+from ehrx_gym.base import files
 
 LONGEST_NAME = 255  # bytes, of a file or a folder
 ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")  # in a `repr`; it differs from one process to the next

@@ -11,8 +11,9 @@ from pathlib import Path
 import ehrx_gym
 from ehrx_agents import Task
 from ehrx_baselines.scoring import scorer_of
-from ehrx_gym import MarkovChannel, Policy, files, thresholds
+from ehrx_gym import MarkovChannel, Policy, thresholds
 from ehrx_gym import link as links
+from ehrx_gym.base import files
 from ehrx_gym.policy import carried
 
 

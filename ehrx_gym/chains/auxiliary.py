@@ -20,7 +20,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ehrx_gym.arrays import Floats, Ints
+from ehrx_gym.base.arrays import Floats, Ints
 from ehrx_gym.link import Link, harq_chances
 from ehrx_gym.markov_channel import MarkovChannel
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ehrx_gym.arrays import Floats
+from ehrx_gym.base.arrays import Floats
 from ehrx_gym.chains.packets import PacketChain, per_slot
 from ehrx_gym.chains.process import Process
 

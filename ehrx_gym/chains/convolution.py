@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ehrx_gym.arrays import Floats, Ints
+from ehrx_gym.base.arrays import Floats, Ints
 from ehrx_gym.chains.tables import Tables
 
 _SHORTEST, _LONGEST = 32, 128  # the battery levels of a stretch

@@ -21,7 +21,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import LinearOperator, gmres, splu
 
-from ehrx_gym.arrays import Floats, Ints, Sparse
+from ehrx_gym.base.arrays import Floats, Ints, Sparse
 from ehrx_gym.chains import markov
 from ehrx_gym.chains.process import Process
 

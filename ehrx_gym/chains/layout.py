@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from ehrx_gym.arrays import Ints
+from ehrx_gym.base.arrays import Ints
 from ehrx_gym.link import Link, components
 
 _BEFORE_AUX = ("battery", "attempt", "decoded", "regime")

@@ -18,7 +18,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import splu
 
-from ehrx_gym.arrays import Bools, Floats, Ints, Sparse
+from ehrx_gym.base.arrays import Bools, Floats, Ints, Sparse
 
 Solver: TypeAlias = Callable[[Floats, Literal["N", "T"]], Floats]  # "T" solves the transposed system
 

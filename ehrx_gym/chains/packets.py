@@ -13,7 +13,7 @@ from typing import Literal
 import numpy as np
 from scipy import sparse
 
-from ehrx_gym.arrays import Floats, Ints, Sparse
+from ehrx_gym.base.arrays import Floats, Ints, Sparse
 from ehrx_gym.chains import krylov, markov
 from ehrx_gym.chains.markov import Anchored
 from ehrx_gym.chains.process import Process, row_block

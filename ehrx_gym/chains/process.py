@@ -12,7 +12,7 @@ from itertools import pairwise
 import numpy as np
 from scipy import sparse
 
-from ehrx_gym.arrays import Bools, Floats, Ints, Sparse
+from ehrx_gym.base.arrays import Bools, Floats, Ints, Sparse
 from ehrx_gym.chains import auxiliary, convolution, markov
 from ehrx_gym.chains.layout import Layout
 from ehrx_gym.chains.tables import EVENTS, MOVE, Tables

@@ -12,7 +12,7 @@ from itertools import pairwise
 import numpy as np
 from scipy import sparse
 
-from ehrx_gym.arrays import Bools, Floats, Ints
+from ehrx_gym.base.arrays import Bools, Floats, Ints
 from ehrx_gym.chains import markov
 from ehrx_gym.chains.packets import per_slot
 from ehrx_gym.chains.process import Process, kept_layers, ordered, outcomes

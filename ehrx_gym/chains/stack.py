@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ehrx_gym import slot
-from ehrx_gym.arrays import Array, Ints
+from ehrx_gym.base.arrays import Array, Ints
 from ehrx_gym.chains.layout import layout_of
 from ehrx_gym.chains.tables import Tables, charged, compile_link
 from ehrx_gym.link import Link, dynamics

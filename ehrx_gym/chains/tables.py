@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ehrx_gym import slot
-from ehrx_gym.arrays import Array, Bools, Floats, Ints
+from ehrx_gym.base.arrays import Array, Bools, Floats, Ints
 from ehrx_gym.chains import auxiliary
 from ehrx_gym.chains.layout import Layout, layout_of
 from ehrx_gym.harvest import Chain, as_chain

@@ -8,7 +8,7 @@ and a bound from duality says how far from optimal that can be. The source is Ma
 
 import warnings
 
-from ehrx_gym import checks
+from ehrx_gym.base import checks
 from ehrx_gym.chains.tables import decision_tables
 from ehrx_gym.link import Link
 from ehrx_gym.optimal import attained, lagrangian, search

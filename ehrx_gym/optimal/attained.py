@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ehrx_gym.arrays import Floats, Ints
+from ehrx_gym.base.arrays import Floats, Ints
 from ehrx_gym.evaluation import Evaluation, evaluate
 from ehrx_gym.link import Link, components, partly_observed
 from ehrx_gym.optimal import mixing, outer_states, search

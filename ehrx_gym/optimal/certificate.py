@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ehrx_gym.arrays import Floats, over_actions
+from ehrx_gym.base.arrays import Floats, over_actions
 from ehrx_gym.chains.process import Process
 from ehrx_gym.optimal import iteration
 from ehrx_gym.optimal.communicating import CommunicatingClass

@@ -19,7 +19,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from ehrx_gym.arrays import Bools, Floats, Ints, Sparse
+from ehrx_gym.base.arrays import Bools, Floats, Ints, Sparse
 from ehrx_gym.chains import markov
 from ehrx_gym.chains.process import Process, reachable_process
 from ehrx_gym.chains.tables import Tables

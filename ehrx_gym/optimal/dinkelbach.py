@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
 
-from ehrx_gym.arrays import Floats
+from ehrx_gym.base.arrays import Floats
 from ehrx_gym.link import Link
 from ehrx_gym.optimal import attained, lagrangian, mixing, search
 from ehrx_gym.optimal.communicating import CommunicatingClass

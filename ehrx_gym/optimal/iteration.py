@@ -17,8 +17,8 @@ from itertools import zip_longest
 
 import numpy as np
 
-from ehrx_gym import progress
-from ehrx_gym.arrays import Floats, Ints
+from ehrx_gym.base import progress
+from ehrx_gym.base.arrays import Floats, Ints
 from ehrx_gym.chains import krylov
 from ehrx_gym.chains.packets import PacketChain, per_slot
 from ehrx_gym.optimal.communicating import CommunicatingClass

@@ -6,7 +6,7 @@ from itertools import chain
 
 import numpy as np
 
-from ehrx_gym.arrays import Floats
+from ehrx_gym.base.arrays import Floats
 from ehrx_gym.chains.small import suits
 from ehrx_gym.chains.tables import Tables
 from ehrx_gym.evaluation import Evaluation, evaluate

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ehrx_gym.arrays import Floats
+from ehrx_gym.base.arrays import Floats
 from ehrx_gym.chains.packets import PacketChain
 from ehrx_gym.optimal.certificate import Certificate, one_step
 from ehrx_gym.optimal.communicating import CommunicatingClass

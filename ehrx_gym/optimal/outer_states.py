@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse
 
-from ehrx_gym.arrays import Bools, Floats, Ints
+from ehrx_gym.base.arrays import Bools, Floats, Ints
 from ehrx_gym.chains import markov, small
 from ehrx_gym.chains.process import Process, reachable_process, whole_process
 from ehrx_gym.link import Link

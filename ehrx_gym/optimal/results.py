@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ehrx_gym.arrays import Floats
+from ehrx_gym.base.arrays import Floats
 from ehrx_gym.evaluation import Evaluation, evaluate
 from ehrx_gym.link import differences
 from ehrx_gym.policy import Policy, require_policy

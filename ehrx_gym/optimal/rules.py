@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ehrx_gym.arrays import Bools, Floats, Ints
+from ehrx_gym.base.arrays import Bools, Floats, Ints
 from ehrx_gym.chains.process import reachable_process
 from ehrx_gym.chains.tables import compile_link
 from ehrx_gym.evaluation import evaluate

@@ -10,7 +10,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from ehrx_gym.arrays import Floats, Ints
+from ehrx_gym.base.arrays import Floats, Ints
 from ehrx_gym.optimal.communicating import CommunicatingClass
 from ehrx_gym.optimal.iteration import DeterministicPolicy, optimal_policy
 

@@ -6,7 +6,7 @@ general solver. Ties, several closed classes and lost digits are all left to tha
 
 import numpy as np
 
-from ehrx_gym.arrays import Floats, Ints
+from ehrx_gym.base.arrays import Floats, Ints
 from ehrx_gym.chains import small
 from ehrx_gym.chains.process import Process
 from ehrx_gym.chains.tables import Tables

@@ -6,7 +6,7 @@ from itertools import groupby
 
 import numpy as np
 
-from ehrx_gym.arrays import Ints
+from ehrx_gym.base.arrays import Ints
 from ehrx_gym.link import Link, components
 from ehrx_gym.policy import Policy
 from ehrx_gym.readable import runs, words

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ehrx_gym.arrays import Ints
+from ehrx_gym.base.arrays import Ints
 from ehrx_gym.evaluation import Evaluation, evaluate
 from ehrx_gym.link import Link, components
 from ehrx_gym.policy import Policy

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ehrx_gym.arrays import Array, Bools, Ints
+from ehrx_gym.base.arrays import Array, Bools, Ints
 from ehrx_gym.link import Link, components
 from ehrx_gym.policy import Policy, reachable
 

@@ -6,7 +6,7 @@ from itertools import groupby
 
 import numpy as np
 
-from ehrx_gym.arrays import Floats
+from ehrx_gym.base.arrays import Floats
 from ehrx_gym.link import Link
 from ehrx_gym.policy import Policy
 from ehrx_gym.readable import runs

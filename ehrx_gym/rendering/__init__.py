@@ -1,6 +1,6 @@
 """Frames of an episode. An environment without a render mode never loads this package."""
 
-from ehrx_gym.arrays import Array
+from ehrx_gym.base.arrays import Array
 from ehrx_gym.link import Link
 from ehrx_gym.rendering import picture, text
 from ehrx_gym.rendering.timeline import Timeline

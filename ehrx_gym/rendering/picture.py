@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-from ehrx_gym.arrays import Array
+from ehrx_gym.base.arrays import Array
 from ehrx_gym.rendering.timeline import LENGTH, Slot, Timeline
 
 WIDTH, HEIGHT = 720, 320

@@ -4,7 +4,7 @@ from typing import Any
 
 from gymnasium.error import DependencyNotInstalled
 
-from ehrx_gym.arrays import Array
+from ehrx_gym.base.arrays import Array
 
 
 class Window:

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ehrx_gym.arrays import Floats, Ints
+from ehrx_gym.base.arrays import Floats, Ints
 from ehrx_gym.chains.layout import Layout
 from ehrx_gym.chains.stack import ByLink, Stack, joined
 from ehrx_gym.stepping.walk import Walk, cumulative, pick

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ehrx_gym.arrays import Bools, Floats, Ints
+from ehrx_gym.base.arrays import Bools, Floats, Ints
 from ehrx_gym.chains.auxiliary import MOVES
 from ehrx_gym.chains.stack import Stack
 from ehrx_gym.chains.tables import EVENTS, MOVE

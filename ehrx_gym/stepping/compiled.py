@@ -9,7 +9,7 @@ from typing import Any
 import numba
 import numpy as np
 
-from ehrx_gym.arrays import Floats, Ints
+from ehrx_gym.base.arrays import Floats, Ints
 from ehrx_gym.chains.auxiliary import MOVES
 from ehrx_gym.chains.tables import MOVE, Tables
 from ehrx_gym.stepping.batch import TALLY, Batch, split_tally

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ehrx_gym.arrays import Bools, Floats
+from ehrx_gym.base.arrays import Bools, Floats
 
 
 class Streams:

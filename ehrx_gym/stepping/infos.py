@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ehrx_gym.arrays import Array, Bools, Floats, Ints
+from ehrx_gym.base.arrays import Array, Bools, Floats, Ints
 from ehrx_gym.chains.tables import EVENTS
 from ehrx_gym.stepping.options import FLAGS, Setup
 

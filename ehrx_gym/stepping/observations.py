@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from ehrx_gym import checks
-from ehrx_gym.arrays import Array, Ints
+from ehrx_gym.base import checks
+from ehrx_gym.base.arrays import Array, Ints
 from ehrx_gym.chains.layout import Layout
 
 MODES = ("state", "index", "features")

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from gymnasium.error import InvalidAction, ResetNeeded
 
-from ehrx_gym import checks, link_list
-from ehrx_gym.arrays import Floats, Ints
+from ehrx_gym import link_list
+from ehrx_gym.base import checks
+from ehrx_gym.base.arrays import Floats, Ints
 from ehrx_gym.chains.stack import stack_of
 from ehrx_gym.chains.tables import EVENTS
 from ehrx_gym.link import KEYWORD_HINTS, LINK_FIELDS, Link

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ehrx_gym.arrays import Bools, Floats
+from ehrx_gym.base.arrays import Bools, Floats
 
 
 @dataclass(slots=True)

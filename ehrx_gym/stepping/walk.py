@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ehrx_gym.arrays import Floats, Ints
+from ehrx_gym.base.arrays import Floats, Ints
 
 _FEW_OUTCOMES = 8
 

@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ehrx_gym import checks
-from ehrx_gym.arrays import Bools, Floats, Ints
+from ehrx_gym.base import checks
+from ehrx_gym.base.arrays import Bools, Floats, Ints
 from ehrx_gym.markov_channel import MOST_STATES, MarkovChannel
 from ehrx_gym.traces.reader import TraceWarning, in_time
 from ehrx_gym.traces.reading.timeline import MAX_STEPS

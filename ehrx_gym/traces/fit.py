@@ -13,8 +13,8 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ehrx_gym import checks
-from ehrx_gym.arrays import Floats, Ints
+from ehrx_gym.base import checks
+from ehrx_gym.base.arrays import Floats, Ints
 from ehrx_gym.harvest import Amounts, MarkovHarvest
 from ehrx_gym.traces.reader import in_time
 

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from ehrx_gym import checks
-from ehrx_gym.arrays import Bools, Floats, Ints
+from ehrx_gym.base import checks
+from ehrx_gym.base.arrays import Bools, Floats, Ints
 from ehrx_gym.traces.reading import readings, rows, stamps, steps
 from ehrx_gym.traces.reading.rows import Keywords, Rows
 

@@ -6,8 +6,8 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ehrx_gym import checks, progress
-from ehrx_gym.arrays import Ints
+from ehrx_gym.base import checks, progress
+from ehrx_gym.base.arrays import Ints
 from ehrx_gym.chains.stack import stack_of
 from ehrx_gym.chains.tables import compile_link
 from ehrx_gym.policy import Policy, require_policy

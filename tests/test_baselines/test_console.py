@@ -16,7 +16,7 @@ import ehrx_gym
 from ehrx_agents import AGENTS
 from ehrx_baselines import TASKS, references
 from ehrx_baselines.cli import app, bars, console, sweep
-from ehrx_gym import progress
+from ehrx_gym.base import progress
 from support import python
 
 COMMANDS = typer.main.get_command(app).commands

@@ -4,17 +4,8 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from ehrx_gym import (
-    Bernoulli,
-    Link,
-    MarkovChannel,
-    MarkovHarvest,
-    evaluate,
-    myopic,
-    optimal,
-    progress,
-    traces,
-)
+from ehrx_gym import Bernoulli, Link, MarkovChannel, MarkovHarvest, evaluate, myopic, optimal, traces
+from ehrx_gym.base import progress
 from ehrx_gym.chains import convolution, krylov, markov
 from ehrx_gym.chains.packets import PacketChain
 from ehrx_gym.chains.process import reachable_process

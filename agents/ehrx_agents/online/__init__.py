@@ -13,7 +13,7 @@ from ehrx_agents.estimation import Rules, rules_of
 from ehrx_agents.online import settings as tuned
 from ehrx_agents.online.trial import Agent, Trial
 from ehrx_agents.settings import Checked
-from ehrx_gym import checks
+from ehrx_gym.base import checks
 
 __all__ = ["FLOOR_LEARNERS", "LEARNERS", "Agent", "Rules", "Trial", "learn", "rules_of"]
 

@@ -24,7 +24,7 @@ from ehrx_agents.online.counts import Outcomes, usual_actions
 from ehrx_agents.online.memory import Memory, pauses
 from ehrx_agents.online.settings import CMDPSettings
 from ehrx_agents.online.trial import Agent, Trial
-from ehrx_gym.arrays import Array, Floats, Sparse
+from ehrx_gym.base.arrays import Array, Floats, Sparse
 
 _RESTART = 1e-3  # the chance per slot of that move
 _SLACK_PRICE = 1.5  # in drops, of a decode that the plan lacks; paying it keeps the program feasible

@@ -11,7 +11,7 @@ from scipy import sparse
 from ehrx_agents.online.memory import SHARP, Memory, pauses
 from ehrx_agents.online.settings import PlanningSettings
 from ehrx_agents.online.trial import Agent, Trial
-from ehrx_gym.arrays import Array, Bools, Floats, Ints, Sparse, over_actions
+from ehrx_gym.base.arrays import Array, Bools, Floats, Ints, Sparse, over_actions
 
 Backup: TypeAlias = Callable[[Floats], Floats]  # from state values to action values
 

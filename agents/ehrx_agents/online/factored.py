@@ -12,7 +12,7 @@ from ehrx_agents.online.counts import Outcomes, cautious, distinct, plan, usual_
 from ehrx_agents.online.memory import SHARP, Memory, greedy, novelty, pauses
 from ehrx_agents.online.settings import FactoredSettings
 from ehrx_agents.online.trial import Agent, Trial
-from ehrx_gym.arrays import Array, Floats
+from ehrx_gym.base.arrays import Array, Floats
 
 
 def learn_factored(trial: Trial, settings: FactoredSettings, seed: int) -> Agent:

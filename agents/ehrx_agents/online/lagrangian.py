@@ -14,7 +14,7 @@ from ehrx_agents.online.aiming import aim
 from ehrx_agents.online.memory import Memory
 from ehrx_agents.online.settings import DQNLagrangianSettings, LagrangianSettings, PPOLagrangianSettings
 from ehrx_agents.online.trial import Agent, Trial
-from ehrx_gym.arrays import Array
+from ehrx_gym.base.arrays import Array
 
 _LOWEST, _HIGHEST = 0.5, 200.0  # of the penalty
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ehrx_agents.online.trial import Agent, Trial
-from ehrx_gym.arrays import Array, Bools, Floats, Ints
+from ehrx_gym.base.arrays import Array, Bools, Floats, Ints
 
 SHARP = 1e6  # turns a softmax into a greedy choice that breaks ties at random
 

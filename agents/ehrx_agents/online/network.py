@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import torch
 
-from ehrx_gym.arrays import Array
+from ehrx_gym.base.arrays import Array
 
 
 class Network:

@@ -10,7 +10,7 @@ from stable_baselines3.common.type_aliases import TrainFreq
 from ehrx_agents.online.trial import Agent, Trial
 from ehrx_agents.settings import Checked
 from ehrx_agents.threads import one_thread
-from ehrx_gym.arrays import Array
+from ehrx_gym.base.arrays import Array
 
 
 @one_thread()

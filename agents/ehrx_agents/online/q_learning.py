@@ -8,7 +8,7 @@ import numpy as np
 from ehrx_agents.online.memory import SHARP, Memory, greedy, novelty, pauses
 from ehrx_agents.online.settings import QLearningSettings
 from ehrx_agents.online.trial import Agent, Trial
-from ehrx_gym.arrays import Array
+from ehrx_gym.base.arrays import Array
 
 _STEP = 0.5  # a full step would oscillate on a periodic chain
 

@@ -5,7 +5,7 @@ from typing import Any, Protocol, TypeAlias
 
 import gymnasium as gym
 
-from ehrx_gym.arrays import Array
+from ehrx_gym.base.arrays import Array
 
 Agent: TypeAlias = Callable[[Any, Array], Any]  # (observation, mask) to an action or four probabilities
 

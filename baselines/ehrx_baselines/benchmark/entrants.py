@@ -16,7 +16,7 @@ from ehrx_baselines import outputs
 from ehrx_baselines.benchmark.callable_source import CallableSource
 from ehrx_baselines.benchmark.named_source import NamedSource
 from ehrx_baselines.benchmark.user_code import Code
-from ehrx_gym import checks
+from ehrx_gym.base import checks
 
 if TYPE_CHECKING:
     from ehrx_baselines.benchmark.suite import Suite

@@ -16,7 +16,7 @@ from ehrx_baselines.benchmark.suites import FLOOR_FAMILIES
 from ehrx_baselines.formatting import misses_the_floor
 from ehrx_baselines.scoring import Row, scorer_of
 from ehrx_baselines.wording import option
-from ehrx_gym.arrays import Floats
+from ehrx_gym.base.arrays import Floats
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -13,7 +13,7 @@ from ehrx_baselines.benchmark.runs import Run
 from ehrx_baselines.benchmark.suite import Suite
 from ehrx_baselines.scoring import Row
 from ehrx_baselines.wording import option
-from ehrx_gym import files
+from ehrx_gym.base import files
 
 _MARKER, _CACHE = "benchmark.json", ".cache"
 _FORMAT, _VERSION = "ehrx-benchmark", 1

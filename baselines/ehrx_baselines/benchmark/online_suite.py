@@ -19,8 +19,9 @@ from ehrx_baselines.link_text import link_line
 from ehrx_baselines.scoring import Row, scorer_of
 from ehrx_baselines.tables import Table
 from ehrx_baselines.wording import counted, option
-from ehrx_gym import Policy, checks, evaluate, progress
-from ehrx_gym.arrays import Floats
+from ehrx_gym import Policy, evaluate
+from ehrx_gym.base import checks, progress
+from ehrx_gym.base.arrays import Floats
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -13,7 +13,7 @@ import numpy as np
 
 from ehrx_baselines.benchmark import summary
 from ehrx_baselines.scoring import Row
-from ehrx_gym.arrays import Floats
+from ehrx_gym.base.arrays import Floats
 
 SCORES = ("online_gap_closed", "gap_closed")
 Metrics: TypeAlias = Mapping[str, Callable[[Sequence[Row]], Any]]  # each from an entrant's trials

@@ -9,7 +9,8 @@ from ehrx_baselines.benchmark.suite import Suite
 from ehrx_baselines.benchmark.suites import Family
 from ehrx_baselines.benchmark.training_suite import TrainingSuite
 from ehrx_baselines.wording import option
-from ehrx_gym import Link, checks
+from ehrx_gym import Link
+from ehrx_gym.base import checks
 
 SUITES = {suite.number: suite for suite in (TrainingSuite(), OnlineSuite(), FloorSuite())}
 

@@ -15,7 +15,8 @@ from ehrx_baselines.benchmark.runs import Run
 from ehrx_baselines.benchmark.suite import Results, Suite
 from ehrx_baselines.scoring import Row
 from ehrx_baselines.tables import Table
-from ehrx_gym import Policy, files
+from ehrx_gym import Policy
+from ehrx_gym.base import files
 
 
 @dataclass(frozen=True, repr=False, eq=False)

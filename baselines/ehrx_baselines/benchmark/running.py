@@ -19,7 +19,8 @@ from ehrx_baselines.benchmark.runs import Job, Run, seeds_from
 from ehrx_baselines.benchmark.suite import Results, Suite
 from ehrx_baselines.benchmark.workers import Failure, Outcomes, execute, warn_of_failures
 from ehrx_baselines.scoring import Row
-from ehrx_gym import Link, checks, files
+from ehrx_gym import Link
+from ehrx_gym.base import checks, files
 
 _log = logging.getLogger(__name__)
 

@@ -26,9 +26,10 @@ from ehrx_baselines.benchmark.isolation import ONE_AT_A_TIME
 from ehrx_baselines.benchmark.trial import RegretCurve
 from ehrx_baselines.benchmark.user_code import Code
 from ehrx_baselines.scoring import Row, scorer_of
-from ehrx_gym import Policy, checks, files
+from ehrx_gym import Policy
 from ehrx_gym import link as links
 from ehrx_gym import policy as policies
+from ehrx_gym.base import checks, files
 
 if TYPE_CHECKING:
     from ehrx_baselines.benchmark.suite import Suite

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from ehrx_baselines.benchmark.runs import Run
 from ehrx_baselines.scoring import Row, scorer_of
 from ehrx_gym import Estimate
-from ehrx_gym.arrays import Floats
+from ehrx_gym.base.arrays import Floats
 from ehrx_gym.scoring import SHORTFALL_ALLOWED
 
 _Item = TypeVar("_Item")

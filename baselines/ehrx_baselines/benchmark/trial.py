@@ -12,7 +12,7 @@ import numpy as np
 from ehrx_agents import Task
 from ehrx_baselines.wording import option
 from ehrx_gym import ENV_ID, Policy, readings, wrappers
-from ehrx_gym.arrays import Bools, Floats
+from ehrx_gym.base.arrays import Bools, Floats
 from ehrx_gym.policy import RandomAgentWarning
 
 CHECKPOINTS = 80  # at which the meter is read

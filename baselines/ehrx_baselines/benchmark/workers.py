@@ -18,7 +18,7 @@ from ehrx_baselines.benchmark.sending import pickled, unpickled
 from ehrx_baselines.benchmark.worker_process import Worker
 from ehrx_baselines.scoring import Row
 from ehrx_baselines.wording import option
-from ehrx_gym import progress
+from ehrx_gym.base import progress
 
 
 class Failure(NamedTuple):

@@ -32,7 +32,7 @@ class Bars:
         self._work: dict[str, _Work] = {}
 
     def hear(self, what: str, done: int, total: int | None) -> None:
-        """Take a report from `ehrx_gym.progress`."""
+        """Take a report from `ehrx_gym.base.progress`."""
         now = time.monotonic()
         work = self._work.setdefault(what, _Work(now))
         # Work of unknown length never says that it has ended, so it ends when other work has taken over.

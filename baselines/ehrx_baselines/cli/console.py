@@ -14,7 +14,7 @@ from ehrx_baselines.benchmark.workers import FailedRunsWarning
 from ehrx_baselines.cli import bars
 from ehrx_baselines.scoring import Row
 from ehrx_baselines.tables import Table
-from ehrx_gym import progress
+from ehrx_gym.base import progress
 
 _BARS = bars.Bars()
 

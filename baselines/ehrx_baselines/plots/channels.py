@@ -6,7 +6,7 @@ from matplotlib.ticker import LogFormatter
 
 from ehrx_baselines.plots import style
 from ehrx_gym import MarkovChannel
-from ehrx_gym.arrays import Floats, Ints
+from ehrx_gym.base.arrays import Floats, Ints
 from ehrx_gym.traces import ChannelFit
 
 

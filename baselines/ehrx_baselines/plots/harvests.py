@@ -10,7 +10,7 @@ from ehrx_baselines import formatting
 from ehrx_baselines.plots import style
 from ehrx_baselines.scoring import Row
 from ehrx_gym import MarkovHarvest
-from ehrx_gym.arrays import Floats
+from ehrx_gym.base.arrays import Floats
 from ehrx_gym.traces.fit import Fit, regimes_of
 
 _POINTS = 3000

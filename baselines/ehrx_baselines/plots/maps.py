@@ -16,7 +16,7 @@ from matplotlib.ticker import MaxNLocator
 
 from ehrx_baselines.plots import style
 from ehrx_gym import Link, Policy
-from ehrx_gym.arrays import Array, Floats, Ints
+from ehrx_gym.base.arrays import Array, Floats, Ints
 from ehrx_gym.link import SYMBOLS, components
 from ehrx_gym.policy import reachable
 from ehrx_gym.readable import chart, picture

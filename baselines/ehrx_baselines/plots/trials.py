@@ -12,7 +12,7 @@ from ehrx_baselines.benchmark import ranking, summary
 from ehrx_baselines.benchmark.floor_score import FloorScore
 from ehrx_baselines.plots import style
 from ehrx_baselines.scoring import Row
-from ehrx_gym.arrays import Floats
+from ehrx_gym.base.arrays import Floats
 
 _CURVES = {
     "regret": "regret so far / myopic's over the trial",

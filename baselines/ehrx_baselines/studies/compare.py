@@ -26,7 +26,8 @@ from ehrx_baselines.studies.link_options import LinkOptions
 from ehrx_baselines.studies.trace_options import TraceOptions, read_for_link
 from ehrx_baselines.tables import Table
 from ehrx_baselines.wording import counted, option
-from ehrx_gym import Policy, checks, files, progress
+from ehrx_gym import Policy
+from ehrx_gym.base import checks, files, progress
 from ehrx_gym.link import as_toml
 
 _log = logging.getLogger(__name__)

@@ -16,7 +16,7 @@ from ehrx_baselines.scoring import Row
 from ehrx_baselines.studies.units import written
 from ehrx_gym import Link
 from ehrx_gym import harvest as harvests
-from ehrx_gym.arrays import Floats
+from ehrx_gym.base.arrays import Floats
 from ehrx_gym.link import MAX_STATES, as_link
 
 if TYPE_CHECKING:

@@ -15,7 +15,8 @@ from typing import Any
 
 from ehrx_baselines.studies import units
 from ehrx_baselines.studies.device import COSTS, Device, Light
-from ehrx_gym import Link, MarkovHarvest, checks, files
+from ehrx_gym import Link, MarkovHarvest
+from ehrx_gym.base import checks, files
 
 _FORMAT, _VERSION = "ehrx-device", 1
 _REQUIRED = {"slot": "s", "sample": "J", "decode": "J", "feedback": "J", "capacitor": "F", "voltage": "V"}

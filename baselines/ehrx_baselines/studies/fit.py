@@ -17,7 +17,7 @@ from ehrx_baselines.studies.link_options import LinkOptions, knowledge_of
 from ehrx_baselines.studies.trace_options import Reading, ReadingOptions, TraceOptions, read
 from ehrx_baselines.wording import counted
 from ehrx_gym import Link, MarkovChannel, MarkovHarvest, traces
-from ehrx_gym.arrays import Floats
+from ehrx_gym.base.arrays import Floats
 from ehrx_gym.link import as_toml
 from ehrx_gym.traces.channel_fit import about_packet_numbers
 from ehrx_gym.traces.fit import regimes_of

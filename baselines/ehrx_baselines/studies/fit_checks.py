@@ -7,7 +7,7 @@ import numpy as np
 
 from ehrx_baselines.scoring import Row
 from ehrx_gym import Link, evaluate, myopic, traces
-from ehrx_gym.arrays import Floats
+from ehrx_gym.base.arrays import Floats
 from ehrx_gym.traces.replaying import replay_readings
 
 MOST_SLOTS = 10_000_000

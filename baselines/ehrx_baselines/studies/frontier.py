@@ -11,7 +11,8 @@ from ehrx_baselines.plots import style
 from ehrx_baselines.scoring import Row
 from ehrx_baselines.studies import series as ranges
 from ehrx_baselines.studies.link_options import LinkOptions
-from ehrx_gym import Link, optimal, progress
+from ehrx_gym import Link, optimal
+from ehrx_gym.base import progress
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,8 @@ from ehrx_baselines.studies import device_files
 from ehrx_baselines.studies.device import Device
 from ehrx_baselines.studies.options import Options, described, without_none
 from ehrx_baselines.wording import flag
-from ehrx_gym import Bernoulli, Link, MarkovChannel, Rayleigh, checks
+from ehrx_gym import Bernoulli, Link, MarkovChannel, Rayleigh
+from ehrx_gym.base import checks
 from ehrx_gym.channel import FADING_MODELS, FadingModel, as_channel
 from ehrx_gym.harvest import Harvest, as_harvest
 from ehrx_gym.link import LINK_FIELDS, amending

@@ -14,7 +14,8 @@ from ehrx_baselines.plots import style
 from ehrx_baselines.scoring import Row
 from ehrx_baselines.studies.link_options import LinkOptions
 from ehrx_baselines.studies.sweep import sweep_point
-from ehrx_gym import Bernoulli, Link, optimal, progress
+from ehrx_gym import Bernoulli, Link, optimal
+from ehrx_gym.base import progress
 from ehrx_gym.link import PROTOCOLS
 
 ATTEMPTS = (2, 4, 6)

@@ -12,7 +12,8 @@ from ehrx_baselines.scoring import Row, Scorer, scorer_of
 from ehrx_baselines.studies import device_files
 from ehrx_baselines.studies.link_options import LinkOptions
 from ehrx_baselines.studies.options import without_none
-from ehrx_gym import Evaluation, Policy, checks, files, optimal
+from ehrx_gym import Evaluation, Policy, optimal
+from ehrx_gym.base import checks, files
 from ehrx_gym.policy import require_made_for
 from ehrx_gym.readable import header, sensors
 

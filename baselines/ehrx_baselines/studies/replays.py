@@ -8,7 +8,7 @@ from ehrx_agents import Task
 from ehrx_baselines.scoring import Row, scorer_of
 from ehrx_baselines.wording import option
 from ehrx_gym import Link, Policy, evaluate, myopic, optimal, traces
-from ehrx_gym.arrays import Floats
+from ehrx_gym.base.arrays import Floats
 from ehrx_gym.traces.replaying import MOST_SLOTS, replay_readings
 
 

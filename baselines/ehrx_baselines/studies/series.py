@@ -14,7 +14,8 @@ from ehrx_baselines.link_text import link_line
 from ehrx_baselines.scoring import Row
 from ehrx_baselines.studies.link_options import LinkOptions
 from ehrx_baselines.studies.options import in_lower_case
-from ehrx_gym import Link, checks
+from ehrx_gym import Link
+from ehrx_gym.base import checks
 
 LINK_PARAMETERS = [each.name for each in fields(LinkOptions) if each.name not in ("link", "harvest")]
 _NEAR = Decimal("1e-9")  # a value within this share of a step from the end of its range is that end

@@ -19,8 +19,9 @@ from ehrx_baselines.studies.options import without_none
 from ehrx_baselines.studies.sweep_result import Sweep
 from ehrx_baselines.studies.trace_options import TraceOptions, read_for_link
 from ehrx_baselines.wording import option
-from ehrx_gym import Link, Policy, checks, evaluate, files, myopic, optimal, progress, traces
-from ehrx_gym.arrays import Floats
+from ehrx_gym import Link, Policy, evaluate, myopic, optimal, traces
+from ehrx_gym.base import checks, files, progress
+from ehrx_gym.base.arrays import Floats
 from ehrx_gym.optimal.results import FEASIBILITY
 from ehrx_gym.traces.replaying import replay_readings
 

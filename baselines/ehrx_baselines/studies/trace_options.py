@@ -14,8 +14,8 @@ from ehrx_baselines.studies.device import TOLERANCE, Device, digest
 from ehrx_baselines.studies.link_options import LinkOptions
 from ehrx_baselines.studies.options import Options, described
 from ehrx_baselines.wording import counted, option
-from ehrx_gym import checks
-from ehrx_gym.arrays import Floats
+from ehrx_gym.base import checks
+from ehrx_gym.base.arrays import Floats
 from ehrx_gym.harvest import Harvest
 
 if TYPE_CHECKING:  # the reader loads pandas, which the commands' help must not wait for

@@ -7,7 +7,7 @@ from enum import Enum
 
 import numpy as np
 
-from ehrx_gym.arrays import Array, Floats
+from ehrx_gym.base.arrays import Array, Floats
 
 _NUMBER = re.compile(
     r"'?[-+−]?(?:\d{1,3}(?:[.,' \xa0\u202f’]\d{3})+(?:[.,]\d*)?|\d+(?:[.,]\d*)?|[.,]\d+)(?:[eEdD][-+]?\d+)?"

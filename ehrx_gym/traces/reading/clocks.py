@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ehrx_gym.arrays import Array, Floats
+from ehrx_gym.base.arrays import Array, Floats
 from ehrx_gym.traces.reading import packed, stamps
 from ehrx_gym.traces.reading.cells import Kind, to_numbers
 from ehrx_gym.traces.reading.headers import bare, is_clock_name

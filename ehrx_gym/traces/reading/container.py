@@ -12,7 +12,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from ehrx_gym import files
+from ehrx_gym.base import files
 from ehrx_gym.traces.reading import documents, isolated, pairs, text
 from ehrx_gym.traces.reading.documents import Part
 from ehrx_gym.traces.reading.text import WAY_ROUND

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ehrx_gym.arrays import Array, Bools, Floats, Ints
+from ehrx_gym.base.arrays import Array, Bools, Floats, Ints
 from ehrx_gym.traces.reading.stamps import DAY, HOUR, MINUTE, written
 from ehrx_gym.traces.reading.timeline import MAX_STEPS, Timeline, typical
 

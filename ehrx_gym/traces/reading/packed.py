@@ -6,7 +6,7 @@ a day or a month ends, so the one whose steps are most even is taken.
 
 import numpy as np
 
-from ehrx_gym.arrays import Array, Floats
+from ehrx_gym.base.arrays import Array, Floats
 from ehrx_gym.traces.reading.stamps import DAY, HOUR, MINUTE, Stamps, from_parts
 from ehrx_gym.traces.reading.timeline import typical
 

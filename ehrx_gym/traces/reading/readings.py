@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from ehrx_gym.arrays import Floats, Ints
+from ehrx_gym.base.arrays import Floats, Ints
 
 _NINES = [10.0**digits - step for digits in range(2, 10) for step in (1, 0.1, 0.01, 0.001)]
 _NEGATIVE_MARKERS = [-value for value in (*_NINES, 6999, 7999, 8888, 9900, 32767, 32768)]

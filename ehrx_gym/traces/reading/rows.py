@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ehrx_gym import files
-from ehrx_gym.arrays import Floats, Ints
+from ehrx_gym.base import files
+from ehrx_gym.base.arrays import Floats, Ints
 from ehrx_gym.traces.reading import clocks, container, grid, readings, series, stamps, stated, timeline
 from ehrx_gym.traces.reading.cells import Kind, kind_of
 from ehrx_gym.traces.reading.stamps import Stamps

@@ -5,7 +5,7 @@ from itertools import groupby
 
 import numpy as np
 
-from ehrx_gym.arrays import Array, Floats, Ints
+from ehrx_gym.base.arrays import Array, Floats, Ints
 from ehrx_gym.traces.reading.cells import Kind, kind_of
 from ehrx_gym.traces.reading.headers import bare, is_clock_name
 from ehrx_gym.traces.reading.stamps import DAY

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ehrx_gym.arrays import Array, Floats
+from ehrx_gym.base.arrays import Array, Floats
 
 MINUTE, HOUR, DAY = 60.0, 3600.0, 86400.0
 NO_YEAR = 1904  # the leap year of dates that have none

@@ -7,7 +7,7 @@ from itertools import takewhile
 
 import numpy as np
 
-from ehrx_gym.arrays import Array, Floats, Ints
+from ehrx_gym.base.arrays import Array, Floats, Ints
 from ehrx_gym.traces.reading import clocks, columns, stamps
 from ehrx_gym.traces.reading.cells import Kind
 from ehrx_gym.traces.reading.clocks import Clock

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ehrx_gym.arrays import Array, Bools, Floats, Ints
+from ehrx_gym.base.arrays import Array, Bools, Floats, Ints
 from ehrx_gym.traces.reading.stamps import written
 from ehrx_gym.traces.reading.timeline import MAX_STEPS
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ehrx_gym.arrays import Array, Bools, Floats, Ints
+from ehrx_gym.base.arrays import Array, Bools, Floats, Ints
 from ehrx_gym.traces.reading import columns, headers, layout, sections, separators
 from ehrx_gym.traces.reading.cells import BadCellError, Kind, kind_of, to_numbers
 from ehrx_gym.traces.reading.documents import Part

@@ -3,7 +3,7 @@
 import codecs
 import re
 
-from ehrx_gym import files
+from ehrx_gym.base import files
 
 WAY_ROUND = (
     "load it with pandas: fit_harvest takes any array, and like fit_channel and read_trace a Series with a "

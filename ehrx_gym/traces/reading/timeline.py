@@ -10,7 +10,7 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import numpy as np
 
-from ehrx_gym.arrays import Floats, Ints
+from ehrx_gym.base.arrays import Floats, Ints
 from ehrx_gym.traces.reading.stamps import DAY, HOUR, MINUTE, NO_YEAR, Stamps, written
 
 MAX_STEPS = 50_000_000

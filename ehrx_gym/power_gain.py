@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ehrx_gym.arrays import Floats
+from ehrx_gym.base.arrays import Floats
 
 TIE = 1e-12  # an atom this little under the threshold, relatively, is the threshold after rounding
 _MOST_ATOMS = 1_000_000

@@ -1,7 +1,7 @@
 """An energy-harvesting radio receiver as a Gymnasium environment, with its exact optimum.
 
-Importing the package registers the environment `EHReceiverARQ-v0`. The submodules `optimal`, `wrappers`,
-`traces` and `export` load on first use.
+Importing the package registers the environment `EHReceiverARQ-v0`. The submodules `optimal`, `traces`
+and `export` load on first use.
 """
 
 import importlib

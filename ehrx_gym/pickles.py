@@ -2,9 +2,12 @@
 
 Those of the first hold its internal objects, and name modules that have moved. Each such object loads as a
 `Retired` bag of attributes, and the environment or solution that holds it rebuilds itself from them.
+Later ones name the modules that the wrappers had before they became a package.
 """
 
+import importlib
 import sys
+from functools import partial
 from types import ModuleType
 from typing import Any
 
@@ -29,14 +32,22 @@ _MODULES: dict[str, dict[str, type]] = {
     "optimal.core": {"Core": Retired},
     "optimal.extension": {"advantages": Retired},
 }
+_MOVED = {"floor": "wrappers.floor", "readings": "wrappers.readings", "regret": "wrappers.regret"}
 
 
 def register() -> None:
-    """Let pickle find the old names."""
-    for name, members in _MODULES.items():
+    """Let pickle, and the entry points of an EnvSpec, find the old names."""
+    moved = {old: {"__getattr__": partial(_moved_to, new)} for old, new in _MOVED.items()}
+    for name, members in (_MODULES | moved).items():
         module = ModuleType(f"ehrx_gym.{name}", __doc__)
         vars(module).update(members)
         sys.modules.setdefault(module.__name__, module)
+
+
+def _moved_to(module: str, name: str) -> Any:
+    if name.startswith("__"):  # tools that look through every module ask for __file__ and the like
+        raise AttributeError(name)
+    return getattr(importlib.import_module(f"ehrx_gym.{module}"), name)
 
 
 def single_environment(state: dict[str, Any]) -> dict[str, Any]:

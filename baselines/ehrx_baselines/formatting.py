@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from ehrx_baselines.scoring import Row
-from ehrx_gym.scoring import misses_floor
+from ehrx_gym.scoring.references import misses_floor
 
 WIDTH = 80  # of the terminal's tables and notes
 UNDER_THE_FLOOR = "* Misses the throughput floor (for a mean, in some seed), so may look too good."

@@ -3,7 +3,7 @@
 from functools import lru_cache
 
 from ehrx_agents import Task
-from ehrx_gym.scoring import Row, Scorer
+from ehrx_gym.scoring.references import Row, Scorer
 
 __all__ = ["Row", "Scorer", "scorer_of"]
 

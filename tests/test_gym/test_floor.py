@@ -9,10 +9,10 @@ import pytest
 from gymnasium.utils.env_checker import check_env
 from gymnasium.vector import AutoresetMode
 
-from ehrx_gym import ENV_ID, Link, MarkovChannel, evaluate, export, optimal, readings
+from ehrx_gym import ENV_ID, Link, MarkovChannel, evaluate, export, optimal
 from ehrx_gym.chains.tables import true_tables
 from ehrx_gym.evaluation import long_run
-from ehrx_gym.wrappers import RegretMeter, ThroughputFloor, VectorRegretMeter, VectorThroughputFloor
+from ehrx_gym.wrappers import RegretMeter, ThroughputFloor, VectorRegretMeter, VectorThroughputFloor, readings
 from support import BEYOND, MARKOV, random_link, random_policy
 
 LINKS = {

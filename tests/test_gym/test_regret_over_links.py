@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 from gymnasium.vector import AutoresetMode
 
-from ehrx_gym import ENV_ID, Bernoulli, Link, evaluate, myopic, optimal, readings
-from ehrx_gym.wrappers import RegretMeter, ThroughputFloor, VectorRegretMeter, VectorThroughputFloor
+from ehrx_gym import ENV_ID, Bernoulli, Link, evaluate, myopic, optimal
+from ehrx_gym.wrappers import RegretMeter, ThroughputFloor, VectorRegretMeter, VectorThroughputFloor, readings
 from support import LISTS, acting, assert_same, random_policy
 
 PLAIN = LISTS["plain"]

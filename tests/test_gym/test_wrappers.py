@@ -10,7 +10,7 @@ import torch
 from gymnasium.vector import AutoresetMode, SyncVectorEnv
 from gymnasium.wrappers import Autoreset
 
-from ehrx_gym import ENV_ID, Link, evaluate, readings, score
+from ehrx_gym import ENV_ID, Link, evaluate, score
 from ehrx_gym.wrappers import (
     LinkStatistics,
     MaskInObservation,
@@ -19,6 +19,7 @@ from ehrx_gym.wrappers import (
     VectorLinkStatistics,
     VectorRegretMeter,
     VectorThroughputFloor,
+    readings,
 )
 from support import assert_same
 

@@ -10,7 +10,7 @@ from ehrx_baselines.benchmark.runs import Run
 from ehrx_baselines.scoring import Row, scorer_of
 from ehrx_gym import Estimate
 from ehrx_gym.base.arrays import Floats
-from ehrx_gym.scoring import SHORTFALL_ALLOWED
+from ehrx_gym.scoring.references import SHORTFALL_ALLOWED
 
 _Item = TypeVar("_Item")
 

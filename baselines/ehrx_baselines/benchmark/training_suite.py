@@ -17,7 +17,7 @@ from ehrx_baselines.link_text import link_line
 from ehrx_baselines.scoring import Row, scorer_of
 from ehrx_baselines.tables import Table
 from ehrx_gym import Link, Policy, evaluate
-from ehrx_gym.scoring import SHORTFALL_ALLOWED
+from ehrx_gym.scoring.references import SHORTFALL_ALLOWED
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -11,9 +11,10 @@ import numpy as np
 
 from ehrx_agents import Task
 from ehrx_baselines.wording import option
-from ehrx_gym import ENV_ID, Policy, readings, wrappers
+from ehrx_gym import ENV_ID, Policy, wrappers
 from ehrx_gym.base.arrays import Bools, Floats
 from ehrx_gym.policy import RandomAgentWarning
+from ehrx_gym.wrappers import readings
 
 CHECKPOINTS = 80  # at which the meter is read
 

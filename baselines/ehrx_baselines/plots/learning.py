@@ -16,7 +16,7 @@ from ehrx_baselines.link_text import link_line
 from ehrx_baselines.plots import maps, style
 from ehrx_baselines.scoring import scorer_of
 from ehrx_gym import Policy, optimal
-from ehrx_gym.scoring import misses_floor
+from ehrx_gym.scoring.references import misses_floor
 
 _LEAST_REGRET = 1e-6  # drawn at the foot of the logarithmic axis
 

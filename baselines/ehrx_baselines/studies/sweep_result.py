@@ -15,7 +15,7 @@ from ehrx_baselines.studies import series as ranges
 from ehrx_baselines.studies import units
 from ehrx_baselines.tables import Table
 from ehrx_gym.base import files
-from ehrx_gym.scoring import misses_floor
+from ehrx_gym.scoring.references import misses_floor
 
 _EXACT = ("pdp", "throughput", "certified", "max_throughput", "myopic_pdp", "myopic_throughput")
 

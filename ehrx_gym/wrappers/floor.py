@@ -15,13 +15,13 @@ import numpy as np
 from gymnasium.utils import RecordConstructorArgs
 from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 
-from ehrx_gym import wrapping
 from ehrx_gym.base import checks
 from ehrx_gym.evaluation import evaluate
 from ehrx_gym.link import Link
 from ehrx_gym.link_list import naming
 from ehrx_gym.policy import myopic
 from ehrx_gym.vector import autoreset_mode_of
+from ehrx_gym.wrappers import wrapping
 
 
 class ThroughputFloor(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):

@@ -12,13 +12,13 @@ import numpy as np
 from gymnasium.utils import RecordConstructorArgs
 from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 
-from ehrx_gym import readings, wrapping
 from ehrx_gym.base import checks
 from ehrx_gym.base.arrays import Bools, Floats
-from ehrx_gym.floor import floor_beneath, require_feasible
 from ehrx_gym.policy import off_device
 from ehrx_gym.stepping.tally import Tally
 from ehrx_gym.vector import ReceiverVectorEnv, autoreset_mode_of
+from ehrx_gym.wrappers import readings, wrapping
+from ehrx_gym.wrappers.floor import floor_beneath, require_feasible
 
 _NEARER = "put a RegretMeter on each environment as that wrapper creates it"
 

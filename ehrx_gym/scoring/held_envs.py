@@ -14,7 +14,7 @@ from gymnasium import RewardWrapper
 
 from ehrx_gym.link import LINK_FIELDS
 from ehrx_gym.stepping.options import Setup
-from ehrx_gym.wrapping import wrappers_in
+from ehrx_gym.wrappers.wrapping import wrappers_in
 
 _LIBRARIES = ("gymnasium", "stable_baselines3", "sb3_contrib", "ehrx_gym", "ehrx_agents")
 # Those that reshape an observation either leave it as it is, or give a space that `tabulation` refuses.

@@ -3,11 +3,11 @@
 import math
 import warnings
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from statistics import fmean
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
@@ -15,19 +15,15 @@ from ehrx_gym.base import checks
 from ehrx_gym.base.arrays import Floats
 from ehrx_gym.chains.layout import layout_of
 from ehrx_gym.evaluation import evaluate
-from ehrx_gym.held_envs import Held, held_by
 from ehrx_gym.link import Link, components
 from ehrx_gym.link_list import as_links, is_list, naming, with_largest_battery
-from ehrx_gym.policy import Policy, carried, feasible, myopic, uniform
+from ehrx_gym.policy import Policy, carried, feasible
+from ehrx_gym.scoring.held_envs import Held, held_by
+from ehrx_gym.scoring.references import Scorer, gap_closed, misses_floor
+from ehrx_gym.scoring.tabulation import tabulate
 from ehrx_gym.slot import Action, Rules, rules_of
-from ehrx_gym.tabulation import tabulate
 
-Row: TypeAlias = dict[str, Any]
-
-SHORTFALL_ALLOWED = 0.002  # packets per slot; a learner that only measures its throughput cannot aim closer
-_SHARE_ALLOWED = 0.01  # of a floor, where that is less
 _DEFAULT_PENALTY = 5.0
-_NO_GAP = 1e-9
 _MUCH_MASKED = 0.05  # of the slots
 _MEANS = ("pdp", "throughput", "reward", "regret")
 
@@ -273,87 +269,10 @@ def _mean(scores: tuple[Score, ...], gap: float) -> Score:
     if scores[0].shortfall is not None:
         shortfall = fmean(each.shortfall or 0.0 for each in scores)
         held = all(each.floor_held for each in scores)
-    closed = None if held is False else _gap_closed(means["regret"], gap)
+    closed = None if held is False else gap_closed(means["regret"], gap)
     return Score(
         **means, gap_closed=closed, shortfall=shortfall, floor_held=held, policy=policy, by_link=scores
     )
-
-
-def _gap_closed(regret: float, gap: float) -> float | None:
-    return 1 - regret / gap if gap > _NO_GAP else None
-
-
-def misses_floor(throughput: float, floor: float) -> bool:
-    """Whether a throughput is further under the floor than a learner is allowed."""
-    return floor - throughput > min(SHORTFALL_ALLOWED, _SHARE_ALLOWED * floor)
-
-
-class Scorer:
-    """The optimum of a problem, and the scores that refer to it."""
-
-    def __init__(self, link: Link, drop_penalty: float, min_throughput: float | None) -> None:
-        from ehrx_gym import optimal  # loads SciPy
-
-        self.link, self.drop_penalty, self.min_throughput = link, drop_penalty, min_throughput
-        if min_throughput is None:
-            self.optimum = optimal.best_reward(link, drop_penalty)
-        else:
-            self.optimum = optimal.solve(link, min_throughput)
-        self.references = {"optimal": self.optimum.policy, "myopic": myopic(link), "random": uniform(link)}
-        self.myopic = evaluate(self.references["myopic"])
-        self.gap = self.optimum.reward - self.myopic.reward(self.optimum.penalty)  # the myopic regret
-
-    def score(self, policy: Policy) -> Row:
-        """The metrics of `policy` and its scores."""
-        result = evaluate(policy)
-        return self.score_rates(result.throughput, result.drop_rate)
-
-    def score_rates(self, throughput: float, drop_rate: float) -> Row:
-        """The scores of a policy with these long-run rates; a score that is undefined is None.
-
-        Under a floor, regret is taken at the penalty for which the constrained optimum is best.
-        """
-        optimum = self.optimum
-        pdp = drop_rate / (throughput + drop_rate)
-        regret = max(optimum.reward - (throughput - optimum.penalty * drop_rate), 0.0)
-        row = {"pdp": pdp, "throughput": throughput, "reward": throughput - self.drop_penalty * drop_rate}
-        if self.min_throughput is None:
-            return row | {"regret": regret, "gap_closed": self.gap_closed(regret)}
-        return row | {
-            "regret": regret,
-            "shortfall": max(self.min_throughput - throughput, 0.0),
-            "pdp_ratio": pdp / optimum.pdp if optimum.pdp > 0 else None,
-        }
-
-    def score_in_full(self, throughput: float, drop_rate: float) -> Row:
-        """As `score_rates`, with a gap closed under a floor too, for a policy that keeps to the floor."""
-        row = self.score_rates(throughput, drop_rate)
-        missed = self.min_throughput is not None and misses_floor(throughput, self.min_throughput)
-        return row | {"gap_closed": None if missed else self.gap_closed(row["regret"])}
-
-    @property
-    def penalties(self) -> Row:
-        """The penalties at which the reward and the regret are taken."""
-        return {"drop_penalty": self.drop_penalty, "regret_penalty": self.optimum.penalty}
-
-    @property
-    def legend(self) -> str:
-        """The same in words."""
-        if self.min_throughput is None:
-            return f"Reward, regret and gap closed are at penalty {self.drop_penalty:g}."
-        return (
-            f"Reward is at penalty {self.drop_penalty:g}. Regret is at penalty {self.optimum.penalty:.4g}, "
-            f"at which the policy of least PDP under the floor {self.min_throughput:g} earns most."
-        )
-
-    def gap_closed(self, regret: float) -> float | None:
-        """1 at no regret and 0 at the myopic policy's; None where the myopic policy is optimal."""
-        return _gap_closed(regret, self.gap)
-
-    def reference_rows(self, others: Mapping[str, Policy] | None = None) -> list[Row]:
-        """The rows of the optimal, myopic and random policies, and of any `others`."""
-        policies = {**self.references, **(others or {})}
-        return [{"policy": name, "seed": None, **self.score(policy)} for name, policy in policies.items()]
 
 
 _scorer = lru_cache(maxsize=4)(Scorer)

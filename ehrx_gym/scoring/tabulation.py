@@ -19,7 +19,6 @@ from ehrx_gym.base import checks
 from ehrx_gym.base.arrays import Array, Bools, Floats, Ints
 from ehrx_gym.chains.layout import layout_of
 from ehrx_gym.link import Link
-from ehrx_gym.mask_passing import Call, first_to_run, ways_to_call
 from ehrx_gym.policy import (
     HALF_PRECISION,
     SAME_ANSWER,
@@ -30,6 +29,7 @@ from ehrx_gym.policy import (
     observations,
     off_device,
 )
+from ehrx_gym.scoring.mask_passing import Call, first_to_run, ways_to_call
 from ehrx_gym.slot import Action
 from ehrx_gym.stepping.observations import MODES, Observer, states_of
 

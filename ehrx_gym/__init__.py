@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 import gymnasium
 
 from ehrx_gym import pickles
+from ehrx_gym.base.display import Displayed
 from ehrx_gym.channel import Fading, Nakagami, Rayleigh, Rician
 from ehrx_gym.env import ReceiverEnv
 from ehrx_gym.evaluation import Evaluation, evaluate
@@ -62,6 +63,14 @@ __version__ = "0.2.0"
 #: The id under which `gym.make` and `gym.make_vec` find the environment.
 ENV_ID = "EHReceiverARQ-v0"
 
+
+def _as_html(value: Displayed) -> str:
+    from ehrx_gym.readable import notebook  # loads Matplotlib
+
+    return notebook.as_html(value)
+
+
+Displayed._as_html = _as_html
 pickles.register()
 
 if ENV_ID not in gymnasium.registry:

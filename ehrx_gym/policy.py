@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from ehrx_gym import link as links
 from ehrx_gym.base import checks, files
 from ehrx_gym.base.arrays import Array, Bools, Floats, Ints, over_actions
+from ehrx_gym.base.display import Displayed
 from ehrx_gym.chains.layout import layout_of
 from ehrx_gym.chains.tables import compile_link, true_tables
 from ehrx_gym.link import Link
@@ -29,7 +30,7 @@ class RandomAgentWarning(RuntimeWarning):
     """An agent draws its actions, so its table holds one draw per state and not its probabilities."""
 
 
-class Policy:
+class Policy(Displayed):
     """A stationary policy, as a table of the probability of each action in each state of a link.
 
     `evaluate` gives its exact metrics, and `predict` plays it in an environment. The table cannot be changed.
@@ -237,11 +238,6 @@ class Policy:
     def __repr__(self) -> str:
         randomised = int((np.count_nonzero(self._probabilities, axis=-1) > 1).sum())
         return f"<Policy for {self._link}, randomised in {randomised} states>"
-
-    def _repr_html_(self) -> str:
-        from ehrx_gym.readable import notebook  # loads Matplotlib
-
-        return notebook.of_policy(self)
 
 
 def answers(link: Link, fn: Callable[..., Any], observation: str, with_mask: bool) -> Floats:

@@ -13,14 +13,14 @@ from pathlib import Path
 
 from ehrx_agents import trained
 from ehrx_baselines import TASKS
-from ehrx_baselines.benchmark import published, ranking
+from ehrx_baselines.benchmark import published, ranking, trial_plots
 from ehrx_baselines.benchmark.folder import Folder
 from ehrx_baselines.benchmark.online_suite import OnlineSuite
 from ehrx_baselines.benchmark.registry import SUITES
 from ehrx_baselines.benchmark.suite import Suite
 from ehrx_baselines.benchmark.suites import TRIAL_SLOTS
 from ehrx_baselines.formatting import cell, heading
-from ehrx_baselines.plots import style, trials
+from ehrx_baselines.plots import style
 from ehrx_baselines.scoring import Row, scorer_of
 
 DOCS = Path(__file__).parents[1] / "docs"
@@ -51,7 +51,7 @@ def ranked_suite(path: Path, suite: OnlineSuite) -> str:
     if held != whole or any(run.settings != asdict(suite.learners[run.agent].settings) for run in runs):
         sys.exit(f"{path} does not hold exactly the trials of suite {suite.number} for each of our learners")
     published.write(suite.number, result.scores)
-    style.save(trials.overview(ranked, result.scores, TRIAL_SLOTS), DOCS / image, 110, named=True)
+    style.save(trial_plots.overview(ranked, result.scores, TRIAL_SLOTS), DOCS / image, 110, named=True)
     keys = (*ranking.SCORES, "worst_gap_closed", *suite.beside, "seconds")
     places = (
         [

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ehrx_gym.base.arrays import Floats
+from ehrx_gym.base.display import Displayed
 from ehrx_gym.evaluation import Evaluation, evaluate
 from ehrx_gym.link import differences
 from ehrx_gym.policy import Policy, require_policy
@@ -114,7 +115,7 @@ class Iteration(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
+class Solution(Displayed):
     """An optimal policy, its exact metrics, and the certificate that no policy is better.
 
     `solve` and `best_reward` return it. A notebook displays its metrics above the policy's map and rules.
@@ -208,14 +209,9 @@ class Solution:
             raise ValueError(f"the policy is for another link: it differs in {', '.join(names)}")
         return np.asarray(-np.nansum(evaluate(policy).occupation * self.advantage, axis=-1))
 
-    def _repr_html_(self) -> str:
-        from ehrx_gym.readable import notebook  # loads Matplotlib
-
-        return notebook.of_solution(self)
-
 
 @dataclass(frozen=True, eq=False)
-class Frontier:
+class Frontier(Displayed):
     """The trade-off between packet drop probability (PDP) and throughput, as `frontier` returns it.
 
     The least drop rate is a convex, piecewise linear function of the throughput. The arrays hold its
@@ -256,8 +252,3 @@ class Frontier:
         drops = np.interp(throughput, self.throughput, self.drop_rate)
         feasible = floor <= self.throughput[-1] * (1 + FEASIBILITY)
         return np.where(feasible, drops / (throughput + drops), np.nan)
-
-    def _repr_html_(self) -> str:
-        from ehrx_gym.readable import notebook  # loads Matplotlib
-
-        return notebook.of_frontier(self)

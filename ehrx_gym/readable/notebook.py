@@ -4,30 +4,43 @@ import base64
 import html
 import io
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING
+from functools import singledispatch
 
 from matplotlib.figure import Figure
 
+from ehrx_gym.optimal.results import Frontier, Solution
 from ehrx_gym.policy import Policy
 from ehrx_gym.readable import picture, words
-
-if TYPE_CHECKING:
-    from ehrx_gym.optimal.results import Frontier, Solution
+from ehrx_gym.scoring import Score
 
 _MOST_LINES = 24
 _ENDS = 5  # the vertices listed at each end of a long frontier
 
 
+@singledispatch
+def as_html(value: object) -> str:
+    """What a notebook shows for a `Displayed` value."""
+    raise NotImplementedError(type(value))
+
+
+@as_html.register
 def of_policy(policy: Policy) -> str:
     """Its map and its rules."""
     rules = html.escape(words.rules(policy, _MOST_LINES), quote=False)
     return f"{_image(picture.draw(policy), 'the action in each state')}<pre>{rules}</pre>"
 
 
-def of_solution(solution: "Solution") -> str:
+@as_html.register
+def of_solution(solution: Solution) -> str:
     """Its metrics, and its policy."""
     names = ("pdp", "throughput", "lower_bound", "certified", "penalty", "reward")
     return of_metrics({name: getattr(solution, name) for name in names}, solution.policy)
+
+
+@as_html.register
+def of_score(score: Score) -> str:
+    """Its metrics, and its policy."""
+    return of_metrics(score._metrics(), score.policy)
 
 
 def of_metrics(metrics: Mapping[str, float | None], policy: Policy) -> str:
@@ -36,7 +49,8 @@ def of_metrics(metrics: Mapping[str, float | None], policy: Policy) -> str:
     return _table(list(defined), [list(defined.values())]) + of_policy(policy)
 
 
-def of_frontier(frontier: "Frontier") -> str:
+@as_html.register
+def of_frontier(frontier: Frontier) -> str:
     """Its curve, and its vertices."""
     figure = Figure(figsize=(5.5, 3.2), layout="constrained")
     axes = figure.subplots()

@@ -13,6 +13,7 @@ import numpy as np
 
 from ehrx_gym.base import checks
 from ehrx_gym.base.arrays import Floats
+from ehrx_gym.base.display import Displayed
 from ehrx_gym.chains.layout import layout_of
 from ehrx_gym.evaluation import evaluate
 from ehrx_gym.link import Link, components
@@ -29,7 +30,7 @@ _MEANS = ("pdp", "throughput", "reward", "regret")
 
 
 @dataclass(frozen=True)
-class Score:
+class Score(Displayed):
     """The exact long-run metrics of an agent beside the optimum, as `score` returns them.
 
     An agent misses a throughput floor when it is under it by more than 0.002 packets per slot, or by more
@@ -76,11 +77,6 @@ class Score:
             for key, each in self._metrics().items()
             if each is not None
         )
-
-    def _repr_html_(self) -> str:
-        from ehrx_gym.readable import notebook  # loads Matplotlib
-
-        return notebook.of_metrics(self._metrics(), self.policy)
 
     def _metrics(self) -> dict[str, Any]:
         return {key: each for key, each in vars(self).items() if key not in ("policy", "by_link")}

@@ -8,7 +8,7 @@ import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import ehrx_baselines as bench
-from ehrx_baselines.plots import learning
+from ehrx_baselines.benchmark import learning_plots
 
 AGENTS = """
 from ehrx_gym import optimal
@@ -52,7 +52,7 @@ def test_the_reports_tables_give_no_ratio_to_a_miss_and_mark_a_seed_that_misses(
     ] and "* Misses the throughput floor" in page
     assert re.search(r"<td>short</td><td>4</td><td>missed\*</td>.*<td>0.01591\*</td>", second)
     assert re.search(r"short .*missed\*", repr(report)) and "* Misses the throughput floor" in repr(report)
-    for figure in (report.figure(), learning.maps_and_losses(report.finished)):
+    for figure in (report.figure(), learning_plots.maps_and_losses(report.finished)):
         assert {"short (misses the floor)", "once (misses the floor)", "exact"} <= labels(figure)
 
 

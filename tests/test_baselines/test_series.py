@@ -9,8 +9,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from ehrx_baselines.plots import series
-from ehrx_baselines.studies import sweep
+from ehrx_baselines.studies import series_plots, sweep
 from ehrx_baselines.studies.series import values
 from ehrx_gym import Link, Rayleigh, optimal, traces
 from ehrx_gym.link import from_description
@@ -231,4 +230,4 @@ def test_what_does_not_fit_gets_one_line(words, message, ehrx):
 @pytest.mark.parametrize(("chances", "scale"), [((0.3, 0.4), "linear"), ((0.3, 0.8), "log")])
 def test_a_sweeps_pdp_is_logarithmic_only_over_a_wide_range(chances, scale):
     rows = [{"channel": each} | sweep.sweep_point(Link(channel=each), 0) for each in chances]
-    assert series.sweep("channel", [{}], [rows], "", None).axes[0].get_yscale() == scale
+    assert series_plots.sweep("channel", [{}], [rows], "", None).axes[0].get_yscale() == scale

@@ -93,17 +93,17 @@ class FloorSuite(OnlineSuite):
         return super().scales(task) | {"violation": score.floor - score.free_throughput}
 
     def figure_of_run(self, run: Run) -> "Figure":
-        from ehrx_baselines.plots import trials
+        from ehrx_baselines.benchmark import trial_plots
 
-        return trials.under_a_floor(self.scores(run), floor_score(run.task), metered_in(run).slots)
+        return trial_plots.under_a_floor(self.scores(run), floor_score(run.task), metered_in(run).slots)
 
     def page(self, runs: Sequence[Run], results: Results, cache: Path | None) -> Row:
-        from ehrx_baselines.plots import trials
+        from ehrx_baselines.benchmark import trial_plots
 
         places, slots = results.tables["ranking"], metered_in(runs[0]).slots
         scales = {(run.task_name, run.seed): floor_score(run.task) for run in runs}
         return super().page(runs, results, cache) | {
             "at_penalty": _AT_PENALTY,
-            "violation_by_family": trials.by_family(places, results.scores, slots, "violation"),
-            "frontiers": trials.on_the_frontiers(places, results.scores, scales),
+            "violation_by_family": trial_plots.by_family(places, results.scores, slots, "violation"),
+            "frontiers": trial_plots.on_the_frontiers(places, results.scores, scales),
         }

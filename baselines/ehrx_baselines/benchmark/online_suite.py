@@ -184,19 +184,19 @@ class OnlineSuite(Suite):
         return rows
 
     def figure(self, runs: Sequence[Run], results: Results) -> "Figure":
-        from ehrx_baselines.plots import trials
+        from ehrx_baselines.benchmark import trial_plots
 
-        return trials.overview(results.tables["ranking"], results.scores, metered_in(runs[0]).slots)
+        return trial_plots.overview(results.tables["ranking"], results.scores, metered_in(runs[0]).slots)
 
     def figure_of_run(self, run: Run) -> "Figure":
-        from ehrx_baselines.plots import trials
+        from ehrx_baselines.benchmark import trial_plots
 
-        return trials.by_family(
+        return trial_plots.by_family(
             [{"policy": run.agent, "told": None}], [self.scores(run)], metered_in(run).slots
         )
 
     def page(self, runs: Sequence[Run], results: Results, cache: Path | None) -> Row:
-        from ehrx_baselines.plots import trials
+        from ehrx_baselines.benchmark import trial_plots
 
         slots, places = metered_in(runs[0]).slots, results.tables["ranking"]
         notes = Counter((run.agent, note) for run in runs for note in run.notes)
@@ -218,7 +218,7 @@ class OnlineSuite(Suite):
             "families": {run.task_name: kinds.get(run.task_name) or link_line(run.task.link) for run in runs},
             "notes": [f"{agent}, in {count} of its trials: {note}" for (agent, note), count in notes.items()],
             "overview": self.figure(runs, results),
-            "by_family": trials.by_family(places, results.scores, slots),
+            "by_family": trial_plots.by_family(places, results.scores, slots),
         }
 
 

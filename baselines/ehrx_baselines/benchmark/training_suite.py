@@ -108,9 +108,9 @@ class TrainingSuite(Suite):
         ]
 
     def figure(self, runs: Sequence[Run], results: Results) -> "Figure":
-        from ehrx_baselines.plots import learning
+        from ehrx_baselines.benchmark import learning_plots
 
-        return learning.regret_and_frontier([run for run in runs if run.task_name == runs[0].task_name])
+        return learning_plots.regret_and_frontier([run for run in runs if run.task_name == runs[0].task_name])
 
     def figure_of_run(self, run: Run) -> "Figure":
         return self.figure([run], self.results([run], None))
@@ -149,7 +149,7 @@ def _policy_from(function: Callable[..., Any], job: Job, checkpoint: Checkpoint)
 
 
 def _section(runs: Sequence[Run], summaries: Sequence[Row], rule: str, cache: Path | None) -> Row:
-    from ehrx_baselines.plots import learning
+    from ehrx_baselines.benchmark import learning_plots
 
     name, task = runs[0].task_name, runs[0].task
     scorer, best = scorer_of(task), references.best_rule(task, cache)
@@ -166,6 +166,6 @@ def _section(runs: Sequence[Run], summaries: Sequence[Row], rule: str, cache: Pa
         "columns": formatting.present(rows, _ON_THE_PAGE),
         "rows": rows,
         "notes": [f"{run.agent}, seed {run.seed}: {note}" for run in runs for note in run.notes],
-        "progress": learning.regret_and_frontier(runs),
-        "maps": learning.maps_and_losses(runs),
+        "progress": learning_plots.regret_and_frontier(runs),
+        "maps": learning_plots.maps_and_losses(runs),
     }

@@ -13,13 +13,13 @@ from matplotlib.figure import Figure
 
 from ehrx_agents import Task
 from ehrx_baselines import display, formatting, outputs, references
-from ehrx_baselines.benchmark import isolation
+from ehrx_baselines.benchmark import isolation, learning_plots
 from ehrx_baselines.benchmark import workers as pools
 from ehrx_baselines.benchmark.entrants import Entrants
 from ehrx_baselines.benchmark.runs import Job, Run, seeds_from
 from ehrx_baselines.benchmark.training_suite import TrainingSuite
 from ehrx_baselines.link_text import link_line
-from ehrx_baselines.plots import harvests, learning, style
+from ehrx_baselines.plots import harvests, style
 from ehrx_baselines.scoring import Row, scorer_of
 from ehrx_baselines.studies import replays
 from ehrx_baselines.studies.link_options import LinkOptions
@@ -98,7 +98,7 @@ class Comparison(display.Displayed):
             return harvests.replayed(self.rows, self.task.min_throughput)
         basic = scorer_of(self.task).references
         others = {name: policy for name, policy in self.references.items() if name not in basic}
-        return learning.comparison(self.task, self.runs, others)
+        return learning_plots.comparison(self.task, self.runs, others)
 
     def save(self, folder: files.PathLike) -> None:
         """Write results.csv, results.json, compare.png, every policy and the traceback of each failed run.

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ehrx_baselines import outputs
-from ehrx_baselines.plots import series as plots
 from ehrx_baselines.plots import style
 from ehrx_baselines.scoring import Row
 from ehrx_baselines.studies import series as ranges
+from ehrx_baselines.studies import series_plots as plots
 from ehrx_baselines.studies.link_options import LinkOptions
 from ehrx_gym import Link, optimal
 from ehrx_gym.base import progress

@@ -83,7 +83,7 @@ def allowed(rules: Rules, battery: Ints, held: Bools) -> Bools:
 
 def highest_feasible(masks: Array) -> Ints:
     """The myopic action for each mask."""
-    return np.asarray((masks * np.arange(len(Action))).argmax(axis=-1))
+    return np.asarray((masks * np.arange(masks.shape[-1])).argmax(axis=-1))
 
 
 def energy_spent(rules: Rules, event: Event) -> Ints:

@@ -1,5 +1,6 @@
-"""Names for the array types that the packages pass around, and one operation on them."""
+"""Names for the array types that the packages pass around, and two operations on them."""
 
+from functools import reduce
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -13,5 +14,10 @@ Sparse: TypeAlias = Any  # a scipy.sparse.csr_array; SciPy ships no type informa
 
 
 def over_actions(combine: np.ufunc, table: Array) -> Array:
-    """`combine.reduce` over a last axis of four actions, which NumPy itself does several times slower."""
-    return np.asarray(combine(combine(combine(table[..., 0], table[..., 1]), table[..., 2]), table[..., 3]))
+    """`combine.reduce` over a short last axis, which NumPy itself does several times slower."""
+    return np.asarray(reduce(combine, [table[..., action] for action in range(table.shape[-1])]))
+
+
+def one_hot(actions: Ints, count: int) -> Floats:
+    """The action probabilities of a deterministic policy, among `count` actions."""
+    return np.asarray(actions[..., None] == np.arange(count), dtype=float)

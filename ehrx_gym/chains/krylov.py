@@ -61,14 +61,70 @@ def budget(process: Process) -> float:
     return float(0.3 * starts * band**2 + process.arrivals.nnz * row)  # the LU, and forming the matrix
 
 
-class Iterated:
+class Refiner:
+    """Solves linear systems until `budget` nanoseconds are spent.
+
+    No equation need hold more closely than to the rounding of a share `least` of the largest term.
+    """
+
+    def __init__(self, budget: float, least: float) -> None:
+        self._left, self._least = budget, least
+
+    def refined(
+        self,
+        right: Floats,
+        step: _Map,
+        preconditioner: _Map,
+        cost: float,
+        rough: bool,
+        start: Floats | None = None,
+    ) -> Floats | None:
+        """Solve x = right + step(x) by rounds of GMRES on what is still missing; None if that is slow.
+
+        A step takes `cost` nanoseconds. The search begins at `start`, or else at 0.
+        """
+
+        def apply(guess: Floats) -> Floats:
+            self._left -= cost
+            guess = preconditioner(guess)
+            return guess - step(guess)
+
+        operator = LinearOperator((len(right),) * 2, apply, dtype=float)
+        found, residual, share = np.zeros(len(right)), right, _ROUGH if rough else _PER_ROUND
+        if start is not None:
+            found = start.copy()
+            residual, share = self._missing(right, step, found, rough)
+        for _ in range(_MOST_ROUNDS):
+            if not (scale := np.abs(residual).max()):
+                return found
+            if self._left < 0:
+                break
+            change, stalled = gmres(operator, residual / scale, rtol=share, restart=_MOST_STEPS, maxiter=1)
+            found += scale * preconditioner(change)
+            residual, share = self._missing(right, step, found, rough)
+            if stalled and not np.abs(residual).max() < 0.1 * scale:
+                break
+        return None
+
+    def _missing(self, right: Floats, step: _Map, found: Floats, rough: bool) -> tuple[Floats, float]:
+        """The residual, which is 0 where `found` will do, and the share that the next round may leave."""
+        residual, sizes = right + step(found) - found, np.abs(found)
+        if rough and (np.abs(residual) <= 100 * _ROUGH * np.abs(right)).all():
+            return np.zeros(len(right)), _ROUGH
+        noise = _ROUNDING * (np.abs(right) + sizes + step(sizes) + self._least * sizes.max())
+        # What is left in the large terms must not drown what is still missing in the small ones.
+        residual[np.abs(residual) <= noise * (0.25 if (np.abs(residual) > noise).any() else 1)] = 0.0
+        return residual, max(_PER_ROUND, 0.03 / max(float((np.abs(residual) / (noise + 1e-300)).max()), 1.0))
+
+
+class Iterated(Refiner):
     """Solves the systems of the packet chain with these `choices`, from products with its matrix P."""
 
     def __init__(self, process: Process, choices: Sparse) -> None:
-        self._process, self._grid, self._left = process, _grid(process), budget(process)
-        self._coarse = self._grid.chain(choices)
         # No PDP is below this, so no smaller share of the largest term can matter.
-        self._least = max(process.tables.least_pdp, 1e-100)
+        super().__init__(budget(process), max(process.tables.least_pdp, 1e-100))
+        self._process, self._grid = process, _grid(process)
+        self._coarse = self._grid.chain(choices)
 
     def coarse_stationary(self) -> Floats:
         """Approximate stationary weights, from the coarse chain alone."""
@@ -110,39 +166,9 @@ class Iterated:
             "N": lambda values: product(kept * values, "N"),
             "T": lambda weights: kept * product(weights, "T"),
         }
-        return lambda right, way, rough: self._refined(
+        return lambda right, way, rough: self.refined(
             right / (1 + leak), steps[way], lambda guess: preconditioner(guess, way), cost, rough
         )
-
-    def _refined(
-        self, right: Floats, step: _Map, preconditioner: _Map, cost: float, rough: bool
-    ) -> Floats | None:
-        """Solve x = right + step(x) by rounds of GMRES on what is still missing; None if that is slow."""
-
-        def apply(guess: Floats) -> Floats:
-            self._left -= cost
-            guess = preconditioner(guess)
-            return guess - step(guess)
-
-        operator = LinearOperator((len(right),) * 2, apply, dtype=float)
-        found, residual, share = np.zeros(len(right)), right, _ROUGH if rough else _PER_ROUND
-        for _ in range(_MOST_ROUNDS):
-            if not (scale := np.abs(residual).max()):
-                return found
-            if self._left < 0:
-                break
-            change, stalled = gmres(operator, residual / scale, rtol=share, restart=_MOST_STEPS, maxiter=1)
-            found += scale * preconditioner(change)
-            residual, sizes = right + step(found) - found, np.abs(found)
-            if rough and (np.abs(residual) <= 100 * _ROUGH * np.abs(right)).all():
-                return found
-            noise = _ROUNDING * (np.abs(right) + sizes + step(sizes) + self._least * sizes.max())
-            # What is left in the large terms must not drown what is still missing in the small ones.
-            residual[np.abs(residual) <= noise * (0.25 if (np.abs(residual) > noise).any() else 1)] = 0.0
-            share = max(_PER_ROUND, 0.03 / max(float((np.abs(residual) / (noise + 1e-300)).max()), 1.0))
-            if stalled and not np.abs(residual).max() < 0.1 * scale:
-                break
-        return None
 
 
 @dataclass(frozen=True, eq=False)

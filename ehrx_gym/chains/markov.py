@@ -21,6 +21,8 @@ from scipy.sparse.linalg import splu
 from ehrx_gym.base.arrays import Bools, Floats, Ints, Sparse
 
 Solver: TypeAlias = Callable[[Floats, Literal["N", "T"]], Floats]  # "T" solves the transposed system
+# The distribution in each closed class of a chain, given its states' places in a larger one if they have any.
+Stationary: TypeAlias = Callable[[Sparse, Ints, Ints | None], Floats]
 
 _LONGEST_PASSAGE = 1e7  # the long-run mean of the steps to an anchor up to which LU keeps nine digits
 _LONGEST_DETOUR = 1e11  # the same from any one state, up to which those steps can be counted at all
@@ -173,7 +175,11 @@ def by_class(weights: Floats, classes: Ints) -> Floats:
     )
 
 
-def long_run(chain: Sparse, start: Floats) -> tuple[Ints, Floats]:
+def _stationary(chain: Sparse, classes: Ints, states: Ints | None) -> Floats:
+    return anchor(Factorised(chain), classes, None if states is None else few_steps_on(chain)).stationary
+
+
+def long_run(chain: Sparse, start: Floats, stationary: Stationary = _stationary) -> tuple[Ints, Floats]:
     """The closed classes, and the long-run share of steps in each state from the distribution `start`."""
     classes = closed_classes(chain)
     seen = reachable(chain, np.flatnonzero(start))
@@ -181,11 +187,11 @@ def long_run(chain: Sparse, start: Floats) -> tuple[Ints, Floats]:
     labels = np.unique(classes[recurrent], return_inverse=True)[1]
     shares = np.zeros(len(start))
     inner = chain if len(recurrent) == len(start) else chain[recurrent][:, recurrent]
-    shares[recurrent] = anchor(Factorised(inner), labels, few_steps_on(inner)).stationary
+    shares[recurrent] = stationary(inner, labels, recurrent)
     classes = np.full(len(start), -1)
     classes[recurrent] = labels
     if labels.max() > 0:
-        shares[recurrent] *= _absorption(chain, start, np.flatnonzero(seen), classes)[labels]
+        shares[recurrent] *= _absorption(chain, start, np.flatnonzero(seen), classes, stationary)[labels]
     return classes, shares
 
 
@@ -222,7 +228,7 @@ def _reduced(chain: Sparse, classes: Ints) -> Floats:
     return stationary
 
 
-def _absorption(chain: Sparse, start: Floats, seen: Ints, classes: Ints) -> Floats:
+def _absorption(chain: Sparse, start: Floats, seen: Ints, classes: Ints, stationary: Stationary) -> Floats:
     """The chance of ending in each class: its share in a chain that restarts on reaching any."""
     count = classes.max() + 1
     transient = seen[classes[seen] < 0]
@@ -232,7 +238,7 @@ def _absorption(chain: Sparse, start: Floats, seen: Ints, classes: Ints) -> Floa
     merge = sparse.csr_array((np.ones(len(seen)), (seen, node[seen])), shape=(len(start), size))
     restart = sparse.csr_array(start[None, :]) @ merge
     renewed = sparse.vstack([restart] * count + [chain[transient] @ merge], format="csr")
-    shares = anchor(Factorised(renewed), np.zeros(size, dtype=int)).stationary[:count]
+    shares = stationary(renewed, np.zeros(size, dtype=int), None)[:count]
     return np.asarray(shares / shares.sum())
 
 

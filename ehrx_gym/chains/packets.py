@@ -15,8 +15,9 @@ from scipy import sparse
 
 from ehrx_gym.base.arrays import Floats, Ints, Sparse
 from ehrx_gym.chains import krylov, markov
+from ehrx_gym.chains.layered import row_block
 from ehrx_gym.chains.markov import Anchored
-from ehrx_gym.chains.process import Process, row_block
+from ehrx_gym.chains.process import Process
 
 
 class PacketChain:

@@ -1,8 +1,7 @@
-"""The decision process on a closed set of states, as two sparse matrices.
+"""The decision process of a link, on a closed set of states.
 
-A step is split at the post-decision state: the action and the channel lead to it, and the harvest
-leads on from it. States are ordered by attempt k. A step goes to the next layer of k or back to
-layer 0, where packets start, so one pass over the layers covers a whole packet.
+The action and the channel lead to the post-decision state, and the harvest leads on from it. The layers are
+the attempts k, so packets start in layer 0.
 """
 
 from dataclasses import dataclass
@@ -14,6 +13,7 @@ from scipy import sparse
 
 from ehrx_gym.base.arrays import Bools, Floats, Ints, Sparse
 from ehrx_gym.chains import auxiliary, convolution, markov
+from ehrx_gym.chains.layered import Layered, restricted
 from ehrx_gym.chains.layout import Layout
 from ehrx_gym.chains.tables import EVENTS, MOVE, Tables
 from ehrx_gym.slot import SAMPLING, Action
@@ -28,27 +28,12 @@ _RESULT = np.select(
 
 
 @dataclass(frozen=True, eq=False)
-class Process:
-    """Arrays are indexed by position in `states`, and then by action."""
+class Process(Layered):
+    """The process of a link. `states` and `post_states` have the number of the state at each position."""
 
     tables: Tables
     states: Ints
-    layers: list[slice]
-    allowed: Bools
     post_states: Ints
-    post_layers: list[slice]
-    decisions: Sparse  # (state, action) × post-decision state; a masked action has an empty row
-    arrivals: Sparse  # post-decision state × state
-
-    @property
-    def size(self) -> int:
-        """The number of states."""
-        return len(self.states)
-
-    @property
-    def starts(self) -> int:
-        """The number of states in which a packet starts; they come first."""
-        return int(self.layers[0].stop)
 
     @cached_property
     def decodes(self) -> Floats:
@@ -83,54 +68,7 @@ class Process:
             return [
                 convolution.between(self.tables, self.post_states[one], self.states[to]) for one, to in pairs
             ]
-        blocks = []
-        for posts, layer in zip(self.post_layers, self.layers, strict=True):
-            data, indices, indptr = _rows(self.arrivals, posts)
-            shape = (posts.stop - posts.start, layer.stop - layer.start)
-            blocks.append(sparse.csr_array((data, indices - layer.start, indptr), shape))
-        return blocks
-
-    def by_layer(self, choices: Sparse, rows_per_state: int = 1) -> list[Sparse]:
-        """The rows of each layer. Their columns are the post-decision states of layer 0, then of the next."""
-        blocks, ends = [], self.post_layers[0].stop
-        for layer, posts in zip(self.layers, [*self.post_layers[1:], slice(ends, ends)], strict=True):
-            rows = slice(layer.start * rows_per_state, layer.stop * rows_per_state)
-            data, indices, indptr = _rows(choices, rows)
-            indices = indices - (indices >= ends) * np.int32(posts.start - ends)
-            blocks.append(
-                sparse.csr_array((data, indices, indptr), (len(indptr) - 1, ends + posts.stop - posts.start))
-            )
-        return blocks
-
-    def expected_next(self, values: Floats) -> Floats:
-        """The mean of `values` in the next state, by state and action."""
-        return np.asarray(self.decisions @ (self.arrivals @ values)).reshape(-1, 4)
-
-    def taking(self, actions: Ints, states: Ints | None = None) -> Sparse:
-        """The distribution of the post-decision state for these actions, in `states` or in every state."""
-        return self.decisions[4 * (np.arange(self.size) if states is None else states) + actions]
-
-    def choosing(self, probabilities: Floats | Bools) -> Sparse:
-        """The distribution of the post-decision state under action probabilities of shape (size, 4)."""
-        pairs = np.flatnonzero(probabilities)
-        rows = np.searchsorted(pairs, np.arange(0, 4 * self.size + 1, 4))
-        weights = probabilities.ravel()[pairs].astype(float)
-        return sparse.csr_array((weights, pairs, rows), (self.size, 4 * self.size)) @ self.decisions
-
-    def graph(self, choices: Sparse) -> Sparse:
-        """One graph of the states and, after them, the post-decision states, linked by `choices`."""
-        indices = np.concatenate([choices.indices + self.size, self.arrivals.indices], dtype=np.int32)
-        indptr = np.concatenate([choices.indptr[:-1], choices.nnz + self.arrivals.indptr], dtype=np.int32)
-        return markov.graph(indices, indptr)
-
-    def any_step(self) -> Sparse:
-        """`graph` with every action of `decisions`. It lists some edges twice, so it serves searches only."""
-        decisions = self.decisions
-        return self.graph(sparse.csr_array((decisions.data, decisions.indices, decisions.indptr[::4].copy())))
-
-    def reaching(self, target: Bools, choices: Sparse) -> Bools:
-        """The states from which `choices` can lead to `target`."""
-        return markov.reachable(self.graph(choices).T.tocsr(), np.flatnonzero(target))[: self.size]
+        return super().arrival_blocks
 
     def following(self, sources: Ints) -> "Process":
         """The process on the states that some policy reaches from the positions `sources`."""
@@ -144,8 +82,8 @@ class Process:
             allowed=self.allowed.compress(kept, axis=0),
             post_states=self.post_states[kept_posts],
             post_layers=kept_layers(self.post_layers, kept_posts),
-            decisions=_restricted(self.decisions, np.repeat(kept, 4), kept_posts),
-            arrivals=_restricted(self.arrivals, kept_posts, kept),
+            decisions=restricted(self.decisions, np.repeat(kept, self.actions), kept_posts),
+            arrivals=restricted(self.arrivals, kept_posts, kept),
         )
 
 
@@ -169,11 +107,11 @@ def whole_process(tables: Tables) -> Process:
     states, layers, position = ordered(layout)
     receiver, regime, aux = layout.split(states)
     allowed = tables.allowed.take(receiver, axis=0)
-    decisions = _decisions(layout.size, *outcomes(tables, receiver, regime, aux, allowed))
+    decisions = _decisions(layout.size, *outcomes(tables, receiver, regime, aux, allowed)[:3])
     arrivals = _arrivals(tables, receiver, regime, aux)
     for matrix in (decisions, arrivals):
         matrix.indices = position.take(matrix.indices).astype(matrix.indptr.dtype, copy=False)
-    return Process(tables, states, layers, allowed, states, layers, decisions, arrivals)
+    return Process(layers, allowed, layers, decisions, arrivals, tables, states, states)
 
 
 def ordered(layout: Layout) -> tuple[Ints, list[slice], Ints]:
@@ -184,41 +122,32 @@ def ordered(layout: Layout) -> tuple[Ints, list[slice], Ints]:
     return states, _slices([len(layer) for layer in by_attempt]), position
 
 
-def row_block(matrix: Sparse, rows: slice) -> Sparse:
-    """`matrix[rows]`, without the cost of general indexing."""
-    return sparse.csr_array(_rows(matrix, rows), (rows.stop - rows.start, matrix.shape[1]))
-
-
-def _rows(matrix: Sparse, rows: slice) -> tuple[Floats, Ints, Ints]:
-    entries = slice(matrix.indptr[rows.start], matrix.indptr[rows.stop])
-    return (
-        matrix.data[entries],
-        matrix.indices[entries],
-        matrix.indptr[rows.start : rows.stop + 1] - entries.start,
-    )
-
-
 def outcomes(
     tables: Tables, receiver: Ints, regime: Ints, aux: Ints, allowed: Bools
-) -> tuple[Ints, Ints, Floats]:
-    """Where each action takes each listed state before the harvest: 4 · place + action, target and chance."""
+) -> tuple[Ints, Ints, Floats, Ints]:
+    """Where each action takes each listed state before the harvest.
+
+    The results are the pair (place · actions + action), the target, the chance and the event's code.
+    """
     layout, chances = tables.layout, tables.aux.chance[..., _RESULT].swapaxes(1, 2)
     happens = allowed[:, _ACTION, None] & (chances > 0).take(aux, axis=0)
     row, case, hidden = np.unravel_index(np.flatnonzero(happens), happens.shape)
     action, aux = _ACTION.take(case), aux.take(row)
     entry = np.ravel_multi_index((receiver.take(row), action, _GOOD.take(case)), tables.event.shape)
     after = layout.receiver(tables.battery_after.take(entry), tables.phase_after.take(entry))
-    moved = tables.aux.following[aux, hidden, MOVE.take(tables.event.take(entry))]
+    codes = tables.event.take(entry)
+    moved = tables.aux.following[aux, hidden, MOVE.take(codes)]
     return (
-        4 * row + action,
+        len(Action) * row + action,
         layout.join(after, regime.take(row), moved).astype(np.int32),
         chances[aux, case, hidden],
+        codes,
     )
 
 
 def _decisions(size: int, rows: Ints, targets: Ints, chances: Floats) -> Sparse:
-    indptr = np.append(0, np.bincount(rows, minlength=4 * size).cumsum()).astype(np.int32)
-    matrix = sparse.csr_array((chances, targets, indptr), (4 * size, size))
+    indptr = np.append(0, np.bincount(rows, minlength=len(Action) * size).cumsum()).astype(np.int32)
+    matrix = sparse.csr_array((chances, targets, indptr), (len(Action) * size, size))
     matrix.sum_duplicates()
     return sparse.csr_array((matrix.data, matrix.indices, matrix.indptr), matrix.shape)
 
@@ -240,12 +169,6 @@ def _arrivals(tables: Tables, receiver: Ints, regime: Ints, aux: Ints) -> Sparse
     unchanged = layout.join(layout.receiver(0, phase), 0, aux)
     indices = matrix.indices + np.repeat(unchanged.astype(np.int32), np.diff(matrix.indptr))
     return sparse.csr_array((matrix.data, indices, matrix.indptr), matrix.shape)
-
-
-def _restricted(matrix: Sparse, rows: Bools, columns: Bools) -> Sparse:
-    part = matrix[np.flatnonzero(rows)]
-    indices = (np.cumsum(columns, dtype=np.int32) - 1).take(part.indices)
-    return sparse.csr_array((part.data, indices, part.indptr), (part.shape[0], int(columns.sum())))
 
 
 def kept_layers(layers: list[slice], kept: Bools) -> list[slice]:

@@ -84,13 +84,13 @@ def whole_process(tables: Tables) -> SmallProcess:
     states, layers, position = ordered(layout)
     receiver, regime, aux = layout.split(states)
     allowed = tables.allowed.take(receiver, axis=0)
-    rows, targets, chances = outcomes(tables, receiver, regime, aux, allowed)
+    rows, targets, chances, _ = outcomes(tables, receiver, regime, aux, allowed)
     decisions = Entries(rows, position[targets].astype(np.intp), chances, (4 * size, size))
     battery, phase = layout.split_receiver(receiver[:, None])
     targets = layout.join(tables.charge(battery, phase, net.amount), net.regime, aux[:, None]).ravel()
     rows = np.arange(size).repeat(len(net.amount))
     arrivals = Entries(rows, position[targets].astype(np.intp), net.chance[regime].ravel(), (size, size))
-    return SmallProcess(tables, states, layers, allowed, states, layers, decisions, arrivals)
+    return SmallProcess(layers, allowed, layers, decisions, arrivals, tables, states, states)
 
 
 class SmallChain:

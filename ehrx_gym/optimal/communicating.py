@@ -16,30 +16,28 @@ from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
-from scipy import sparse
 from scipy.sparse import csgraph
 
-from ehrx_gym.base.arrays import Bools, Floats, Ints, Sparse
-from ehrx_gym.chains import markov
+from ehrx_gym.base.arrays import Bools, Floats, Ints
+from ehrx_gym.chains import krylov, markov
+from ehrx_gym.chains.packets import PacketChain
 from ehrx_gym.chains.process import Process, reachable_process
 from ehrx_gym.chains.tables import Tables
+from ehrx_gym.optimal.parts import Parts
 
 
 @dataclass(frozen=True, eq=False)
-class CommunicatingClass:
+class CommunicatingClass(Parts):
     """The decision process (MDP) on the class, the part of each state, and the probability of each part."""
 
     process: Process
-    part: Ints
-    weights: Floats
-    settled: Bools  # the states that can follow every state that can follow them
 
-    @cached_property
-    def decision_blocks(self) -> list[Sparse]:
-        """The decisions of each layer, with rows as [action, state]: the fast order for a maximum."""
-        pairs = np.arange(4 * self.process.size).reshape(-1, 4)
-        order = np.concatenate([pairs[layer].T.ravel() for layer in self.process.layers])
-        return self.process.by_layer(self.process.decisions[order], 4)
+    def chain(self, actions: Ints, direct: bool = False) -> PacketChain:
+        return PacketChain(self.process, self.process.taking(actions), direct)
+
+    @property
+    def iterated(self) -> bool:
+        return krylov.budget(self.process) > 0
 
     @cached_property
     def rewards(self) -> Floats:
@@ -69,23 +67,6 @@ class CommunicatingClass:
         )
         vars(narrowed).update(decision_blocks=self.decision_blocks, rewards=self.rewards, home=self.home)
         return narrowed
-
-    def lead_into(self, target: Bools, probabilities: Floats) -> Floats:
-        """`probabilities`, changed only in states from which they never reach `target`, but could."""
-        process = self.process
-        arrives = process.reaching(target, process.choosing(probabilities))
-        if arrives.all():
-            return probabilities
-        backwards = process.graph(process.choosing(process.allowed)).T
-        distance = csgraph.dijkstra(backwards, indices=np.flatnonzero(arrives), min_only=True)
-        led = ~arrives & np.isfinite(distance[: process.size])
-        states, actions = np.nonzero(process.allowed & led[:, None])
-        steps = process.taking(actions, states)
-        nearer = distance[process.size + steps.indices] < np.repeat(distance[states], np.diff(steps.indptr))
-        onward = sparse.csr_array((steps.data * nearer, steps.indices, steps.indptr), steps.shape)
-        progress = np.zeros(probabilities.shape)
-        progress[states, actions] = onward.sum(axis=1)
-        return np.where(led[:, None], np.eye(4)[progress.argmax(axis=1)], probabilities)
 
 
 @lru_cache(maxsize=2)

@@ -6,7 +6,8 @@ itself, so a `DeterministicPolicy` can be improved under any weights without a n
 
 An action is replaced only by one that is better by more than rounding error, measured against the
 size of that state's own values. Ties therefore cannot cycle, and a drop rate of 1e-12 is optimised as
-carefully as one of 0.1. Every policy is kept to one closed class per part of the communicating class.
+carefully as one of 0.1. Every policy is kept to one closed class per part. Links and models share all of
+this.
 
 Where a chain is solved by iteration, an exact evaluation is wasted on a policy that is about to change. There
 the same steps are first taken with rough evaluations, and the exact ones only confirm or finish their work.
@@ -18,10 +19,10 @@ from itertools import zip_longest
 import numpy as np
 
 from ehrx_gym.base import progress
-from ehrx_gym.base.arrays import Floats, Ints
-from ehrx_gym.chains import krylov
-from ehrx_gym.chains.packets import PacketChain, per_slot
+from ehrx_gym.base.arrays import Floats, Ints, one_hot
+from ehrx_gym.chains.packets import per_slot
 from ehrx_gym.optimal.communicating import CommunicatingClass
+from ehrx_gym.optimal.parts import Parts
 from ehrx_gym.slot import highest_feasible
 
 TOLERANCE = 1e-13
@@ -35,7 +36,7 @@ _PATIENCE = 6  # steps without progress after which the changes are taken for no
 
 @dataclass(frozen=True, eq=False)
 class DeterministicPolicy:
-    """A deterministic policy on the communicating class, evaluated. The last axis runs over the rewards."""
+    """A deterministic policy, evaluated. The last axis runs over the rewards."""
 
     actions: Ints
     gains: Floats  # the mean per slot in each part
@@ -61,25 +62,32 @@ class DeterministicPolicy:
         return self.drop_rate / (self.throughput + self.drop_rate)
 
 
-def initial_policy(mdp: CommunicatingClass, penalty: float) -> DeterministicPolicy:
-    """A starting point: the myopic policy, improved by a few packets of plain value iteration."""
-    process, weights = mdp.process, np.array([1.0, -penalty])
-    reward, scale = combined(mdp, mdp.rewards, weights), np.full(process.size, 1 + penalty)
-    actions: Ints = highest_feasible(process.allowed).astype(np.int8)
-    values, gain = np.zeros(process.starts), np.zeros(len(mdp.weights))
+def initial_policy(
+    mdp: Parts, rewards: Floats, weights: Floats, scale: float, near: DeterministicPolicy | None = None
+) -> DeterministicPolicy:
+    """A starting point, for a weighted reward of about the size `scale`.
+
+    It is the policy of the highest feasible actions or, if given, one that is optimal for a reward `near`
+    this one, improved by a few packets of plain value iteration.
+    """
+    process, reward = mdp.process, combined(mdp, rewards, weights)
+    actions: Ints = highest_feasible(process.allowed).astype(np.min_scalar_type(-process.actions))
+    values, gain, scales = np.zeros(process.starts), np.zeros(len(mdp.weights)), np.full(process.size, scale)
+    if near is not None:
+        actions, values, gain = near.actions, near.values @ weights, near.gains @ weights
     for _ in range(_WARM_UP):
-        actions, totals = backward_pass(mdp, reward, gain, values, actions, 1e-9, scale)
+        actions, totals = backward_pass(mdp, reward, gain, values, actions, 1e-9, scales)
         rise = float((totals[: process.starts] - values).mean())
         values = totals[: process.starts] - rise
         gain += 2 * rise / (1 + len(process.layers))  # a packet lasts from 1 to K slots
-    return assess(mdp, mdp.rewards, weights, _head_start(mdp, reward, gain, values, actions, 1 + penalty))
+    return assess(mdp, rewards, weights, _head_start(mdp, reward, gain, values, actions, scale), near)
 
 
 def _head_start(
-    mdp: CommunicatingClass, reward: Floats, gain: Floats, values: Floats, actions: Ints, scale: float
+    mdp: Parts, reward: Floats, gain: Floats, values: Floats, actions: Ints, scale: float
 ) -> Ints:
     """Where chains are iterated, policy iteration with rough evaluations, at a tenth of the cost."""
-    if len(gain) > 1 or not krylov.budget(mdp.process):
+    if len(gain) > 1 or not mdp.iterated:
         return actions
     scales, share, basis = np.full(mdp.process.size, scale), 0.0, np.full_like(actions, -1)
     for _ in range(_MOST_ROUGH_STEPS):
@@ -89,7 +97,7 @@ def _head_start(
         settled = np.array_equal(actions, before)
         if settled and share < _ROUGH:
             break
-        chain, share = packet_chain(mdp, actions), _FINE if settled else _ROUGH
+        chain, share = mdp.chain(actions), _FINE if settled else _ROUGH
         if (actions != basis).mean() > _SIMILAR:
             like, basis = chain, actions
         found = chain.roughly(reward[actions, np.arange(len(actions))], values, float(gain[0]), share, like)
@@ -105,7 +113,7 @@ def optimal_policy(
     """The policy with the highest throughput − penalty · drop rate."""
     weights = np.array([1.0, -penalty])
     if start is None:
-        start = initial_policy(mdp, penalty)
+        start = initial_policy(mdp, mdp.rewards, weights, 1 + penalty)
     elif not start.direct:
         reward, scale = combined(mdp, mdp.rewards, weights), float(np.abs(start.means * weights).sum())
         actions = _head_start(
@@ -118,19 +126,23 @@ def optimal_policy(
 
 
 def iterate(
-    mdp: CommunicatingClass,
+    mdp: Parts,
     rewards: Floats,
     weights: Floats,
     policy: DeterministicPolicy,
     tolerance: float = TOLERANCE,
+    least_scale: float = 0.0,
 ) -> DeterministicPolicy:
-    """Improve `policy` until no action is better. `rewards` is [which, action, state]."""
+    """Improve `policy` until no action is better. `rewards` is [which, action, state].
+
+    The `tolerance` is relative to the size of the values and the mean rewards, and at least to `least_scale`.
+    """
     reward = combined(mdp, rewards, weights)
     stalled, record, least_rise = 0, policy.means @ weights, np.inf
     while True:
         progress.tick("solving")
         gain, values = policy.gains @ weights, policy.values @ weights
-        scale = float(np.abs(policy.means * weights).sum())
+        scale = float(np.abs(policy.means * weights).sum()) + least_scale
         # The rewards' values can cancel in their weighted sum, and their rounding errors do not.
         cancelled = (np.abs(policy.values) @ np.abs(weights) - np.abs(values))[mdp.home]
         actions, _, rise = _look_ahead(
@@ -149,7 +161,7 @@ def iterate(
 
 
 def _look_ahead(
-    mdp: CommunicatingClass,
+    mdp: Parts,
     reward: Floats,
     gain: Floats,
     values: Floats,
@@ -169,13 +181,13 @@ def _look_ahead(
     return actions, values, rises[0]
 
 
-def combined(mdp: CommunicatingClass, rewards: Floats, weights: Floats) -> Floats:
+def combined(mdp: Parts, rewards: Floats, weights: Floats) -> Floats:
     """The weighted reward as [action, state], with −inf for a masked action."""
     return np.where(mdp.process.allowed.T, np.tensordot(weights, rewards, 1), -np.inf).copy()
 
 
 def backward_pass(
-    mdp: CommunicatingClass,
+    mdp: Parts,
     reward: Floats,
     gain: Floats,
     values: Floats,
@@ -189,7 +201,7 @@ def backward_pass(
     ended = posts = process.arrival_blocks[0] @ values
     for attempt in range(len(process.layers) - 1, -1, -1):
         layer = process.layers[attempt]
-        options = (mdp.decision_blocks[attempt] @ posts).reshape(4, -1)
+        options = (mdp.decision_blocks[attempt] @ posts).reshape(process.actions, -1)
         options += reward[:, layer]
         value = options[actions[layer], np.arange(options.shape[1])]
         best = options.max(axis=0)
@@ -202,19 +214,14 @@ def backward_pass(
     return actions, totals
 
 
-def packet_chain(mdp: CommunicatingClass, actions: Ints, direct: bool = False) -> PacketChain:
-    """The chain of a deterministic policy on the communicating class."""
-    return PacketChain(mdp.process, mdp.process.taking(actions), direct)
-
-
 def occupation(mdp: CommunicatingClass, policy: DeterministicPolicy) -> Floats:
     """The share of slots in each state and action."""
-    shares = packet_chain(mdp, policy.actions).through_packet(policy.starts)[0]
-    return np.asarray(shares[:, None] * np.eye(4)[policy.actions])
+    shares = mdp.chain(policy.actions).through_packet(policy.starts)[0]
+    return np.asarray(shares[:, None] * one_hot(policy.actions, mdp.process.actions))
 
 
 def assess(
-    mdp: CommunicatingClass,
+    mdp: Parts,
     rewards: Floats,
     weights: Floats,
     actions: Ints,
@@ -226,7 +233,7 @@ def assess(
     If a part has several closed classes, it is led into its best one first.
     """
     process, part = mdp.process, mdp.part[: mdp.process.starts]
-    chain = packet_chain(mdp, actions, before is not None and before.direct)
+    chain = mdp.chain(actions, before is not None and before.direct)
     classes = chain.closed_classes()
     anchored = chain.anchor(classes, None if before is None else before.starts, exact)
     chosen = [reward[actions, np.arange(process.size)] for reward in rewards]
@@ -240,7 +247,7 @@ def assess(
     if len(best) < len(by_class):
         target = np.zeros(process.size, dtype=bool)
         target[anchored.anchors[best]] = True
-        led = mdp.lead_into(target, np.eye(4)[actions]).argmax(axis=1).astype(np.int8)
+        led = mdp.lead_into(target, one_hot(actions, process.actions)).argmax(axis=1).astype(actions.dtype)
         if not np.array_equal(led, actions):  # otherwise only underflow separates the classes
             return assess(mdp, rewards, weights, led, before, exact)
         starts = starts * np.isin(classes, best)

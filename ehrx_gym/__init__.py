@@ -1,7 +1,7 @@
 """An energy-harvesting radio receiver as a Gymnasium environment, with its exact optimum.
 
-Importing the package registers the environment `EHReceiverARQ-v0`. The submodules `optimal`, `traces`
-and `export` load on first use.
+Importing the package registers the environments `EHReceiverARQ-v0` and, for a model of your own,
+`EHModel-v0`. The submodules `optimal`, `models`, `traces` and `export` load on first use.
 """
 
 import importlib
@@ -26,7 +26,7 @@ from ehrx_gym.threshold_rule import thresholds
 from ehrx_gym.vector import ReceiverVectorEnv
 
 if TYPE_CHECKING:
-    from ehrx_gym import export, optimal, traces, wrappers
+    from ehrx_gym import export, mdp, models, optimal, traces, wrappers
 
 __all__ = [
     "ENV_ID",
@@ -48,6 +48,8 @@ __all__ = [
     "Simulation",
     "evaluate",
     "export",
+    "mdp",
+    "models",
     "myopic",
     "optimal",
     "score",
@@ -73,16 +75,20 @@ def _as_html(value: Displayed) -> str:
 Displayed._as_html = _as_html
 pickles.register()
 
-if ENV_ID not in gymnasium.registry:
-    gymnasium.register(
-        ENV_ID,
-        entry_point="ehrx_gym.env:ReceiverEnv",
-        vector_entry_point="ehrx_gym.vector:ReceiverVectorEnv",
-        max_episode_steps=1000,
-        # The environment checks its own input and call order, so these two wrappers only cost time.
-        order_enforce=False,
-        disable_env_checker=True,
-    )
+for _id, _single, _batch in (
+    (ENV_ID, "ehrx_gym.env:ReceiverEnv", "ehrx_gym.vector:ReceiverVectorEnv"),
+    ("EHModel-v0", "ehrx_gym.mdp:ModelEnv", "ehrx_gym.mdp:ModelVectorEnv"),
+):
+    if _id not in gymnasium.registry:
+        gymnasium.register(
+            _id,
+            entry_point=_single,
+            vector_entry_point=_batch,
+            max_episode_steps=1000,
+            # The environment checks its own input and call order, so these two wrappers only cost time.
+            order_enforce=False,
+            disable_env_checker=True,
+        )
 
 
 def __getattr__(name: str) -> ModuleType:

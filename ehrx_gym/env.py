@@ -1,6 +1,5 @@
 """The Gymnasium environment."""
 
-import operator
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from itertools import repeat
@@ -14,8 +13,9 @@ from ehrx_gym.base import checks
 from ehrx_gym.base.arrays import Array, Bools, Floats, Ints
 from ehrx_gym.chains.tables import EVENTS, MOVE
 from ehrx_gym.link import Link
+from ehrx_gym.slot import Action
 from ehrx_gym.stepping import tally
-from ehrx_gym.stepping.options import FLAGS, ActionError, PlainSpec, Readings, Setup, reset_needed
+from ehrx_gym.stepping.options import FLAGS, PlainSpec, Readings, Setup, as_action, reset_needed
 
 if TYPE_CHECKING:
     from ehrx_gym.rendering import Renderer
@@ -256,7 +256,7 @@ class ReceiverEnv(gym.Env[Any, Any]):
             gymnasium.error.ResetNeeded: When `reset` has not been called.
         """
         if type(action) is not int or not 0 <= action <= 3:
-            action = _as_action(action)
+            action = as_action(action, len(Action), "ehrx_gym.Action")
         if (view := self._now) is None:
             raise reset_needed("step()")
         ahead = self._ahead or self._look_ahead(self._unused(self._beyond))
@@ -307,8 +307,7 @@ class ReceiverEnv(gym.Env[Any, Any]):
     def _take_tally(self, meter: Hashable, source: Readings, floor: float | None) -> tally.Tally:
         """For the regret meters. From the first call on, `info["regret"]` has the loss of each slot."""
         if self._meters is None or meter not in self._meters.tables:
-            table, self._meters = self._setup.readings(source, floor), self._meters or tally.Meters()
-            self._meters.connect(meter, table, self._played)
+            self._meters = tally.connected(self._meters, meter, self, source, floor)
             self._forget()
         return self._meters.take(meter)
 
@@ -412,13 +411,3 @@ class ReceiverEnv(gym.Env[Any, Any]):
         info |= {} if self._meters is None else {"regret": 0.0}
         info |= {"link_index": self._link} if self._setup.listed else {}
         return info | {"energy_spent": spent, "cost": cost, "energy_harvested": 0, "action_mask": None}
-
-
-def _as_action(action: Any) -> int:
-    try:
-        value = operator.index(action)
-    except TypeError:
-        value = -1
-    if not 0 <= value <= 3:
-        raise ActionError(f"an action is one integer from 0 to 3 (see ehrx_gym.Action), got {action!r}")
-    return value

@@ -3,10 +3,12 @@
 import math
 import os
 import tomllib
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, fields, replace
 from functools import cached_property, wraps
+from inspect import getattr_static
 from typing import Any, TypeVar
 
 import tomli_w
@@ -288,7 +290,7 @@ def from_description(description: Any) -> Link:
 def as_link(link: Any, **changes: Any) -> Link:
     """A link from None (the default), a Link, a file or a dict, with `changes` applied."""
     if isinstance(link, Link) and not changes:
-        return link
+        return require_link(link)
     with amending(link) as stored:
         return Link(**stored | changes)
 
@@ -301,7 +303,9 @@ def amending(link: Any) -> Iterator[dict[str, Any]]:
     itself too names the file.
     """
     if not isinstance(link, str | os.PathLike):
-        own = {name: getattr(link, name) for name in LINK_FIELDS} if isinstance(link, Link) else link
+        own = link
+        if isinstance(link, Link):
+            own = {name: getattr(require_link(link), name) for name in LINK_FIELDS}
         yield {} if link is None else _known_fields(own)
         return
     text, fault = files.read_text(link), f"{link} is not a valid TOML link file"
@@ -340,7 +344,22 @@ def require_link(link: Any) -> Link:
     """`link`, if it is one."""
     if not isinstance(link, Link):
         raise TypeError(f"expected a Link such as Link() or env.unwrapped.link, got {type(link).__name__}")
+    if type(link) is not Link and (added := _added_by_subclass(link)):
+        warnings.warn(  # from this one line, so that Python shows it once
+            f"{type(link).__name__} adds {', '.join(added)} to Link, but it is played and solved as a plain "
+            "Link, so that has no effect unless it sets a Link's own fields; to change what happens in a "
+            "slot, write an ehrx_gym.mdp.Model, starting from models.receiver",
+            RuntimeWarning,
+            stacklevel=1,
+        )
     return link
+
+
+def _added_by_subclass(link: Link) -> list[str]:
+    """The public values that `link` has and a plain link lacks. Methods and properties only read it."""
+    added = (name for name in dir(link) if not name.startswith("_") and not hasattr(Link, name))
+    own = {each.name for each in fields(link)} | vars(link).keys()
+    return [name for name in added if name in own or not hasattr(getattr_static(link, name), "__get__")]
 
 
 def differences(first: Link, second: Link) -> list[str]:

@@ -3,6 +3,7 @@
 import json
 import warnings
 from collections.abc import Callable, Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ from ehrx_gym.stepping.observations import Observer, states_of
 from ehrx_gym.stepping.walk import cumulative, pick
 
 _FORMAT, _VERSION = "ehrx-policy", 2
-_SUM_TOLERANCE = 1e-5  # admits a float32 softmax
+SUM_TOLERANCE = 1e-5  # admits a float32 softmax
 SAME_ANSWER = 1e-4  # how far two answers for one state may differ in a probability
 HALF_PRECISION = 0.02  # how far rounding can move a probability in float16 or bfloat16
 _REPEATS, _MOST_REPEATED = 12, 1000  # how often from_callable asks again, per state and in all
@@ -179,7 +180,7 @@ class Policy(Displayed):
             >>> round(evaluate(policy).pdp, 4)
             0.034
         """
-        table = answers(link, fn, observation, with_mask)
+        table = answers(feasible(link), Observer(layout_of(link), observation), fn, with_mask)
         return cls(link, table.reshape(*link.state_shape, 4), on_invalid=on_invalid)
 
     def save(self, path: files.PathLike) -> None:
@@ -240,25 +241,25 @@ class Policy(Displayed):
         return f"<Policy for {self._link}, randomised in {randomised} states>"
 
 
-def answers(link: Link, fn: Callable[..., Any], observation: str, with_mask: bool) -> Floats:
-    """What `Policy.from_callable` tabulates, as (states, 4), with any masked actions still in it."""
-    masks = feasible(link)
-    observe = Observer(layout_of(link), observation)
+def answers(
+    masks: Bools, observe: Callable[[Ints], Array], fn: Callable[..., Any], with_mask: bool
+) -> Floats:
+    """What a function does in each state, as [state, action], with any masked actions still in it."""
 
     def ask(state: int) -> Array:
         obs = observe(np.array([state]))[0]
-        return _as_row(fn(obs, masks[state].copy()) if with_mask else fn(obs), obs)
+        return _as_row(fn(obs, masks[state].copy()) if with_mask else fn(obs), obs, masks.shape[1])
 
     table = np.zeros(masks.shape)
     for state in range(len(masks)):
         table[state] = ask(state)
-    choices = np.random.default_rng(0).permutation(np.flatnonzero(masks.sum(axis=1) > 1))
-    for state in np.resize(choices, min(_REPEATS * len(choices), _MOST_REPEATED)).tolist():
+    for state in asked_again(masks):
         if disagree(ask(state), table[state], masks[state]):
             warnings.warn(
                 f"the agent gave two different answers for {observe(np.array([state]))[0]!r}, so the result "
-                "is for one random draw per state and not for the agent; return its four probabilities, or "
-                "make it deterministic. If the agent has memory, measure it with wrappers.RegretMeter",
+                "is for one random draw per state and not for the agent; return its "
+                f"{in_words(masks.shape[1])} probabilities, or make it deterministic. If the agent has memory, "
+                "measure it with wrappers.RegretMeter",
                 RandomAgentWarning,
                 stacklevel=3,
             )
@@ -266,9 +267,15 @@ def answers(link: Link, fn: Callable[..., Any], observation: str, with_mask: boo
     return table
 
 
+def asked_again(masks: Bools) -> list[int]:
+    """The states in which to ask an agent again, in order, to see whether it draws its actions."""
+    choices = np.random.default_rng(0).permutation(np.flatnonzero(masks.sum(axis=1) > 1))
+    return list(np.resize(choices, min(_REPEATS * len(choices), _MOST_REPEATED)).tolist())
+
+
 def disagree(first: Array, second: Array, masks: Bools, tolerance: float = SAME_ANSWER) -> bool:
-    """Whether two rows or tables of probabilities differ in effect. IDLE and the masked actions all idle."""
-    return bool((np.abs(first - second) * masks)[..., Action.IDLE + 1 :].max() > tolerance)
+    """Whether two rows or tables of probabilities differ, once masked actions play the first feasible."""
+    return bool((np.abs(first - second) * (masks & (masks.cumsum(axis=-1) > 1))).max() > tolerance)
 
 
 def myopic(link: Link) -> Policy:
@@ -414,7 +421,7 @@ def _validated(link: Link, probabilities: ArrayLike, on_invalid: str) -> Floats:
     if table.shape != shape:
         raise ValueError(f"probabilities must have shape {shape} on this link, got {table.shape}")
     sums = over_actions(np.add, table)[..., None]
-    bad = ~((table >= 0) & (np.abs(sums - 1) <= _SUM_TOLERANCE))
+    bad = ~((table >= 0) & (np.abs(sums - 1) <= SUM_TOLERANCE))
     if bad.any():
         state = tuple(np.argwhere(bad)[0][:-1].tolist())
         raise ValueError(
@@ -435,6 +442,11 @@ def _validated(link: Link, probabilities: ArrayLike, on_invalid: str) -> Floats:
     return np.where(np.abs(sums - 1) > 1e-14, table / sums, table)
 
 
+def in_words(count: int) -> str:
+    """A number of actions in a message."""
+    return dict(enumerate(["one", "two", "three", "four"], 1)).get(count, str(count))
+
+
 def off_device(value: Any) -> Any:
     """A tensor as plain numbers, whatever its library, device and precision."""
     if isinstance(value, list | tuple):
@@ -442,19 +454,24 @@ def off_device(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") and not isinstance(value, np.ndarray) else value
 
 
-def _as_row(answer: Any, observation: Any) -> Array:
-    if isinstance(answer, tuple) and len(answer) == 2:
-        answer = answer[0]
+def without_memory(answer: Any, count: int) -> Any:
+    """The first of stable-baselines3's pair (action, state). Two probabilities are no such pair."""
+    is_pair = isinstance(answer, tuple) and len(answer) == 2
+    return answer[0] if is_pair and not (count == 2 and isinstance(off_device(answer[1]), Real)) else answer
+
+
+def _as_row(answer: Any, observation: Any, count: int) -> Array:
+    answer = without_memory(answer, count)
     values = np.asarray(off_device(answer)).ravel()
-    if values.dtype.kind in "iufb" and values.size == len(Action):
-        rounded = _SUM_TOLERANCE < abs(values.sum(dtype=float) - 1) < HALF_PRECISION
+    if values.dtype.kind in "iufb" and values.size == count and (count > 1 or values[0]):
+        rounded = SUM_TOLERANCE < abs(values.sum(dtype=float) - 1) < HALF_PRECISION
         # A number in half precision has 11 significant bits at most, whatever type it is handed over in.
         if rounded and not (np.ldexp(np.frexp(values)[0], 11) % 1).any():
             return np.asarray(values.astype(float) / values.sum(dtype=float))
         return values
-    if values.dtype.kind in "iuf" and values.size == 1 and values[0] in range(len(Action)):
-        return np.asarray(np.arange(len(Action)) == values[0])
+    if values.dtype.kind in "iuf" and values.size == 1 and values[0] in range(count):
+        return np.asarray(np.arange(count) == values[0])
     raise ValueError(
-        f"the agent must return an action from 0 to 3 or four probabilities, "
+        f"the agent must return an action from 0 to {count - 1} or {in_words(count)} probabilities, "
         f"but for {observation!r} it returned {answer!r}"
     )

@@ -1,33 +1,29 @@
 """The native vector environment: a whole batch steps in a few array operations."""
 
-from collections.abc import Hashable
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
-import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
-from gymnasium.vector.utils import batch_space
 
 from ehrx_gym import pickles
 from ehrx_gym.base import checks
 from ehrx_gym.base.arrays import Array, Bools, Floats, Ints
 from ehrx_gym.env import ReceiverEnv
 from ehrx_gym.link import Link
-from ehrx_gym.stepping import infos, tally
+from ehrx_gym.slot import Action
+from ehrx_gym.stepping import infos
 from ehrx_gym.stepping.batch import Batch
-from ehrx_gym.stepping.draws import Streams
-from ehrx_gym.stepping.options import ActionError, Chosen, PlainSpec, Readings, Setup, reset_needed
+from ehrx_gym.stepping.native import NativeBatch
+from ehrx_gym.stepping.options import Chosen, PlainSpec, Setup, reset_needed
 
 if TYPE_CHECKING:
     from ehrx_gym.rendering import Renderer
 
-_NEVER = 1 << 62
-_MOST_ENVS = 100_000_000  # some 20 GB
 _NO_OPTIONS = Chosen()
 
 
-class ReceiverVectorEnv(VectorEnv[Array, Any, Array]):
+class ReceiverVectorEnv(NativeBatch):
     """A batch of `ReceiverEnv` environments that steps in a few NumPy operations.
 
     This is the environment behind `gym.make_vec("EHReceiverARQ-v0", num_envs, ...)`, which takes every
@@ -69,7 +65,6 @@ class ReceiverVectorEnv(VectorEnv[Array, Any, Array]):
         ([0.0, 1.0, 1.0], [0, 6, 7])
     """
 
-    _meters: tally.Meters | None = None
     _change_at: Ints | None = None  # the clock at which each link is drawn again, if links change
 
     spec: Any = PlainSpec()
@@ -91,26 +86,11 @@ class ReceiverVectorEnv(VectorEnv[Array, Any, Array]):
         render_mode: str | None = None,
         **fields: Any,
     ) -> None:
-        self.num_envs = count = checks.whole("num_envs", num_envs, 1)
-        if count > _MOST_ENVS:
-            raise ValueError(f"num_envs can be {_MOST_ENVS:,} at most, got {count:,}; use a smaller batch")
         options = (drop_penalty, observation, on_invalid, harvest_trace, regime_trace, links, change_every)
         self._setup = setup = Setup(link, *options, **fields)
-        unlimited = max_episode_steps in (None, -1)
-        self._horizon = _NEVER if unlimited else checks.whole("max_episode_steps", max_episode_steps, 1)
-        if not isinstance(autoreset_mode, AutoresetMode):
-            autoreset_mode = checks.choice(
-                "autoreset_mode", autoreset_mode, [each.value for each in AutoresetMode]
-            )
-        self.autoreset_mode = AutoresetMode(autoreset_mode)
-        self.metadata = ReceiverEnv.metadata | {
-            "render_modes": ["ansi", "rgb_array"],
-            "autoreset_mode": self.autoreset_mode,
-        }
-        self.single_observation_space = setup.observe.space
-        self.single_action_space = gym.spaces.Discrete(4)
-        self.observation_space = batch_space(self.single_observation_space, count)
-        self.action_space = batch_space(self.single_action_space, count)
+        super().__init__(num_envs, max_episode_steps, autoreset_mode, setup.observe.space)
+        self.metadata = ReceiverEnv.metadata | self.metadata | {"render_modes": ["ansi", "rgb_array"]}
+        count = self.num_envs
         self.render_mode = render_mode
         self._renderers: list[Renderer] = []
         if render_mode is not None:
@@ -118,12 +98,8 @@ class ReceiverVectorEnv(VectorEnv[Array, Any, Array]):
 
             self.render_mode = mode = checks.choice("render_mode", render_mode, self.metadata["render_modes"])
             self._renderers = [rendering.Renderer(setup.links, mode) for _ in range(count)]
-        self._streams = Streams(count)
         self._batch = Batch(setup.stack, count, setup.conditions)
         self._position = np.zeros(count, dtype=np.int64)  # in a replayed trace
-        self._clock = -1  # steps taken; negative before the first reset
-        self._deadline = np.zeros(count, dtype=np.int64)  # the clock at which each episode is truncated
-        self._first_deadline = 0
         if setup.change_every:
             self._change_at = np.zeros(count, dtype=np.int64)
 
@@ -217,20 +193,18 @@ class ReceiverVectorEnv(VectorEnv[Array, Any, Array]):
         """
         setup, batch = self._setup, self._batch
         actions = self._checked(actions)
-        ended = self._deadline <= self._clock if self._first_deadline <= self._clock else None
-        if ended is not None and self.autoreset_mode is AutoresetMode.DISABLED:
-            raise reset_needed('stepping a truncated environment; pass options={"reset_mask": truncated}')
+        ended = self._ended()
         if setup.raises:
             self._refuse_masked(actions, ended)
         links, pairs = batch.link, None
         if self._meters is not None:
             self._meters.prepare(links if ended is None else self.link_index[~ended])
-            pairs = setup.stack.first_state.plus(links, batch.states()) * 4 + actions
+            pairs = setup.stack.first_state.plus(links, batch.states()) * len(Action) + actions
         draws = self._draw()
         regimes, amounts = self._arrive(batch.regime, draws, ended, restart=False)
         codes = batch.play(actions, draws, regimes, amounts)
         self._clock += 1
-        lost = None if self._meters is None else self._count(self._meters, pairs, ended)
+        lost = None if self._meters is None else self._meters.count(batch.hidden, pairs, ended)
         played = infos.Played(links, codes, amounts, lost)
         if self._change_at is not None and (due := self._change_at == self._clock).any():
             batch.move(due, setup.conditions.next_link(draws))
@@ -270,29 +244,6 @@ class ReceiverVectorEnv(VectorEnv[Array, Any, Array]):
         """`link_index[index]`, without making that array."""
         return int(self._batch.link[index]) if np.ndim(self._batch.link) else 0
 
-    @property
-    def _played(self) -> Ints:
-        """The slots since each environment's latest reset."""
-        return (self._clock + self._horizon - self._deadline) * (self._clock >= 0)
-
-    def _take_tally(self, meter: Hashable, source: Readings, floor: float | None) -> tally.Tally:
-        """For the regret meter. From the first call on, `info["regret"]` has the loss of each slot."""
-        if self._meters is None or meter not in self._meters.tables:
-            table, self._meters = self._setup.readings(source, floor), self._meters or tally.Meters()
-            self._meters.connect(meter, table, self._played)
-        return self._meters.take(meter)
-
-    def _count(self, meters: tally.Meters, pairs: Any, only_reset: Bools | None) -> Any:
-        """Add the slots that were just played to each meter's tally, and return their regret."""
-        readings, regret = meters.read(self._batch.hidden, pairs)
-        for meter, values in readings:
-            if only_reset is not None:
-                values *= ~only_reset
-            each = meters.tallies[meter]
-            each.lost += values
-            each.slots = each.slots + (1 if only_reset is None else 1 - only_reset)
-        return regret
-
     def render(self) -> tuple[Any, ...] | None:
         """Draw the current state and the latest slots of each environment.
 
@@ -327,8 +278,7 @@ class ReceiverVectorEnv(VectorEnv[Array, Any, Array]):
             self._change_at[chosen] = self._clock + setup.change_every
         before = np.full(self.num_envs, setup.conditions.harvest.first)
         batch.start(chosen, draws, *self._arrive(before, draws, chosen, restart=True), given.state)
-        self._deadline[chosen] = self._clock + self._horizon
-        self._first_deadline = int(self._deadline.min())
+        self._count_from_now(chosen)
         if self._renderers:
             starts = np.array([batch.states(), self.link_index]).T.tolist()
             for index in np.flatnonzero(chosen):
@@ -338,35 +288,11 @@ class ReceiverVectorEnv(VectorEnv[Array, Any, Array]):
         """The present observations, and the `info` of what led to them."""
         return self._setup.observe(self._batch.states()), infos.of(self._setup, played, self.action_masks())
 
-    def _checked(self, actions: Any) -> Ints:
-        if self._clock < 0:
-            raise reset_needed("step()")
-        values = np.asarray(actions)
-        if values.shape != (self.num_envs,):
-            raise ActionError(f"actions must have shape ({self.num_envs},), got {values.shape}")
-        if values.dtype.kind not in "iu":
-            raise ActionError(f"actions must be integers from 0 to 3, got an array of {values.dtype}")
-        whole = values.astype(np.int64, copy=False)
-        if whole.view(np.uint64).max() > 3:  # a negative number is huge when read as unsigned
-            index = np.flatnonzero((whole < 0) | (whole > 3))[0]
-            raise ActionError(f"actions must be from 0 to 3, got {values[index]} for environment {index}")
-        return whole
-
     def _refuse_masked(self, actions: Ints, ended: Bools | None) -> None:
         masked = ~self._setup.stack.allowed.take(self._batch.rows() * 4 + actions)
         for index in np.flatnonzero(masked if ended is None else masked & ~ended):
             link, state = self._link_of(int(index)), int(self._batch.states()[index])
             raise self._setup.masked_error(link, state, int(actions[index]), f" of environment {index}")
-
-    def _reset_mask(self, mask: Any) -> Bools:
-        if mask is None:
-            return np.ones(self.num_envs, dtype=bool)
-        chosen = np.asarray(mask)
-        if chosen.dtype != bool or chosen.shape != (self.num_envs,) or not chosen.any():
-            raise ValueError(f"reset_mask must be a bool array of shape ({self.num_envs},) with some True")
-        if self._clock < 0 and not chosen.all():
-            raise reset_needed("resetting only some of the environments")
-        return chosen
 
 
 def autoreset_mode_of(envs: VectorEnv[Any, Any, Any]) -> Any:

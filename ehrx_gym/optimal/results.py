@@ -18,9 +18,10 @@ FEASIBILITY = 1e-9  # a floor this little above a throughput, relatively, counts
 
 
 class InfeasibleError(ValueError):
-    """No policy reaches the throughput floor.
+    """No policy reaches the throughput floor or, from `mdp.solve`, meets the constraints.
 
-    It is a `ValueError`, and keeps its first two arguments as attributes of the same names.
+    It is a `ValueError`, and keeps its first two arguments as attributes of the same names. For a model they
+    are NaN, and the message has the nearest means.
 
     Args:
         min_throughput: The floor that was asked for, in decoded packets per slot.
@@ -49,6 +50,17 @@ class InfeasibleError(ValueError):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.min_throughput, self.max_throughput, self._doubt), {"args": self.args}
+
+
+class UnmetError(InfeasibleError):
+    """No policy of a model meets its constraints. The attributes of a link's floor are NaN."""
+
+    def __init__(self, message: str) -> None:
+        super().__init__(np.nan, np.nan)
+        self.args = (message,)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), self.args
 
 
 class NumericalError(RuntimeError):

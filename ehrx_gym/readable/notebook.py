@@ -4,10 +4,12 @@ import base64
 import html
 import io
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from functools import singledispatch
 
 from matplotlib.figure import Figure
 
+from ehrx_gym import mdp
 from ehrx_gym.optimal.results import Frontier, Solution
 from ehrx_gym.policy import Policy
 from ehrx_gym.readable import picture, words
@@ -43,6 +45,16 @@ def of_score(score: Score) -> str:
     return of_metrics(score._metrics(), score.policy)
 
 
+@as_html.register
+def of_model_policy(result: mdp.Evaluation) -> str:
+    """What it prints, and its policy over the first two components of the state."""
+    names, values = zip(*result._lines(), strict=True)
+    table = _table(names, [values])
+    with suppress(ValueError):  # they have too many values
+        return table + _image(result.figure(), "the action in each state")
+    return table
+
+
 def of_metrics(metrics: Mapping[str, float | None], policy: Policy) -> str:
     """Those of the metrics that are defined, above their policy."""
     defined = {name: value for name, value in metrics.items() if value is not None}
@@ -65,7 +77,7 @@ def of_frontier(frontier: Frontier) -> str:
 
 def _table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     def line(tag: str, cells: Sequence[object]) -> str:
-        texts = (f"{cell:.7g}" if isinstance(cell, float) else cell for cell in cells)
+        texts = (f"{cell:.7g}" if isinstance(cell, float) else html.escape(str(cell)) for cell in cells)
         return f"<tr>{''.join(f'<{tag}>{text}</{tag}>' for text in texts)}</tr>"
 
     return f"<table>{line('th', headings)}{''.join(line('td', row) for row in rows)}</table>"

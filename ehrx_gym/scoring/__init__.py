@@ -7,10 +7,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from statistics import fmean
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 
+from ehrx_gym import mdp
 from ehrx_gym.base import checks
 from ehrx_gym.base.arrays import Floats
 from ehrx_gym.base.display import Displayed
@@ -20,8 +21,9 @@ from ehrx_gym.link import Link, components
 from ehrx_gym.link_list import as_links, is_list, naming, with_largest_battery
 from ehrx_gym.policy import Policy, carried, feasible
 from ehrx_gym.scoring.held_envs import Held, held_by
+from ehrx_gym.scoring.of_model import on_model, other_models
 from ehrx_gym.scoring.references import Scorer, gap_closed, misses_floor
-from ehrx_gym.scoring.tabulation import tabulate
+from ehrx_gym.scoring.tabulation import of_link, tabulate
 from ehrx_gym.slot import Action, Rules, rules_of
 
 _DEFAULT_PENALTY = 5.0
@@ -82,6 +84,21 @@ class Score(Displayed):
         return {key: each for key, each in vars(self).items() if key not in ("policy", "by_link")}
 
 
+@overload
+def score(
+    agent: Any, link: mdp.Model, *, observation: str | None = ..., output: str | None = ...
+) -> mdp.Score: ...
+@overload
+def score(
+    agent: Any,
+    link: Any = ...,
+    *,
+    links: Any = ...,
+    observation: str | None = ...,
+    output: str | None = ...,
+    drop_penalty: float = ...,
+    min_throughput: float | None = ...,
+) -> Score: ...
 def score(
     agent: Any,
     link: Any = None,
@@ -91,7 +108,7 @@ def score(
     output: str | None = None,
     drop_penalty: float = _DEFAULT_PENALTY,
     min_throughput: float | None = None,
-) -> Score:
+) -> Score | mdp.Score:
     """Score an agent exactly against the optimum, by asking it what it does in every state.
 
     No episode is run. An agent that draws its actions at random must return its logits or probabilities,
@@ -101,7 +118,8 @@ def score(
     Args:
         agent: One of four kinds of agent.
 
-            - A `Policy`. On a link other than its own it acts as in `evaluate`.
+            - A `Policy`. On a link other than its own it acts as in `evaluate`. On an `mdp.Model`, an array
+              as for `mdp.evaluate` will do too.
             - A stable-baselines3 or sb3-contrib model. It gets the action mask if its `predict` takes one.
               Every environment that it holds is checked, with every wrapper. `MaskInObservation` and
               `VecNormalize` are applied, and any wrapper that is not known to be harmless gets a warning.
@@ -113,14 +131,16 @@ def score(
             A module or a function gets a copy of the mask if it has a parameter that is named for one, or
             cannot be called without a second argument.
 
-        link: A `Link`, a link file or a dict of a link's fields. None means the own link of a `Policy`, or
-            the links of all environments that a model holds, or else the default link.
+        link: A `Link`, a link file or a dict of a link's fields; or an `mdp.Model`, which takes no `links`,
+            `drop_penalty` or `min_throughput`. None means the own link of a `Policy`, or what the
+            environments that a model holds play, or else the default link.
         links: A list of links as for `ReceiverEnv`, or None for one link. The list may also be given as
             `link`. The agent is scored on each, with the observations of the largest battery, as in that
             environment. A model that holds an environment of several links gets that environment's
             observations on any link, whose battery must then be no larger.
         observation: The form of observation that a module or a function takes, which is "state", "index" or
-            "features". None means "state", except that a model's form is read from its observation space.
+            "features". None means the environment's default, except that a model's form is read from its
+            observation space.
         output: What the agent returns. "logits" go through a softmax over the feasible actions, and "values"
             give the feasible action of the highest value. "probabilities" and "action" are taken as they are,
             so a masked action idles, as in the environment. A `Categorical` is masked in every case. None
@@ -133,7 +153,7 @@ def score(
             the optimum is the policy of least packet drop probability (PDP) that reaches it.
 
     Returns:
-        A `Score`.
+        A `Score`, or for an `mdp.Model` an `mdp.Score`.
 
     Raises:
         TypeError: When the agent is of none of these kinds.
@@ -160,6 +180,18 @@ def score(
     if links is None and is_list(link):
         link, links = None, link
     held, given = held_by(agent), link is not None or links is not None
+    if isinstance(link, mdp.Model) or (held.models and not given):
+        if links is not None or floor is not None or penalty != _DEFAULT_PENALTY:
+            raise ValueError(
+                "links, drop_penalty and min_throughput belong to a link; an mdp.Model is scored on its own "
+                "reward, so make one with the reward that you mean"
+            )
+        model = link or held.models[0]
+        for doubt in (*held.doubts, *other_models(held, model, given)):
+            warnings.warn(doubt, RuntimeWarning, stacklevel=2)
+        exact, share = on_model(agent, model, observation, output)
+        _warn_if_much_masked(share, "playing the first feasible one")
+        return exact
     own = (agent.link,) if isinstance(agent, Policy) else _played(held)
     chosen = own if own and not given else as_links(link, links)
     listed, largest = links is not None or len(chosen) > 1, with_largest_battery(chosen)
@@ -183,21 +215,26 @@ def score(
         else:
             if (rules := rules_of(each)) not in tables:
                 shown = replace(largest, **rules._asdict())
-                tables[rules] = tabulate(agent, shown, observation, output)
+                tables[rules] = tabulate(agent, of_link(shown), observation, output)
             table = tables[rules][: math.prod(each.state_shape)]
             policy = Policy(each, table.reshape(*each.state_shape, len(Action)), on_invalid="idle")
             masked = (table * ~feasible(each)).sum(axis=1)
         with naming(index if listed else None):
             results.append(_on_one_link(policy, masked, penalty, floor))
     scores, gaps, masked_shares = zip(*results, strict=True)
-    if (share := fmean(masked_shares)) > _MUCH_MASKED:
-        warnings.warn(
-            f"the agent picks a masked action in {share:.0%} of its slots, and is scored as idling there, as "
-            'in the environment; to score its best feasible choices, give its output="logits" or "values"',
-            RuntimeWarning,
-            stacklevel=2,
-        )
+    _warn_if_much_masked(fmean(masked_shares), "idling")
     return _mean(scores, fmean(gaps)) if listed else results[0][0]
+
+
+def _warn_if_much_masked(share: float, instead: str) -> None:
+    if share > _MUCH_MASKED:
+        warnings.warn(
+            f"the agent picks a masked action in {share:.0%} of its slots, and is scored as {instead} there, "
+            "as in the environment; to score its best feasible choices, give its "
+            'output="logits" or "values"',
+            RuntimeWarning,
+            stacklevel=3,
+        )
 
 
 def _played(held: Held) -> tuple[Link, ...]:

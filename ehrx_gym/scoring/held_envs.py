@@ -13,6 +13,7 @@ import numpy as np
 from gymnasium import RewardWrapper
 
 from ehrx_gym.link import LINK_FIELDS
+from ehrx_gym.mdp.model import Model
 from ehrx_gym.stepping.options import Setup
 from ehrx_gym.wrappers.wrapping import wrappers_in
 
@@ -22,7 +23,7 @@ _HARMLESS = re.compile(
     "Wrapper|TimeLimit|OrderEnforcing|PassiveEnvChecker|Autoreset|RecordEpisodeStatistics|Monitor|"
     "RewardWrapper|(Normalize|Transform|Clip)Reward|(Flatten|Filter)Observation|RecordVideo|RenderCollection|"
     "HumanRendering|(Dummy|Subproc|Batched)VecEnv|Vec(Monitor|CheckNan|VideoRecorder|ExtractDictObs)|"
-    "ReceiverEnv|MaskInObservation|LinkStatistics|RegretMeter|ThroughputFloor"
+    "(Receiver|Model)Env|MaskInObservation|LinkStatistics|RegretMeter|ThroughputFloor"
 )
 _ACTING = ("step", "reset", "action_masks")
 
@@ -30,14 +31,15 @@ _ACTING = ("step", "reset", "action_masks")
 class Held(NamedTuple):
     """What a model's environments were made with. It is empty for an agent that holds none of ours."""
 
-    setups: list[Setup]  # of each environment
+    setups: list[Setup]  # of each receiver
+    models: list[Model]  # of each environment that plays one
     floors: set[float]  # of their `ThroughputFloor` wrappers
     doubts: list[str]  # why the model may not act in them as its table says
 
 
 def held_by(agent: Any) -> Held:
     """Look at every environment of a model, and at every wrapper."""
-    held = Held([], set(), [])
+    held = Held([], [], set(), [])
     if not hasattr(agent, "get_env") or (envs := agent.get_env()) is None:
         return held
     layers = [envs]
@@ -45,7 +47,9 @@ def held_by(agent: Any) -> Held:
         layers.append(layers[-1].venv)
     names = [_name(each) for each in layers if each is not agent.get_vec_normalize_env()]
     try:
-        held.setups.extend(envs.get_attr("_setup") if envs.has_attr("_setup") else [])
+        setups = envs.get_attr("_setup") if envs.has_attr("_setup") else []
+        held.setups.extend(each for each in setups if isinstance(each, Setup))
+        held.models.extend(each.model for each in setups if not isinstance(each, Setup))
         names += _names_beneath(layers[-1])
         held.floors.update(_of_each(envs, "_floor").values())
         stray = ", ".join(dict.fromkeys(_stray(layers, held.setups)))

@@ -8,8 +8,6 @@ from ehrx_gym.base.arrays import Array, Bools, Floats, Ints
 from ehrx_gym.chains.tables import EVENTS
 from ehrx_gym.stepping.options import FLAGS, Setup
 
-_KEYS = (*FLAGS, "energy_spent", "cost", "energy_harvested", "action_mask", "regret", "link_index")
-_PRESENCE = {name: f"_{name}" for name in _KEYS}
 _FLAG_BITS = np.array([[1 << EVENTS._fields.index(name)] for name in FLAGS], dtype=np.uint8)
 
 
@@ -43,10 +41,15 @@ def of(setup: Setup, played: Played, masks: Bools) -> dict[str, Any]:
         info["regret"] = regret
     if setup.listed:
         info["link_index"] = np.full(len(codes), links, dtype=np.int64)
-    present = np.empty((len(info), len(codes)), dtype=bool)
+    return from_all(info, len(codes))
+
+
+def from_all(info: dict[str, Any], count: int) -> dict[str, Any]:
+    """`info`, with the marks that all `count` environments have reported each key."""
+    present = np.empty((len(info), count), dtype=bool)
     present.fill(True)
     for row, name in enumerate(list(info)):
-        info[_PRESENCE[name]] = present[row]
+        info["_" + name] = present[row]
     return info
 
 

@@ -1,5 +1,6 @@
 """What the single and the vector environment share: their options, `info` and errors."""
 
+import operator
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeAlias
@@ -12,14 +13,13 @@ from ehrx_gym.base import checks
 from ehrx_gym.base.arrays import Floats, Ints
 from ehrx_gym.chains.stack import stack_of
 from ehrx_gym.chains.tables import EVENTS
-from ehrx_gym.link import KEYWORD_HINTS, LINK_FIELDS, Link
+from ehrx_gym.link import KEYWORD_HINTS, LINK_FIELDS
 from ehrx_gym.slot import ON_INVALID, Action
 from ehrx_gym.stepping.arrivals import Conditions, as_recording
 from ehrx_gym.stepping.observations import Observer, states_of
 from ehrx_gym.stepping.tally import Table
 
-# A meter's table, for the links, a penalty and a floor.
-Readings: TypeAlias = Callable[[tuple[Link, ...], float, float | None], Table]
+Readings: TypeAlias = Callable[[Any, float | None], Table]  # a meter's table, for a setup and a floor
 FLAGS = ("decoded", "dropped", "new_packet", "acked", "invalid_action")  # the events in `info`
 _OPTIONS = ("link", "links", "change_every", "drop_penalty", "observation", "on_invalid")
 _OTHERS = ("harvest_trace", "regime_trace", "render_mode", "max_episode_steps", "autoreset_mode")
@@ -41,6 +41,7 @@ _HINTS = {
     **KEYWORD_HINTS,
     **{name: f'give it as reset(options={{"{name}": ...}})' for name in Chosen._fields},
     "autoreset_mode": 'a "sync" or "async" batch takes it as vector_kwargs={"autoreset_mode": ...}',
+    "model": 'a model has an environment of its own, gym.make("EHModel-v0", model=...)',
     "max_episode_steps": "give it to gym.make, which adds the time limit",
 }
 
@@ -88,6 +89,11 @@ class Setup:
         self.recording = as_recording(self.stack.layout, harvest_trace, regime_trace)
         self.rewards: Floats = EVENTS.decoded - self.drop_penalty * EVENTS.dropped  # by event code
 
+    @property
+    def reward_weights(self) -> dict[str, float]:
+        """The reward, as weights of the keys of `info`."""
+        return {"decoded": 1.0, "dropped": -self.drop_penalty}
+
     def readings(self, source: Readings, floor: float | None) -> Table:
         """The table that a regret meter's `source` gives for these links and this penalty."""
         if self.recording is not None:
@@ -96,9 +102,9 @@ class Setup:
                 "harvest_trace replaces; it shows where an agent differs from that policy, not what it loses "
                 "on the trace",
                 RuntimeWarning,
-                stacklevel=5,
+                stacklevel=6,
             )
-        return source(self.links, self.drop_penalty, floor)
+        return source(self, floor)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A pickle holds the keywords, never the tables, whose form may change."""
@@ -177,6 +183,17 @@ def _plain(value: Any) -> Any:
     if type(value) in (list, tuple):
         return type(value)(map(_plain, value))
     return value.tolist() if isinstance(value, np.generic | np.ndarray) else value
+
+
+def as_action(action: Any, count: int, listed_in: str) -> int:
+    """The number of one of `count` actions, from any integer scalar."""
+    try:
+        value = operator.index(action)
+    except TypeError:
+        value = -1
+    if not 0 <= value < count:
+        raise ActionError(f"an action is one integer from 0 to {count - 1} (see {listed_in}), got {action!r}")
+    return value
 
 
 def reset_needed(what: str) -> ResetNeeded:

@@ -60,10 +60,6 @@ class Meters:
     tables: dict[Hashable, Table] = field(default_factory=dict)
     tallies: dict[Hashable, Tally] = field(default_factory=dict)
 
-    def connect(self, meter: Hashable, table: Table, played: Any) -> None:
-        """Count for one more meter. The environment has `played` slots since its reset."""
-        self.tables[meter], self.tallies[meter] = table, Tally(0.0, played, True, uuid.uuid4().int)
-
     def prepare(self, links: Any) -> None:
         """Solve those of the links that are about to be played for the first time."""
         for table in self.tables.values():
@@ -78,11 +74,30 @@ class Meters:
     def read(self, hidden: Any, pairs: Any) -> tuple[list[tuple[Hashable, Any]], Any]:
         """Each meter's readings of a slot, or of one for each environment, and the latest meter's regret.
 
-        The wrappers beneath that meter get to see its regret. A pair is 4 · state + action, with the state
-        numbered as in `Table`.
+        The wrappers beneath that meter get to see its regret. A pair is state · actions + action, with the
+        state numbered as in `Table`.
         """
         readings = []
         for meter, table in self.tables.items():
             values = table.values.take(pairs + hidden * table.stride if table.stride else pairs, -1)
             readings.append((meter, values if values.ndim else values.item()))
         return readings, values[0] if table.values.ndim > 1 else values
+
+    def count(self, hidden: Any, pairs: Any, only_reset: Bools | None = None) -> Any:
+        """Add the slots that were just played to each meter's tally, and return their regret."""
+        readings, regret = self.read(hidden, pairs)
+        for meter, values in readings:
+            if only_reset is not None:
+                values *= ~only_reset
+            each = self.tallies[meter]
+            each.lost += values
+            each.slots = each.slots + (1 if only_reset is None else 1 - only_reset)
+        return regret
+
+
+def connected(meters: Meters | None, meter: Hashable, env: Any, source: Any, floor: float | None) -> Meters:
+    """The `meters` of a base environment, with this one among them."""
+    if meters is None or meter not in meters.tables:
+        table, meters = env._setup.readings(source, floor), meters or Meters()
+        meters.tables[meter], meters.tallies[meter] = table, Tally(0.0, env._played, True, uuid.uuid4().int)
+    return meters

@@ -64,7 +64,7 @@ class ThroughputFloor(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
     """
 
     def __init__(self, env: gym.Env[Any, Any], min_throughput: float) -> None:
-        self.min_throughput = _checked(env, wrapping.receiver_in(env, "ThroughputFloor"), min_throughput)
+        self.min_throughput = _checked(env, wrapping.base_in(env, "ThroughputFloor"), min_throughput)
         self.cost_limit = 1 - self.min_throughput
         self._floor = self.min_throughput  # a name that no other wrapper has, for `floor_beneath`
         RecordConstructorArgs.__init__(self, min_throughput=self.min_throughput)
@@ -195,7 +195,7 @@ def _checked(env: Any, base: Any, min_throughput: float) -> float:
             RuntimeWarning,
             stacklevel=3,
         )
-    for setup in wrapping.setups(base):
+    for setup in wrapping.link_setups(base):
         if setup.recording is None:
             require_feasible(setup.links, floor)
     return checks.probability("min_throughput", floor)

@@ -24,7 +24,7 @@ class MaskInObservation(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
     The observation becomes a dict with two entries, the original observation and the mask.
 
     Args:
-        env: An environment from `gym.make("EHReceiverARQ-v0")`.
+        env: An environment from `gym.make("EHReceiverARQ-v0")` or `gym.make("EHModel-v0")`.
         preset: The library whose keys and mask type to use.
 
             - "gymnasium" has the keys `observation` and `action_mask`, with an int8 mask.
@@ -49,7 +49,7 @@ class MaskInObservation(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
         super().__init__(env)
         self._key, self._mask_key, self._dtype = _PRESETS[checks.choice("preset", preset, _PRESETS)]
         dtype: Any = self._dtype
-        mask_space = gym.spaces.Box(0, 1, (4,), dtype)
+        mask_space = gym.spaces.Box(0, 1, (gym.spaces.flatdim(env.unwrapped.action_space),), dtype)
         self.observation_space = gym.spaces.Dict(
             {self._key: env.observation_space, self._mask_key: mask_space}
         )

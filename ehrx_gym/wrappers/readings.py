@@ -22,7 +22,10 @@ from ehrx_gym.base.arrays import Floats
 from ehrx_gym.chains.tables import Tables, compile_link
 from ehrx_gym.link import Link, components, partly_observed
 from ehrx_gym.link_list import first_states, naming
+from ehrx_gym.mdp import solving
+from ehrx_gym.mdp.steps import ModelSetup
 from ehrx_gym.slot import Action
+from ehrx_gym.stepping.options import Setup
 from ehrx_gym.stepping.tally import Table
 
 if TYPE_CHECKING:
@@ -34,6 +37,13 @@ _NOISE = 1e-9  # losses below this, per unit of reward, are rounding error
 _SLACK = 1e-9  # a throughput this little above a floor, relatively, is on it
 
 
+def of(setup: Setup | ModelSetup, floor: float | None) -> Table:
+    """The readings of an environment."""
+    if isinstance(setup, ModelSetup):
+        return Table.of(solving.optimum(setup.model)[1][None])
+    return for_links(setup.links, setup.drop_penalty, floor)
+
+
 @lru_cache(maxsize=4)
 def for_links(links: tuple[Link, ...], drop_penalty: float, floor: float | None) -> Table:
     """The readings on an environment's links. One link is solved now, and several as they are played."""
@@ -42,7 +52,7 @@ def for_links(links: tuple[Link, ...], drop_penalty: float, floor: float | None)
     *starts, states = first_states(links)
     hidden = components(links[0])["seen"] if floor is not None and partly_observed(links[0]) else 1
     rows = () if floor is None else (len(UNDER_A_FLOOR),)
-    return Table.of(np.zeros((*rows, hidden, states, 4)))._replace(
+    return Table.of(np.zeros((*rows, hidden, states, len(Action))))._replace(
         unsolved=np.ones(len(links), dtype=bool),
         first_states=starts,
         solve=partial(listed_table, links, drop_penalty, floor),
@@ -112,11 +122,11 @@ def _under_floor(link: Link, floor: float) -> Floats:
     from ehrx_gym.chains.process import whole_process
 
     optimum, process = _optimum(link, floor), whole_process(compile_link(link))
-    probabilities = optimum.policy.probabilities.reshape(-1, 4)[process.states]
+    probabilities = optimum.policy.probabilities.reshape(-1, len(Action))[process.states]
     functions = bias(process, probabilities, process.decodes, process.drops)
     by_hidden = []
     for known in map(whole_process, _by_hidden_state(link)):
-        rates = np.empty((2, process.size, 4))
+        rates = np.empty((2, process.size, len(Action)))
         for rate, events, values in zip(rates, (known.decodes, known.drops), functions, strict=True):
             means = events + known.expected_next(values) - values[:, None]
             rate[process.states] = np.where(process.allowed, means, means[:, Action.IDLE, None])
@@ -128,7 +138,7 @@ def _under_floor(link: Link, floor: float) -> Floats:
 
 def _losses(optimum: "Solution") -> Floats:
     """The loss of each state and action. A masked action loses what idling does."""
-    losses = -optimum.advantage.reshape(-1, 4)
+    losses = -optimum.advantage.reshape(-1, len(Action))
     losses = np.where(np.isnan(losses), losses[:, Action.IDLE, None], losses)
     # A loss far below a huge penalty can be real, so it is held against the size of the optimal reward.
     noise = _NOISE * (1 + optimum.penalty * optimum.evaluation.drop_rate)

@@ -15,10 +15,12 @@ from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 from ehrx_gym.base import checks
 from ehrx_gym.base.arrays import Bools, Floats
 from ehrx_gym.policy import off_device
+from ehrx_gym.stepping.native import NativeBatch
 from ehrx_gym.stepping.tally import Tally
-from ehrx_gym.vector import ReceiverVectorEnv, autoreset_mode_of
+from ehrx_gym.vector import autoreset_mode_of
 from ehrx_gym.wrappers import readings, wrapping
 from ehrx_gym.wrappers.floor import floor_beneath, require_feasible
+from ehrx_gym.wrappers.other_rewards import RewardCheck
 
 _NEARER = "put a RegretMeter on each environment as that wrapper creates it"
 
@@ -28,6 +30,7 @@ class _Meter:
 
     min_throughput: float | None = None
     _key: Hashable
+    _check: RewardCheck | None = None  # while a wrapper may yet be found to change the reward
 
     @property
     def _meters_no_floor(self) -> bool:
@@ -37,7 +40,7 @@ class _Meter:
     def _choose_floor(self, env: Any, base: Any, min_throughput: float | None) -> None:
         if (floor := floor_beneath(env) if min_throughput is None else min_throughput) is not None:
             self.min_throughput = checks.number("min_throughput", floor)
-            for links in dict.fromkeys(setup.links for setup in wrapping.setups(base)):
+            for links in dict.fromkeys(setup.links for setup in wrapping.link_setups(base)):
                 if len(links) == 1:
                     readings.check_floor(links[0], self.min_throughput)
                 else:  # each is solved only when it is played, which would be late for this error
@@ -55,18 +58,18 @@ class RegretMeter(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs, _Meter
 
     Every step gets `info["regret"]`, and an episode's last step also gets `info["mean_regret"]`, the mean per
     slot. For any agent, with or without memory, the long-run mean is the optimal reward per slot less the
-    agent's, and it is far less noisy than the reward. The unit is that of the reward at the environment's
-    `drop_penalty`, whatever other wrappers do to it. A masked action is charged as idling, and a step that
-    plays several slots reports their sum.
+    agent's, and it is far less noisy than the reward. That reward is the base environment's own, whatever
+    other wrappers do to it; to meter another, make it the reward of an `mdp.Model`. A masked action is
+    charged as the one that it plays, and a step that plays several slots reports their sum.
 
     The meter is for watching a learner. One that trains on it is being told the solution.
 
-    The link is solved when the meter is made. With several `links`, each is solved when it is first played,
-    and each slot is charged against the optimum of the link that played it. Put the meter over a `TimeLimit`
-    of your own, so that it sees the episode end.
+    The link or model is solved when the meter is made. With several `links`, each is solved when it is first
+    played, and each slot is charged against the optimum of the link that played it. Put the meter over a
+    `TimeLimit` of your own, so that it sees the episode end.
 
     Args:
-        env: An environment from `gym.make("EHReceiverARQ-v0")`.
+        env: An environment from `gym.make("EHReceiverARQ-v0")` or `gym.make("EHModel-v0")`.
         min_throughput: A throughput floor in packets decoded per slot. None means the floor of a
             `ThroughputFloor` beneath the meter, if there is one. With a floor, the regret is taken at the
             drop penalty for which the floor's optimal policy earns the highest reward. The info then also has
@@ -75,13 +78,13 @@ class RegretMeter(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs, _Meter
             means too, with the prefix `mean_`.
 
     Raises:
-        TypeError: When `env` is not a single environment of this package.
+        TypeError: When `env` is not a single environment of this package, or a model is given a floor.
         ValueError: When `min_throughput` is not a number of at least 0, or the link is too large to solve.
         ehrx_gym.optimal.InfeasibleError: When no policy reaches the floor.
 
     Warns:
         RuntimeWarning: When the floor does not bind, or a `harvest_trace` replaces the harvest for which the
-            link is solved.
+            link is solved. Also at a step, once, when a wrapper is found to change the reward.
 
     Example:
         >>> import gymnasium as gym
@@ -94,12 +97,13 @@ class RegretMeter(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs, _Meter
     """
 
     def __init__(self, env: gym.Env[Any, Any], min_throughput: float | None = None) -> None:
-        self._choose_floor(env, wrapping.receiver_in(env, "RegretMeter"), min_throughput)
+        self._choose_floor(env, wrapping.base_in(env, "RegretMeter"), min_throughput)
         RecordConstructorArgs.__init__(self, min_throughput=self.min_throughput)
         super().__init__(env)
         self._total: Any = 0.0
         self._slots = 0
         self._connect()
+        self._check = RewardCheck.unless_settled(env)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -150,6 +154,8 @@ class RegretMeter(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs, _Meter
         if self._slots == before and base is self._base and "regret" not in info:  # played elsewhere
             raise _uncounted("RegretMeter", _NEARER)
         self._report(info, sums)
+        if self._check is not None:
+            self._check = self._check.after(self._base, result, self._slots == before + 1)
         if terminated or truncated:
             self._report(info, self._total / max(self._slots, 1), "mean_")
             self._total, self._slots = 0.0, 0
@@ -165,12 +171,12 @@ class RegretMeter(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs, _Meter
 
     def _look(self) -> Tally:
         """The tally of the environment that is beneath the meter now."""
-        self._base = wrapping.receiver_in(self.env, "RegretMeter")
-        return self._base._take_tally(self._key, readings.for_links, self.min_throughput)
+        self._base = wrapping.base_in(self.env, "RegretMeter")
+        return self._base._take_tally(self._key, readings.of, self.min_throughput)
 
     def _count(self) -> Any:
         """Add what was played since the last look to the episode's sums, and return its readings."""
-        tally = self._base._take_tally(self._key, readings.for_links, self.min_throughput)
+        tally = self._base._take_tally(self._key, readings.of, self.min_throughput)
         if self.env.unwrapped is not self._base:
             other = self._look()
             if other.late and other.slots:
@@ -189,7 +195,7 @@ class VectorRegretMeter(VectorWrapper, _Meter):  # without type arguments, which
     `info["_mean_regret"]` marks those that ended.
 
     Args:
-        env: A batch from `gym.make_vec("EHReceiverARQ-v0")`.
+        env: A batch from `gym.make_vec("EHReceiverARQ-v0")` or `gym.make_vec("EHModel-v0")`.
         min_throughput: A throughput floor, as for `RegretMeter`. None means the floor of a
             `VectorThroughputFloor` beneath the meter, or of a `ThroughputFloor` on every environment, if
             there is one.
@@ -224,6 +230,7 @@ class VectorRegretMeter(VectorWrapper, _Meter):  # without type arguments, which
         self._resetting: Bools | bool = False  # the environments that the next step only resets
         self._choose_key(env)
         self._look()
+        self._check = RewardCheck.unless_settled(env)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -271,7 +278,10 @@ class VectorRegretMeter(VectorWrapper, _Meter):  # without type arguments, which
         wrapping.require_unconverted(self, info)
         if "regret" in (final := info.get("final_info", ())):
             del final["regret"], final["_regret"]
+        before = None if self._check is None else self._slots.copy()
         self._report(info, self._count(self._resetting), info.get("_regret"))
+        if self._check is not None:
+            self._check = self._check.after(self.env.unwrapped, result, self._slots - 1 == before)
         self._resetting = False
         if (ended := np.asarray(off_device(terminated | truncated))).any():
             self._report(info, self._totals / self._slots.clip(1) * ended, ended, "mean_")
@@ -291,9 +301,9 @@ class VectorRegretMeter(VectorWrapper, _Meter):  # without type arguments, which
     def _look(self) -> Tally:
         """The tally of the whole batch, which is late for each environment that has been replaced."""
         base: Any = self.env.unwrapped
-        if isinstance(base, ReceiverVectorEnv):
-            return base._take_tally(self._key, readings.for_links, self.min_throughput)
-        tallies = base.call("_take_tally", self._key, readings.for_links, self.min_throughput)
+        if isinstance(base, NativeBatch):
+            return base._take_tally(self._key, readings.of, self.min_throughput)
+        tallies = base.call("_take_tally", self._key, readings.of, self.min_throughput)
         before, self._owners = self._owners, [each.owner for each in tallies]
         changed = [old != new for old, new in zip(before or self._owners, self._owners, strict=True)]
         sums = np.zeros_like(self._totals)

@@ -8,6 +8,7 @@ from gymnasium.utils import RecordConstructorArgs
 from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 
 from ehrx_gym.base.arrays import Array, Floats
+from ehrx_gym.mdp.model import Model
 from ehrx_gym.vector import autoreset_mode_of
 from ehrx_gym.wrappers.wrapping import check_one_slot, played, require_unconverted
 
@@ -44,6 +45,7 @@ class LinkStatistics(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
     _ended = False  # whether the latest step ended an episode
 
     def __init__(self, env: gym.Env[Any, Any]) -> None:
+        _require_metrics(env)
         RecordConstructorArgs.__init__(self)
         super().__init__(env)
         self._sums = [0] * (1 + len(_SUMMED))
@@ -111,6 +113,7 @@ class VectorLinkStatistics(VectorWrapper):  # without type arguments, which Gymn
     """
 
     def __init__(self, env: VectorEnv[Any, Any, Any]) -> None:
+        _require_metrics(env)
         super().__init__(env)
         self._mode = autoreset_mode_of(env)
         self._sums = np.zeros((1 + len(_SUMMED), env.num_envs))
@@ -163,6 +166,15 @@ class VectorLinkStatistics(VectorWrapper):  # without type arguments, which Gymn
             self._sums[:, ended] = 0
         self._resetting = ended & (self._mode == AutoresetMode.NEXT_STEP)
         return observations, rewards, terminated, truncated, info
+
+
+def _require_metrics(env: Any) -> None:
+    model = getattr(getattr(env, "unwrapped", None), "model", None)
+    if isinstance(model, Model) and (lacking := [name for name in _SUMMED if name not in model.metrics]):
+        raise TypeError(
+            f"the statistics of a link need the metrics {', '.join(lacking)}, which this model lacks; each "
+            "step's info has the model's own, and mdp.evaluate gives their exact means"
+        )
 
 
 def _metrics(sums: Floats) -> dict[str, Array]:

@@ -9,13 +9,14 @@ import numpy as np
 from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv, VectorWrapper
 
 from ehrx_gym.env import ReceiverEnv
+from ehrx_gym.mdp.env import ModelEnv
+from ehrx_gym.stepping.native import NativeBatch
 from ehrx_gym.stepping.options import Setup
-from ehrx_gym.vector import ReceiverVectorEnv
 
 
-def receiver_in(env: Any, wrapper: str) -> ReceiverEnv:
+def base_in(env: Any, wrapper: str) -> ReceiverEnv | ModelEnv:
     """The base of `env`, which the class named `wrapper` is to wrap."""
-    if not isinstance(base := getattr(env, "unwrapped", None), ReceiverEnv):
+    if not isinstance(base := getattr(env, "unwrapped", None), ReceiverEnv | ModelEnv):
         raise TypeError(
             f'{wrapper} takes an environment from gym.make("EHReceiverARQ-v0"), got {env}; '
             f"for a batch from gym.make_vec use Vector{wrapper}, and in stable-baselines3 "
@@ -27,7 +28,7 @@ def receiver_in(env: Any, wrapper: str) -> ReceiverEnv:
 def batch_in(env: Any, wrapper: str) -> Any:
     """The base of `env`, which the vector form of the class named `wrapper` is to wrap."""
     base = getattr(env, "unwrapped", None)
-    if not isinstance(base, VectorEnv) or not (isinstance(base, ReceiverVectorEnv) or hasattr(base, "call")):
+    if not isinstance(base, VectorEnv) or not (isinstance(base, NativeBatch) or hasattr(base, "call")):
         raise TypeError(
             f'Vector{wrapper} takes a batch from gym.make_vec("EHReceiverARQ-v0"), got {env}; '
             f"for one environment use {wrapper}, and in stable-baselines3 "
@@ -36,9 +37,20 @@ def batch_in(env: Any, wrapper: str) -> Any:
     return base
 
 
-def setups(base: Any) -> list[Setup]:
+def setups(base: Any) -> list[Any]:
     """The setup of a base environment, or of each environment of a synchronous or asynchronous batch."""
     return [base._setup] if hasattr(base, "_setup") else list(base.get_attr("_setup"))
+
+
+def link_setups(base: Any) -> list[Setup]:
+    """The same, for a throughput floor, which only a link has."""
+    found = setups(base)
+    if not all(isinstance(each, Setup) for each in found):
+        raise TypeError(
+            "a throughput floor needs the receiver of EHReceiverARQ-v0; on a model, give the constraint to "
+            "mdp.solve, and put the solution's penalties into the model's reward"
+        )
+    return found
 
 
 def wrappers_in(env: Any) -> Iterator[Any]:

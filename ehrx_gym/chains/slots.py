@@ -1,0 +1,214 @@
+"""A policy's chain on the states of a model, of whose shape nothing is known.
+
+Where factorising looks cheap, `markov` does so. Elsewhere the same systems are solved by GMRES. Its
+preconditioner solves a coarse chain on groups of neighbouring states, which removes the errors that are slow
+to go, and then plays a few slots, which removes the others. If that takes as long as factorising would, or
+the chain mixes too slowly for its result to be trusted, the chain is factorised after all.
+"""
+
+from functools import cache, cached_property
+from typing import Literal
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+from scipy.sparse.linalg import LinearOperator, gmres, splu
+
+from ehrx_gym.base import progress
+from ehrx_gym.base.arrays import Floats, Ints, Sparse
+from ehrx_gym.chains import krylov, markov
+from ehrx_gym.chains.markov import Anchored
+
+_FEW_STATES = 400
+_CHEAP, _FEWEST_PRODUCTS = 5e7, 300  # nanoseconds, and products with the matrix, that are not worth iterating
+_LEAST = 1e-2  # see `krylov.Refiner`
+_LEAST_OF_ENDINGS = 1e-100  # the same where a tiny share decides between closed classes
+_LONGEST_PASSAGE = 1e7  # slots from any state to an anchor, beyond which a residual bounds no error
+_ROUGH_STEPS = 40
+_SLOTS = 7  # of the preconditioner; odd, so as not to keep step with a period of 2
+_LEAK = 1e-8  # a chance per slot of stopping, which makes the coarse chain's I − P invertible
+_LARGEST_BAND = 2e8  # entries, up to which state reduction is tried
+
+
+class Experience:
+    """What the chains of one solve pass on to the next, which differs little.
+
+    Attributes:
+        budget: about what factorising takes, in nanoseconds; 0 once that is the way to go.
+        groups: each state's group in the coarse chain.
+        latest: the latest solution of each kind of system, by state of the model.
+    """
+
+    def __init__(self, size: int) -> None:
+        self.budget: float | None = 0.0 if size <= _FEW_STATES else None
+        self.groups = np.zeros(size, dtype=np.intp)
+        self.latest = {kind: np.zeros(size) for kind in ("shares", "passage", "bias")}
+
+    def iterates(self, matrix: Sparse, states: Ints) -> bool:
+        """Whether chains like this one, on these states, are iterated."""
+        if self.budget is None:
+            # The states at one distance from a first one separate the others, and fill in as a dense block.
+            size, edges = len(states), markov.graph(matrix.indices, matrix.indptr)
+            distances = csgraph.dijkstra(edges, directed=False, indices=0)
+            width = float(np.bincount(distances[np.isfinite(distances)].astype(int)).max())
+            cost = width**3 + 100 * width * size
+            self.budget = cost if cost > max(_CHEAP, _FEWEST_PRODUCTS * matrix.nnz) else 0.0
+            # Each state joins the nearest of some random ones. A long and thin chain affords more of them.
+            count = int(np.clip(40 * size / width, 100, 6 * size**0.5))
+            seeds = np.random.default_rng(0).choice(size, count, replace=False)
+            nearest = csgraph.dijkstra(edges, False, seeds, return_predecessors=True, min_only=True)[2]
+            self.groups[states] = np.unique(nearest, return_inverse=True)[1]
+        return self.budget > 0
+
+
+class SlotChain:
+    """The chain with this transition matrix on the `states` of a model. Its members are `PacketChain`'s."""
+
+    def __init__(
+        self,
+        matrix: Sparse,
+        states: Ints,
+        experience: Experience,
+        direct: bool = False,
+        least: float = _LEAST,
+    ) -> None:
+        self.matrix, self._states, self._experience, self._least = matrix, states, experience, least
+        self.direct = direct or len(states) <= _FEW_STATES or not experience.iterates(matrix, states)
+
+    def closed_classes(self) -> Ints:
+        return markov.closed_classes(self.matrix)
+
+    def per_packet(self, rewards: Floats) -> Floats:
+        return rewards
+
+    def anchor(self, classes: Ints, likely: Floats | None = None, exact: bool = True) -> Anchored:
+        if not self.direct:
+            anchored = markov.anchor(self, classes, None, exact=False)
+            if not self.direct and anchored.exact:
+                self._experience.latest["shares"][self._states] = anchored.stationary
+                return anchored
+            self.direct, likely = True, anchored.stationary
+        entries = self.matrix.tocoo()
+        exact = exact and len(classes) * float(np.abs(entries.row - entries.col).max()) <= _LARGEST_BAND
+        likely = markov.few_steps_on(self.matrix) if likely is None else likely
+        return markov.anchor(markov.Factorised(self.matrix), classes, likely, exact)
+
+    def approximate_stationary(self) -> Floats:
+        """The latest chain's distribution if it fits, or else the coarse chain's, a few slots on."""
+        weights, backwards = self._experience.latest["shares"][self._states], self.matrix.T
+        if np.abs(backwards @ weights - weights).sum() < 1e-9 * weights.sum():
+            return weights
+        return _slots_on(backwards, 0.0, self._leaky(np.ones(len(weights)), "T"))
+
+    def solver(self, anchors: Ints, leak: float) -> markov.System:
+        """Solves by iteration until that first fails, and from then on by factorisation."""
+        factorised = cache(lambda: markov.Factorised(self.matrix).solver(anchors, leak))
+        cut = self.matrix.copy()
+        cut.data[np.isin(cut.indices, anchors, kind="table")] = 0.0
+        coarse, cost = cache(lambda: self._coarse(cut, 1e-13)), 2.0 * _SLOTS * (cut.nnz + cut.shape[0])
+
+        def solve(right: Floats, way: Literal["N", "T"], rough: bool = False) -> Floats:
+            def preconditioner(vector: Floats) -> Floats:
+                return _slots_on(steps, vector, coarse()(vector, way))
+
+            if not (self.direct or leak):
+                steps = cut if way == "N" else cut.T
+                latest = self._experience.latest["shares" if way == "T" else "passage" if rough else "bias"]
+                start = _fitted(latest[self._states], anchors, way, rough)
+                is_near = np.linalg.norm(right + steps @ start - start) < np.linalg.norm(right)
+                refiner = krylov.Refiner(self._experience.budget or 0.0, self._least)
+                found = refiner.refined(
+                    right, steps.dot, preconditioner, cost, rough, start if is_near else None
+                )
+                if found is None:
+                    self._experience.budget = 0.0
+                elif not (rough and found.max() > _LONGEST_PASSAGE):
+                    latest[self._states] = found
+                    return found
+            self.direct = True
+            return factorised()(right, way)
+
+        return solve
+
+    def roughly(
+        self, rewards: Floats, values: Floats, gain: float, share: float, like: "SlotChain"
+    ) -> tuple[Floats, float] | None:
+        if self.direct:
+            return None
+
+        def preconditioner(vector: Floats) -> Floats:
+            coarse = like._leaky(vector, "N")
+            rise = _LEAK * coarse.mean()
+            change = _slots_on(self.matrix, vector - rise, coarse - coarse.mean())
+            return np.asarray(change + (rise - change.mean()))
+
+        def apply(vector: Floats) -> Floats:  # the mean of a change of the values stands for that of the gain
+            change = preconditioner(vector)
+            return np.asarray(change - self.matrix @ change + change.mean())
+
+        operator, residual = LinearOperator(self.matrix.shape, apply, dtype=float), rewards - gain - values
+        residual += self.matrix @ values
+        change = preconditioner(gmres(operator, residual, rtol=share, restart=_ROUGH_STEPS, maxiter=1)[0])
+        values = self._experience.latest["bias"][self._states] = values + change
+        return values, gain + float(change.mean())
+
+    @cached_property
+    def _leaky(self) -> markov.Solver:
+        return self._coarse(self.matrix, _LEAK)
+
+    @cached_property
+    def _averages(self) -> tuple[Ints, Sparse]:
+        """Each state's group, and the mean over each group, in which a state counts by how likely it is."""
+        groups = self._experience.groups[self._states]
+        groups = (np.bincount(groups) > 0).cumsum()[groups] - 1
+        weights = markov.few_steps_on(self.matrix) + 1e-9
+        weights /= np.bincount(groups, weights)[groups]
+        return groups, sparse.csc_array((weights, groups, np.arange(len(groups) + 1))).tocsr()
+
+    def _coarse(self, steps: Sparse, leak: float) -> markov.Solver:
+        """An approximate inverse of I − steps, whose results are constant over each group."""
+        groups, average = self._averages
+        merged = sparse.csr_array((steps.data, groups[steps.indices], steps.indptr), average.shape[::-1])
+        system = sparse.eye_array(average.shape[0]) * (1 + leak) - average @ merged
+        factors = splu(sparse.csc_array(system))
+
+        def solve(right: Floats, way: Literal["N", "T"]) -> Floats:
+            if way == "N":
+                return np.asarray(factors.solve(average @ right)[groups])
+            return np.asarray(factors.solve(np.bincount(groups, right), "T") @ average)
+
+        return solve
+
+
+def _slots_on(steps: Sparse, right: Floats | float, guess: Floats) -> Floats:
+    """A few steps of plain iteration for x = right + steps @ x."""
+    progress.tick("solving")
+    for _ in range(_SLOTS):
+        guess = steps @ guess
+        guess += right
+    return guess
+
+
+def _fitted(latest: Floats, anchors: Ints, way: str, rough: bool) -> Floats:
+    """An earlier solution, as it would be with these anchors."""
+    if way == "T":
+        return latest / (latest[anchors].max() or 1.0)
+    return latest if rough else latest - latest[anchors].mean()
+
+
+def long_run(matrix: Sparse, start: Floats, experience: Experience) -> tuple[Ints, Floats, bool]:
+    """As `markov.long_run`, and whether the shares have kept their digits."""
+    exact = []
+
+    def stationary(chain: Sparse, classes: Ints, states: Ints | None) -> Floats:
+        if states is None:
+            own = SlotChain(chain, np.arange(len(classes)), Experience(len(classes)), least=_LEAST_OF_ENDINGS)
+        else:
+            own = SlotChain(chain, states, experience)
+        anchored = own.anchor(classes)
+        exact.append(anchored.exact)
+        return anchored.stationary
+
+    with np.errstate(invalid="ignore"):
+        classes, shares = markov.long_run(matrix, start, stationary)
+    return classes, shares, all(exact) and bool(np.isfinite(shares).all())

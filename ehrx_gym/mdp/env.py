@@ -1,0 +1,189 @@
+"""The Gymnasium environment of a model."""
+
+from bisect import bisect_right
+from collections.abc import Hashable
+from typing import Any
+
+import gymnasium as gym
+
+from ehrx_gym.base.arrays import Bools
+from ehrx_gym.mdp.model import Model
+from ehrx_gym.mdp.steps import ModelSetup
+from ehrx_gym.stepping import tally
+from ehrx_gym.stepping.options import Readings, as_action, reset_needed
+
+_BLOCK = 512  # slots whose draws are made at once
+
+
+class ModelEnv(gym.Env[Any, Any]):
+    """The environment of a `Model`, which steps on its compiled tables.
+
+    This is the environment behind `gym.make("EHModel-v0", model=model, ...)`. As for the receiver, `gym.make`
+    truncates an episode after 1000 slots unless it is given `max_episode_steps`, and no episode terminates.
+
+    One step is one slot. An action is its number in `model.actions`, and `info["action_mask"]` marks the
+    feasible ones. The reward is the model's, and `info` has each of the slot's metrics under its name.
+
+    Args:
+        model: The `Model`.
+        observation: The form of the observations. None means "state" if the states allow it, or else "index".
+
+            - "state" gives the components of the state (`MultiDiscrete`), which must be whole numbers.
+            - "index" gives the state's place in `model.states` (`Discrete`).
+            - "features" gives numbers from 0 to 1 for a neural network (a float32 `Box`). A component that is
+              a number fills up to 16 of them in turn as it rises, and any other is one-hot.
+
+            The model of a link has that link's "state" and "features".
+        on_invalid: What a masked action does. With "idle" the first feasible action is played, and
+            `info["invalid_action"]` is set. With "raise", `step` raises an error.
+        render_mode: Must be None, since a model has no picture.
+
+    Raises:
+        TypeError: When `model` is not a `Model`, or a `render_mode` is given.
+        ValueError: When a value is not allowed, the states have no such `observation`, or a metric has the
+            name of another key of `info`.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> from ehrx_gym import models
+        >>> env = gym.make("EHModel-v0", model=models.queue())
+        >>> observation, info = env.reset(seed=0, options={"state": (5, 4, 1)})  # battery, queue, channel
+        >>> info["action_mask"].tolist()
+        [1, 1, 1, 0]
+        >>> observation, reward, terminated, truncated, info = env.step(2)
+        >>> reward, info["sent"], info["energy_spent"]
+        (-4.0, 2, 3)
+    """
+
+    metadata: dict[str, Any] = {"render_modes": []}  # noqa: RUF012
+
+    def __init__(
+        self,
+        model: Model | None = None,
+        *,
+        observation: str | None = None,
+        on_invalid: str = "idle",
+        render_mode: None = None,
+    ) -> None:
+        self._setup = setup = ModelSetup(model, observation, on_invalid, render_mode)
+        self.observation_space = setup.observe.new_space()
+        self.action_space = gym.spaces.Discrete(len(setup.model.actions))
+        self._state, self._played = -1, 0
+        self._meters: tally.Meters | None = None
+        self._draws: list[float] = []  # the next slot's is last
+        self._drawn_from: Any = None
+        self._view_tables()
+
+    def _view_tables(self) -> None:
+        """A memoryview gives one item several times faster than its NumPy array does."""
+        steps, tables = self._setup.steps, self.model._tables
+        arrays = (steps.firsts, steps.lasts, steps.sums, tables.targets, tables.events, tables.mask.ravel())
+        self._views: tuple[Any, ...] = (
+            len(self.model.actions),
+            *(each.data for each in arrays),
+            self._setup.observe.table,
+            steps.masks,
+        )
+        self._events: dict[int, tuple[float, dict[str, Any]]] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name not in ("_views", "_events")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._view_tables()
+
+    @property
+    def model(self) -> Model:
+        """The `Model` that is played."""
+        return self._setup.model
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Any, dict[str, Any]]:
+        """Start an episode at the model's start.
+
+        Args:
+            seed: A whole number of at least 0, with which the same actions give the same run. Unlike the
+                receiver's, it does not give different agents the same harvests. None carries on with the
+                current random numbers.
+            options: None, or `{"state": state}` to start this episode in one of `model.states`.
+
+        Returns:
+            The pair `(observation, info)`. The info has the keys of `step`, all zero except `action_mask`.
+
+        Raises:
+            ValueError: When an option is unknown, or the model has no such state.
+        """
+        setup = self._setup
+        chosen = setup.chosen_start(options, None)
+        super().reset(seed=seed)
+        if self._drawn_from is not self.np_random:
+            self._drawn_from, self._draws = self.np_random, []
+        drawn = int(setup.started((self._draws or self._draw_ahead()).pop()))
+        self._state, self._played = drawn if chosen is None else chosen, 0
+        info = self._event(-1)[1] | {"action_mask": setup.steps.masks[self._state].copy()}
+        return setup.observe.table[self._state].copy(), info | ({"regret": 0.0} if self._meters else {})
+
+    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        """Play one slot.
+
+        Args:
+            action: The number of an action in `model.actions`, as any integer scalar.
+
+        Returns:
+            The tuple `(observation, reward, terminated, truncated, info)`. Both flags are False here, and the
+            time limit of `gym.make` sets `truncated`. The info has the slot's metrics, `invalid_action`, and
+            the `action_mask` (int8) of the returned observation.
+
+        Raises:
+            ValueError: When the action is not such a number, or is masked under `on_invalid="raise"`. The
+                error is also a `gymnasium.error.InvalidAction`, and the slot is not played.
+            gymnasium.error.ResetNeeded: When `reset` has not been called.
+        """
+        count, firsts, lasts, sums, targets, events, feasible, observations, masks = self._views
+        if type(action) is not int or not 0 <= action < count:
+            action = as_action(action, count, "model.actions")
+        if (pair := self._state * count + action) < 0:
+            raise reset_needed("step()")
+        if not feasible[pair] and self._setup.raises:
+            raise self._setup.masked_error(self._state, action)
+        outcome = bisect_right(sums, (self._draws or self._draw_ahead()).pop(), firsts[pair], lasts[pair])
+        self._state = state = targets[outcome]
+        self._played += 1
+        reward, info = self._events.get(events[outcome]) or self._event(events[outcome])
+        info = info.copy()
+        info["invalid_action"] = not feasible[pair]
+        info["action_mask"] = masks[state].copy()
+        if self._meters is not None:
+            info["regret"] = self._meters.count(0, pair)
+        return observations[state].copy(), reward, False, False, info
+
+    def action_masks(self) -> Bools:
+        """Tell which actions are feasible now, in the form that sb3-contrib asks for.
+
+        Returns:
+            One boolean for each action. They equal the latest `info["action_mask"]`.
+
+        Raises:
+            gymnasium.error.ResetNeeded: When `reset` has not been called.
+        """
+        if self._state < 0:
+            raise reset_needed("action_masks()")
+        mask: Bools = self.model.mask[self._state].copy()
+        return mask
+
+    def _take_tally(self, meter: Hashable, source: Readings, floor: float | None) -> tally.Tally:
+        """For the regret meters. From the first call on, `info["regret"]` has the loss of each slot."""
+        self._meters = tally.connected(self._meters, meter, self, source, floor)
+        return self._meters.take(meter)
+
+    def _draw_ahead(self) -> list[float]:
+        self._draws[:] = self.np_random.random(_BLOCK)[::-1].tolist()
+        return self._draws
+
+    def _event(self, code: int) -> tuple[float, dict[str, Any]]:
+        steps = self._setup.steps
+        info = {name: values.item(code) for name, values in steps.metrics.items()}
+        self._events[code] = steps.rewards.item(code), info | {"invalid_action": False, "action_mask": None}
+        return self._events[code]

@@ -1,0 +1,199 @@
+"""Exact long-run metrics of a model's policy, from the start."""
+
+import warnings
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ehrx_gym.base import progress
+from ehrx_gym.base.arrays import Floats
+from ehrx_gym.base.display import Displayed
+from ehrx_gym.mdp.model import Model, require_model
+from ehrx_gym.mdp.policies import as_table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+NOT_EXACT = (
+    "the policy's chain is too large for state reduction and mixes too slowly for anything else, so its "
+    "means may have lost digits; use fewer states, or raise the model's tiniest probabilities"
+)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Evaluation(Displayed):
+    """The exact long-run metrics of a policy on a model, as `evaluate` returns them.
+
+    It prints as a list of its means, and a notebook also draws the policy.
+
+    Attributes:
+        model: The model.
+        policy: The probability of each action, as an array [state, action].
+        occupation: The share of slots with each state and action, in the same form. It sums to 1.
+        reward: The model's reward per slot.
+        means: The mean per slot of each metric, by name.
+
+    Example:
+        >>> from ehrx_gym import mdp, models
+        >>> print(mdp.evaluate(models.age_of_information(), lambda state: 1))
+        reward
+    """
+
+    model: Model
+    policy: Floats
+    occupation: Floats
+    reward: float
+    means: dict[str, float]
+
+    def distribution(self, metric: str) -> dict[Any, float]:
+        """Find how often a metric takes each of its values.
+
+        Args:
+            metric: The metric's name.
+
+        Returns:
+            The long-run share of slots with each value that occurs, in rising order of the values.
+
+        Raises:
+            ValueError: When the model has no such metric.
+
+        Example:
+            >>> from ehrx_gym import mdp, models
+            >>> ages = mdp.evaluate(models.age_of_information(), lambda state: 1).distribution("age")
+            >>> round(sum(share for age, share in ages.items() if age > 10), 4)
+            0.0
+        """
+        tables = self.model._tables
+        self.model._weights("distribution", {metric: 1})
+        values, places = np.unique(tables.metrics[metric], return_inverse=True)
+        shares = np.bincount(places, self.occupation.ravel() @ tables.emissions)
+        return dict(zip(values[shares > 0].tolist(), shares[shares > 0].tolist(), strict=True))
+
+    def figure(self, x: str | int = 0, y: str | int | None = None, where: Any = None) -> "Figure":
+        """Draw the policy's action over two components of the state.
+
+        There is a panel for each combination of the other components or, if there are over six, for those in
+        which the policy spends the most slots. A dot marks a state in which the policy randomises.
+
+        Args:
+            x: The component that runs across, by its name or its place in the state.
+            y: The component that runs upwards. None means the first that is not `x`, if there is one.
+            where: A dict of values for other components, by name, to draw only the states that have them.
+
+        Returns:
+            A Matplotlib figure. Write it to a file with its `savefig`.
+
+        Raises:
+            ValueError: When the state has no such component, or no state has the values of `where`.
+
+        Example:
+            >>> from ehrx_gym import mdp, models
+            >>> best = mdp.solve(models.age_of_information())
+            >>> best.figure("battery", "age", where={"channel": 1}).savefig("policy.png")
+        """
+        from ehrx_gym.mdp import drawing  # loads Matplotlib
+
+        return drawing.draw(self.model, self.policy, self.occupation.sum(axis=1), x, y, where or {})
+
+    def _lines(self) -> list[tuple[str, Any]]:
+        """What is printed, as labels and values."""
+        return [("reward", self.reward), *((f"mean {name}", mean) for name, mean in self.means.items())]
+
+    def __repr__(self) -> str:
+        lines = [(name, f"{each:.7g}" if isinstance(each, float) else each) for name, each in self._lines()]
+        width = max(len(name) for name, _ in lines)
+        return "\n".join(f"{name:{width}}  {text}" for name, text in lines)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Score(Evaluation):
+    """The exact metrics of an agent on a model beside the optimum, as `ehrx_gym.score` returns them.
+
+    It is the `Evaluation` of the agent's policy, and has three more attributes.
+
+    Attributes:
+        model: The model.
+        policy: What the agent does, with each masked action replaced as in the environment.
+        occupation: As in `Evaluation`.
+        reward: The agent's reward per slot.
+        means: As in `Evaluation`.
+        regret: The optimal reward per slot less the agent's.
+        gap_closed: How far the agent has come from `baseline` (0) to the optimum (1). It is None where the
+            baseline is optimal.
+        baseline: The reward per slot of the best *fixed order*, a policy that always takes the first feasible
+            action of one list, or of the uniform policy if that is better. With over five actions, the list
+            is the best that a local search finds.
+
+    Example:
+        >>> from ehrx_gym import models, score
+        >>> exact = score(lambda state: 1 if state[0] and state[1] >= 3 else 0, models.age_of_information())
+        >>> print(f"{exact.regret:.3f} {exact.gap_closed:.0%}")
+        0
+    """
+
+    regret: float
+    gap_closed: float | None
+    baseline: float
+
+    def _lines(self) -> list[tuple[str, Any]]:
+        return [("regret", self.regret), ("gap closed", self.gap_closed), *super()._lines()]
+
+
+def evaluate(model: Model, policy: Any) -> Evaluation:
+    """Compute the exact long-run metrics of a policy on a model, without simulation.
+
+    They are the limits of time averages from the start, so they exist for periodic chains too. Where a run
+    can end in one of several closed classes of states, each counts with the probability of ending in it.
+
+    Args:
+        model: The `Model`.
+        policy: The policy, in one of four forms.
+
+            - An array [state, action] of probabilities, in the order of `model.states` and `model.actions`.
+            - One action number for each state, which is a place in `model.actions`.
+            - A function from a state to one of `model.actions`, or to a dict of their probabilities.
+            - A `Policy`, if the model comes from a link with the same states.
+
+            An array may not use a masked action. In the other two forms, a masked action plays the first
+            feasible one, as in the environment. For a trained agent, use `ehrx_gym.score(agent, model)`.
+
+    Returns:
+        An `Evaluation`.
+
+    Raises:
+        TypeError: When `model` is not a `Model`, or `policy` has none of these forms.
+        ValueError: When the policy does not fit the model.
+
+    Warns:
+        RuntimeWarning: When a function gives two answers for one state, or the means may have lost digits.
+
+    Example:
+        >>> from ehrx_gym import mdp, models
+        >>> exact = mdp.evaluate(models.age_of_information(), lambda state: 1 if state.age >= 3 else 0)
+        >>> round(exact.means["age"], 4)
+        0.0
+    """
+    return of_table(model, as_table(require_model(model), policy))
+
+
+def of_table(model: Model, policy: Floats) -> Evaluation:
+    """`evaluate` for probabilities that are known to fit."""
+    from ehrx_gym.chains import layered, slots  # load SciPy
+
+    tables = model._tables
+    chain = layered.one_layer(tables.transitions, tables.mask).choosing(policy)
+    with progress.shown():
+        _, shares, exact = slots.long_run(chain, tables.first_slot, slots.Experience(len(policy)))
+    if not exact:
+        warnings.warn(NOT_EXACT, RuntimeWarning, stacklevel=3)
+    return Evaluation(**fields_of(model, policy, shares))
+
+
+def fields_of(model: Model, policy: Floats, shares: Floats) -> dict[str, Any]:
+    """The fields of an `Evaluation`, from the policy's share of slots in each state."""
+    tables, occupation = model._tables, shares[:, None] * policy
+    events = occupation.ravel() @ tables.emissions
+    means = {name: float(events @ values) for name, values in tables.metrics.items()}
+    reward = float(events @ tables.weighted(model._reward))
+    return {"model": model, "policy": policy, "occupation": occupation, "reward": reward, "means": means}

@@ -1,0 +1,111 @@
+"""What the single and the vector environment of a model share: their options, and the tables they step on."""
+
+from collections.abc import Mapping
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ehrx_gym.base import checks
+from ehrx_gym.base.arrays import Array, Floats, Ints
+from ehrx_gym.mdp.model import Model, label, require_model
+from ehrx_gym.slot import ON_INVALID
+from ehrx_gym.stepping.options import ActionError, Readings
+from ehrx_gym.stepping.tally import Table
+
+WINDOW = 16  # outcomes that a batch looks at in one go
+# Gymnasium, stable-baselines3 and our own wrappers put these in `info`.
+_TAKEN = ("action_mask", "invalid_action", "regret", "mean_regret", "episode", "terminal_observation")
+_TAKEN_PREFIXES = ("_", "final_obs", "final_info", "TimeLimit.")
+
+
+class Steps(NamedTuple):
+    """A model's tables, arranged for drawing. A last event, in which all is 0, describes a reset."""
+
+    firsts: Ints  # [pair]: its first outcome; for a masked one, that of the first feasible action
+    lasts: Ints  # [pair]
+    sums: Floats  # [outcome]: the running sum of its pair's chances, which ends at exactly 1
+    rewards: Floats  # [event]
+    metrics: dict[str, Array]  # [event]
+    masks: Array  # [state, action], as int8
+    starts: Ints  # the states of the first slot
+    start_sums: Floats
+
+
+@lru_cache(maxsize=2)
+def _steps(model: Model) -> Steps:
+    tables, mask = model._tables, model.mask
+    own = np.arange(mask.size).reshape(mask.shape)
+    played = np.where(mask, own, own[:, :1] + mask.argmax(axis=1)[:, None]).ravel()
+    lasts, sums = tables.ends[1:][mask.ravel()] - 1, tables.chances.copy()
+    sums[lasts] -= 1  # so that the sum over all pairs stays small, and keeps its digits
+    sums = sums.cumsum()
+    sums -= np.append(0, sums[lasts[:-1]]).repeat(np.diff(lasts, prepend=-1))
+    sums[lasts] = 1.0
+    starts = np.flatnonzero(tables.first_slot)
+    return Steps(
+        firsts=tables.ends[played],
+        lasts=tables.ends[played + 1] - 1,
+        sums=np.append(sums, np.ones(WINDOW)),
+        rewards=np.append(tables.weighted(model._reward), 0.0),
+        metrics={name: np.append(each, each.dtype.type(0)) for name, each in tables.metrics.items()},
+        masks=mask.astype(np.int8),
+        starts=starts,
+        start_sums=tables.first_slot[starts].cumsum()[:-1],
+    )
+
+
+class ModelSetup:
+    """An environment's validated keywords, and the tables that follow from them."""
+
+    def __init__(self, model: Any, observation: str | None, on_invalid: str, render_mode: Any = None) -> None:
+        if model is None:
+            raise TypeError('EHModel-v0 needs a model, as in gym.make("EHModel-v0", model=models.queue())')
+        if render_mode is not None:  # stable-baselines3 offers one, and does without after a TypeError
+            raise TypeError("a model's environment draws no frames; leave render_mode out")
+        self.model = require_model(model)
+        for name in model.metrics:
+            if name in _TAKEN or name.startswith(_TAKEN_PREFIXES):
+                raise ValueError(f"the metric {name!r} would clash with another key of info; rename it")
+        self.raises = checks.choice("on_invalid", on_invalid, ON_INVALID) == "raise"
+        self.observe, self.steps = model._observer(observation), _steps(model)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ModelSetup, (self.model, self.observe.mode, "raise" if self.raises else "idle")
+
+    @property
+    def reward_weights(self) -> dict[str, float]:
+        """The reward, as weights of the keys of `info`."""
+        return self.model._reward
+
+    def readings(self, source: Readings, floor: float | None) -> Table:
+        """The table that a regret meter's `source` gives."""
+        return source(self, floor)
+
+    def started(self, draws: Any) -> Ints:
+        """The state of the first slot, for each uniform draw."""
+        return np.asarray(self.steps.starts[np.searchsorted(self.steps.start_sums, draws, side="right")])
+
+    def chosen_start(self, options: Mapping[str, Any] | None, count: int | None) -> Any:
+        """The number of the option "state", or one for each of `count` environments, or None."""
+        checks.known_names(
+            "reset option", options or {}, ["state"] if count is None else ["state", "reset_mask"]
+        )
+        if "state" not in (options or {}):
+            return None
+        state = (options or {})["state"]
+        try:
+            return self.model.index(state)
+        except ValueError:
+            if not isinstance(state, list | np.ndarray) or len(state) != count:
+                raise
+        return np.array([self.model.index(each) for each in state])
+
+    def masked_error(self, state: int, action: int, where: str = "") -> ActionError:
+        """The error for a masked action under on_invalid="raise"."""
+        model = self.model
+        feasible = ", ".join(label(model.actions[each]) for each in np.flatnonzero(model.mask[state]))
+        return ActionError(
+            f"{label(model.actions[action])} is masked in state {model.states[state]!r}{where}, which allows "
+            f'{feasible}; choose by info["action_mask"], or make the environment with on_invalid="idle"'
+        )

@@ -1,0 +1,220 @@
+import copy
+import dataclasses
+import gzip
+import io
+import itertools
+import math
+import pickle
+import random
+import sys
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+from ehrx_gym import mdp, models
+from ehrx_gym.base import progress
+from support import SAMPLES
+
+
+class Node(NamedTuple):
+    battery: int
+    age: int
+
+
+def made(slot, start=0, actions=("go",), reward="m", **keywords):
+    return mdp.Model(slot, start, actions, reward, **keywords)
+
+
+def test_every_sequence_of_draws_gets_its_probability():
+    def slot(state, action, draw):
+        tries = draw.choice({2: 0.25, 5: 0.75, 9: 0.0})
+        wins = sum(draw.bernoulli(np.float64(0.3)) for _ in range(tries))
+        return state, {"wins": wins, "sure": draw.bernoulli(1) and not draw.bernoulli(1 - 0.9 - 0.1)}
+
+    exact = mdp.evaluate(made(slot, reward="wins"), [0])
+    binomial = lambda n, k: math.comb(n, k) * 0.3**k * 0.7 ** (n - k)  # noqa: E731
+    expected = {k: 0.25 * binomial(2, k) + 0.75 * binomial(5, k) for k in range(6)}
+    assert exact.distribution("wins") == pytest.approx(expected, rel=1e-13)
+    assert exact.distribution("sure") == pytest.approx({True: 1})
+
+
+def test_a_metric_that_is_left_out_is_zero():
+    model = made(lambda state, action, draw: (1 - state, {"m": 3} if state else {"other": 0.5}))
+    assert mdp.evaluate(model, [0, 0]).means == {"other": 0.25, "m": 1.5}
+
+
+def test_states_are_numbered_from_the_start(sensor):
+    assert (
+        sensor.states[0] == (0, 1)
+        and sensor.actions == ("wait", "send")
+        and sensor.metrics == ("age", "sent")
+    )
+    assert sensor.mask.tolist() == [[True, state.battery > 0] for state in sensor.states]
+    number = sensor.states.index((3, 1))
+    assert sensor.index((3, 1)) == sensor.index([3, 1]) == sensor.index(np.array([3, 1])) == number
+    for state in ((9, 1), {}, "a"):
+        with pytest.raises(ValueError, match="not one of the model's states"):
+            sensor.index(state)
+    with pytest.raises(ValueError, match="read-only"):
+        sensor.mask[0] = True
+
+
+def forever(draw):
+    while draw.bernoulli(0.5):
+        pass
+    return 0
+
+
+@pytest.mark.parametrize(
+    ("result", "message"),
+    [
+        (lambda draw: (draw.choice({0: 0.5, 1: 0.4}), {}), "sum to 0.9;"),
+        (lambda draw: (draw.choice({0: 1.5, 1: -0.5}), {}), "dict of outcomes and their probabilities"),
+        (lambda draw: (draw.choice({0: math.nan, 1: 1}), {}), "dict of outcomes and their probabilities"),
+        (lambda draw: (draw.choice([0, 1]), {}), "dict of outcomes and their probabilities"),
+        (lambda draw: (draw.bernoulli(1.2), {}), "from 0 to 1, but got 1.2"),
+        (lambda draw: (draw.bernoulli(math.nan), {}), "from 0 to 1, but got nan"),
+        (lambda draw: (forever(draw), {}), "draws never end"),
+        (lambda draw: (0, {"m": math.nan}), "metric 'm' is NaN"),
+        (lambda draw: (0, {"m": math.inf}), "metric 'm' is inf"),
+        (lambda draw: (0, {"m": "high"}), "metric 'm' is 'high'"),
+        (lambda draw: (0, {"m": [1]}), r"metric 'm' is \[1\]"),
+        (lambda draw: (0, {3: 1}), "name must be a string"),
+        (lambda draw: ((0, [1]), {}), "cannot be hashed"),
+        (lambda draw: Node(0, 1), "must return the next state and a dict"),
+        (lambda draw: None, "must return the next state and a dict"),
+        (lambda draw: (0, {"m": random.random() < 0.01}), "take all chance from draw"),
+        (lambda draw, calls=itertools.count(): (0, {"m": next(calls) > 5}), "keep all memory in the state"),  # noqa: B008
+    ],
+)
+def test_a_mistake_in_a_slot_names_its_state_and_action(result, message):
+    def slot(state, action, draw):
+        return result(draw) if (state, action) == (2, "b") else ((state + 1) % 3, {"m": 0})
+
+    random.seed(0)
+    with pytest.raises(ValueError, match=f"^in state 2 with action 'b', .*{message}"):
+        made(slot, actions=["a", "b"])
+
+
+def test_a_slots_own_error_keeps_its_type_and_names_the_state():
+    with pytest.raises(ZeroDivisionError, match="in state 2 with action 'go'"):
+        made(lambda state, action, draw: (state + 1, {"m": 1 / (2 - state)}))
+
+
+def test_a_state_that_grows_is_named():
+    def slot(state, action, draw):
+        return Node(min(state.battery + draw.bernoulli(0.5), 3), state.age + 1), {"m": 0}
+
+    with pytest.raises(
+        ValueError, match=r"over 400 states, and is still growing: age has reached \d+ [^;]*;"
+    ) as caught:
+        made(slot, Node(0, 0), max_states=400)
+    assert "battery" not in str(caught.value)
+    noise = np.random.default_rng(0)
+    with pytest.raises(ValueError, match="take all chance from draw"):  # which is why this one grows
+        made(lambda state, action, draw: (noise.random(), {"m": 0}), max_states=400)
+
+
+def test_chance_too_rare_to_be_seen_is_found_in_the_shared_generators():
+    with pytest.warns(RuntimeWarning, match="drawn from random or numpy.random"):
+        made(lambda state, action, draw: (0, {"m": random.random() < 1e-15}))
+
+
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [
+        ({"feasible": lambda state, action: state != 1}, "no action is feasible in state 1"),
+        ({"start": [0]}, r"start \[0\] cannot be hashed"),
+        ({"reward": "n"}, "reward names 'n', which is no metric of the model; its slots give 'm', 'k'"),
+        ({"reward": {"m": math.nan}}, r"reward\['m'\] must be a finite number"),
+        ({"reward": 3}, "a metric's name or a dict"),
+        *(({"actions": each}, "list of distinct values") for each in ([], "go", 3, ["a", "a"], {"a", "b"})),
+    ],
+)
+def test_a_wrong_argument_is_refused(keywords, message):
+    with pytest.raises(ValueError, match=message):
+        made(lambda state, action, draw: (1 - state, {"m": 1, "k": 2}), **keywords)
+
+
+STAY, SWAP = np.eye(3), np.roll(np.eye(3), 1, axis=1)
+
+
+def test_arrays_keep_their_numbers_and_masked_rows_are_not_read():
+    rewards, mask = np.array([[1, 0], [5, math.nan], [2, 0]]), [[1, 1], [1, 0], [1, 1]]
+    model = mdp.Model.from_arrays([sparse.csr_array(STAY), SWAP * [[1], [7], [1]]], rewards, mask, start=2)
+    best = mdp.solve(model)
+    assert model.states == (2, 0, 1) and best.value == 5 and best.policy.argmax(axis=1).tolist() == [1, 1, 0]
+
+
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [
+        ({"transitions": [STAY, SWAP * 0.9]}, "in state 0 with action 1, .* sum to 0.9"),
+        ({"transitions": [STAY, 2 * SWAP - STAY]}, "in state 0 with action 1, .* least is -1"),
+        ({"transitions": np.stack([STAY, SWAP], axis=1)}, "swapaxes"),
+        ({"rewards": np.zeros((2, 3))}, r"shape \(3, 2\), got \(2, 3\)"),
+        (
+            {"rewards": [[0, 0], [0, math.nan], [0, 0]]},
+            "in state 1 with action 1, the metric 'reward' is NaN",
+        ),
+        ({"mask": [[1, 1], [1, 1], [0, 0]]}, "no action is feasible in state 2"),
+        ({"start": 3}, "from 0 to 2"),
+    ],
+)
+def test_wrong_arrays_are_refused(keywords, message):
+    with pytest.raises(ValueError, match=message):
+        mdp.Model.from_arrays(**{"transitions": [STAY, SWAP], "rewards": np.zeros((3, 2))} | keywords)
+
+
+def test_a_pickle_holds_neither_the_slot_nor_any_cache(sensor):
+    model = models.queue()
+    before = pickle.dumps(model)
+    mdp.solve(model), model.index(model.states[1]), model._observer("features")
+    assert pickle.dumps(model) == before and type(pickle.loads(before).states[0]) is type(model.states[0])
+    again = pickle.loads(pickle.dumps(sensor))
+    assert (
+        again == sensor != model
+        and hash(again) == hash(sensor)
+        and again.states[3].age == sensor.states[3].age
+    )
+    assert models.queue(harvest_rate=0.41) != model and copy.deepcopy(model) is model
+
+
+def test_the_stored_sample_of_a_pickle_opens():
+    stored = pickle.loads(gzip.decompress((SAMPLES / "models-v1.pickle.gz").read_bytes()))
+    assert stored["solution"].certified and stored["score"].regret > 0
+    assert mdp.solve(stored["solution"].model).value == pytest.approx(stored["solution"].value)
+    assert mdp.solve(stored["link"]).value == pytest.approx(0.34121, abs=1e-5)
+    single, batch = stored["envs"]
+    assert [single.step(1)[4]["regret"] for _ in range(20)] == pytest.approx(stored["regrets"])
+    assert [batch.step([1, 0])[0].tolist() for _ in range(20)] == stored["observations"]
+
+
+@dataclasses.dataclass(frozen=True)
+class Nested:
+    levels: tuple
+    mode: str
+
+
+def test_components_are_found_in_dataclasses_and_nested_tuples():
+    def slot(state, action, draw):
+        return Nested(((state.levels[0] + 1) % 3, 0.5), draw.choice({"on": 0.5, "off": 0.5})), {"m": 1}
+
+    model = made(slot, Nested((0, 0.5), "on"))
+    features = model._observer("features").table
+    assert features[model.index(Nested((1, 0.5), "off"))].tolist() == [1, 0, 0, 0, 1]
+    assert mdp.solve(model).figure("levels[0]", "mode").axes[0].get_ylabel() == "mode"
+
+
+def test_long_work_shows_progress_on_a_terminal_only(monkeypatch):
+    monkeypatch.setattr(progress, "_PATIENCE", 0.0)
+    monkeypatch.setattr(progress, "_INTERVAL", 0.0)
+    for is_terminal in (False, True):
+        monkeypatch.setattr(sys, "stderr", stream := io.StringIO())
+        stream.isatty = lambda is_terminal=is_terminal: is_terminal
+        mdp.solve(models.queue())
+        assert bool(stream.getvalue()) == is_terminal
+    assert "\rcompiling states: " in stream.getvalue() and "\rsolving: " in stream.getvalue()
+    assert stream.getvalue().endswith(" \r")

@@ -258,8 +258,8 @@ def answers(
             warnings.warn(
                 f"the agent gave two different answers for {observe(np.array([state]))[0]!r}, so the result "
                 "is for one random draw per state and not for the agent; return its "
-                f"{in_words(masks.shape[1])} probabilities, or make it deterministic. If the agent has memory, "
-                "measure it with wrappers.RegretMeter",
+                f"{in_words(masks.shape[1])} probabilities, or make it deterministic. If the agent has "
+                "memory, measure it with wrappers.RegretMeter",
                 RandomAgentWarning,
                 stacklevel=3,
             )

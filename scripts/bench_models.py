@@ -2,8 +2,8 @@
 
 python scripts/bench_models.py [compile] [solve] [constraints] [million] [env]    # all by default
 
-`solve` needs the extra [bench]. Every measurement has a new process. A peer is stopped after two minutes, and
-HiGHS after ten. No peer is charged for building its input.
+`solve` needs the extra [bench]. Every measurement has a new process. A peer is stopped after a minute, and
+HiGHS after five. No peer is charged for building its input.
 """
 
 import importlib
@@ -23,7 +23,7 @@ from scipy.sparse.linalg import spsolve
 
 from ehrx_gym import mdp, models
 
-TOLERANCE, PATIENCE = 1e-7, 120.0
+TOLERANCE, PATIENCE = 1e-7, 60.0
 MODELS: dict[str, Callable[[], mdp.Model]] = {
     "dual_harvest": partial(models.dual_harvest, battery_capacity=73),
     "shared_channel": partial(models.shared_channel, battery_capacity=8, max_age=35),
@@ -32,11 +32,15 @@ MODELS: dict[str, Callable[[], mdp.Model]] = {
     "receiver": partial(models.receiver, battery_capacity=2000, wake_cost=1, ack_loss=0.1, arrival_rate=0.8),
 }
 CONSTRAINED: dict[str, tuple[Callable[[], mdp.Model], dict[str, float], dict[str, float]]] = {
-    "dual_harvest": (partial(models.dual_harvest, battery_capacity=70), {"decoded": 0.34}, {"power": 0.9}),
+    "dual_harvest": (
+        partial(models.dual_harvest, battery_capacity=70),
+        {},
+        {"power": 0.9, "new_packet": 0.32},
+    ),
     "shared_channel": (
         partial(models.shared_channel, battery_capacity=6, max_age=21),
         {},
-        {"first_age": 2.5, "sent": 0.7},
+        {"first_age": 2.6, "sent": 0.7},
     ),
 }
 MILLION: dict[str, Callable[[], mdp.Model]] = {

@@ -5,6 +5,7 @@ from collections.abc import Hashable
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 
 from ehrx_gym.base.arrays import Bools
 from ehrx_gym.mdp.model import Model
@@ -77,12 +78,12 @@ class ModelEnv(gym.Env[Any, Any]):
     def _view_tables(self) -> None:
         """A memoryview gives one item several times faster than its NumPy array does."""
         steps, tables = self._setup.steps, self.model._tables
-        arrays = (steps.firsts, steps.lasts, steps.sums, tables.targets, tables.events, tables.mask.ravel())
+        arrays = (steps.firsts, steps.lasts, steps.sums, tables.targets, tables.events, steps.masked)
         self._views: tuple[Any, ...] = (
             len(self.model.actions),
             *(each.data for each in arrays),
             self._setup.observe.table,
-            steps.masks,
+            self.model.mask.view(np.int8),
         )
         self._events: dict[int, tuple[float, dict[str, Any]]] = {}
 
@@ -122,7 +123,7 @@ class ModelEnv(gym.Env[Any, Any]):
             self._drawn_from, self._draws = self.np_random, []
         drawn = int(setup.started((self._draws or self._draw_ahead()).pop()))
         self._state, self._played = drawn if chosen is None else chosen, 0
-        info = self._event(-1)[1] | {"action_mask": setup.steps.masks[self._state].copy()}
+        info = self._event(-1)[1] | {"action_mask": self.model.mask[self._state].astype(np.int8)}
         return setup.observe.table[self._state].copy(), info | ({"regret": 0.0} if self._meters else {})
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
@@ -141,19 +142,19 @@ class ModelEnv(gym.Env[Any, Any]):
                 error is also a `gymnasium.error.InvalidAction`, and the slot is not played.
             gymnasium.error.ResetNeeded: When `reset` has not been called.
         """
-        count, firsts, lasts, sums, targets, events, feasible, observations, masks = self._views
+        count, firsts, lasts, sums, targets, events, masked, observations, masks = self._views
         if type(action) is not int or not 0 <= action < count:
             action = as_action(action, count, "model.actions")
         if (pair := self._state * count + action) < 0:
             raise reset_needed("step()")
-        if not feasible[pair] and self._setup.raises:
+        if (invalid := masked[pair]) and self._setup.raises:
             raise self._setup.masked_error(self._state, action)
         outcome = bisect_right(sums, (self._draws or self._draw_ahead()).pop(), firsts[pair], lasts[pair])
         self._state = state = targets[outcome]
         self._played += 1
         reward, info = self._events.get(events[outcome]) or self._event(events[outcome])
         info = info.copy()
-        info["invalid_action"] = not feasible[pair]
+        info["invalid_action"] = invalid
         info["action_mask"] = masks[state].copy()
         if self._meters is not None:
             info["regret"] = self._meters.count(0, pair)

@@ -11,6 +11,7 @@ from ehrx_gym.base import checks
 from ehrx_gym.base.arrays import Array, Floats
 from ehrx_gym.chains.process import outcomes, reachable_process
 from ehrx_gym.chains.tables import EVENTS, compile_link, decision_tables
+from ehrx_gym.chains.tables import Tables as LinkTables
 from ehrx_gym.link import Link, partly_observed
 from ehrx_gym.mdp.states import named_tuple
 from ehrx_gym.mdp.tables import Tables, tables_of
@@ -21,7 +22,7 @@ _FORGOTTEN = 1e-9  # a state of the channel that changes a later slot's chances 
 
 def of_link(link: Link) -> tuple[list[Any], Tables]:
     """The states that can occur on a link, from the emptiest one in which it can start, and their tables."""
-    tables = decision_tables(link)
+    tables = _without_hidden_state(link)
     layout, first_slot = tables.layout, tables.first_slot()
     start, numbers = np.flatnonzero(first_slot)[0], np.sort(reachable_process(tables).states)
     numbers = np.append(start, numbers[numbers != start])
@@ -47,15 +48,15 @@ def of_link(link: Link) -> tuple[list[Any], Tables]:
     columns = [each.tolist() for each in layout.components(numbers).values()]
     states = list(map(named_tuple("State", layout.names), *columns))
     counts = np.bincount(pairs[row], minlength=allowed.size)
-    if partly_observed(link):
-        _warn_of_the_genie(link)
     return states, tables_of(first_slot[numbers], counts, targets, chances, events, metrics)
 
 
-def _warn_of_the_genie(link: Link) -> None:
-    aux = compile_link(link).aux
-    size, count = aux.decode.shape
-    if np.ptp(aux.latest[aux.start + size // count - 1] @ aux.transition[:-1], axis=0).max() > _FORGOTTEN:
+def _without_hidden_state(link: Link) -> LinkTables:
+    """The link's own tables, if what a sampled channel's state leaves out no longer matters."""
+    tables = compile_link(link)
+    size, count = (aux := tables.aux).decode.shape
+    oldest = aux.latest[aux.start + size // count - 1]
+    if partly_observed(link) and np.ptp(oldest @ aux.transition[:-1], axis=0).max() > _FORGOTTEN:
         warnings.warn(
             'a model has no hidden state, so under csi="sampled" a receiver that has skipped `memory` slots '
             "is told the channel's state of that long ago, and the optimum is the link's genie-aided bound; "
@@ -63,6 +64,8 @@ def _warn_of_the_genie(link: Link) -> None:
             RuntimeWarning,
             stacklevel=4,
         )
+        return decision_tables(link)
+    return tables
 
 
 def of_arrays(

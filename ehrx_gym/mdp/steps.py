@@ -1,19 +1,19 @@
 """What the single and the vector environment of a model share: their options, and the tables they step on."""
 
 from collections.abc import Mapping
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ehrx_gym.base import checks
-from ehrx_gym.base.arrays import Array, Floats, Ints
+from ehrx_gym.base.arrays import Array, Bools, Floats, Ints
 from ehrx_gym.mdp.model import Model, label, require_model
+from ehrx_gym.mdp.sampler import Sampler
 from ehrx_gym.slot import ON_INVALID
 from ehrx_gym.stepping.options import ActionError, Readings
 from ehrx_gym.stepping.tally import Table
 
-WINDOW = 16  # outcomes that a batch looks at in one go
 # Gymnasium, stable-baselines3 and our own wrappers put these in `info`.
 _TAKEN = ("action_mask", "invalid_action", "regret", "mean_regret", "episode", "terminal_observation")
 _TAKEN_PREFIXES = ("_", "final_obs", "final_info", "TimeLimit.")
@@ -27,14 +27,15 @@ class Steps(NamedTuple):
     sums: Floats  # [outcome]: the running sum of its pair's chances, which ends at exactly 1
     rewards: Floats  # [event]
     metrics: dict[str, Array]  # [event]
-    masks: Array  # [state, action], as int8
+    masked: Bools  # [pair]
+    masks: Array  # [state, action], as int8; the rows are padded to a power of 2, which NumPy copies faster
     starts: Ints  # the states of the first slot
     start_sums: Floats
 
 
 @lru_cache(maxsize=2)
 def _steps(model: Model) -> Steps:
-    tables, mask = model._tables, model.mask
+    tables, mask, count = model._tables, model.mask, len(model.actions)
     own = np.arange(mask.size).reshape(mask.shape)
     played = np.where(mask, own, own[:, :1] + mask.argmax(axis=1)[:, None]).ravel()
     lasts, sums = tables.ends[1:][mask.ravel()] - 1, tables.chances.copy()
@@ -46,10 +47,11 @@ def _steps(model: Model) -> Steps:
     return Steps(
         firsts=tables.ends[played],
         lasts=tables.ends[played + 1] - 1,
-        sums=np.append(sums, np.ones(WINDOW)),
+        sums=sums,
         rewards=np.append(tables.weighted(model._reward), 0.0),
         metrics={name: np.append(each, each.dtype.type(0)) for name, each in tables.metrics.items()},
-        masks=mask.astype(np.int8),
+        masked=~mask.ravel(),
+        masks=np.pad(mask, [(0, 0), (0, 2 ** (count - 1).bit_length() - count)]).astype(np.int8),
         starts=starts,
         start_sums=tables.first_slot[starts].cumsum()[:-1],
     )
@@ -72,6 +74,11 @@ class ModelSetup:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return ModelSetup, (self.model, self.observe.mode, "raise" if self.raises else "idle")
+
+    @cached_property
+    def sampler(self) -> Sampler:
+        """For a batch."""
+        return Sampler(self.model._tables, self.steps.firsts, self.steps.lasts, self.steps.sums)
 
     @property
     def reward_weights(self) -> dict[str, float]:

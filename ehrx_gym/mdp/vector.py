@@ -5,11 +5,10 @@ from typing import Any
 
 import numpy as np
 from gymnasium.vector import AutoresetMode
-from numpy.lib.stride_tricks import sliding_window_view
 
 from ehrx_gym.base.arrays import Array, Bools, Floats, Ints
 from ehrx_gym.mdp.model import Model
-from ehrx_gym.mdp.steps import WINDOW, ModelSetup
+from ehrx_gym.mdp.steps import ModelSetup
 from ehrx_gym.stepping import infos
 from ehrx_gym.stepping.native import NativeBatch
 from ehrx_gym.stepping.options import reset_needed
@@ -58,20 +57,7 @@ class ModelVectorEnv(NativeBatch):
         self._setup = setup = ModelSetup(model, observation, on_invalid, render_mode)
         self._actions = len(setup.model.actions)
         super().__init__(num_envs, max_episode_steps, autoreset_mode, setup.observe.new_space())
-        self._states = np.zeros(self.num_envs, dtype=np.int64)
-        self._view_tables()
-
-    def _view_tables(self) -> None:
-        steps = self._setup.steps
-        most = int((steps.lasts - steps.firsts).max()) + 1
-        self._windows, self._is_short = sliding_window_view(steps.sums, min(most, WINDOW)), most <= WINDOW
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name not in ("_windows", "_is_short")}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        self._view_tables()
+        self._states: Ints = np.zeros(self.num_envs, dtype=np.int64)
 
     @property
     def model(self) -> Model:
@@ -122,16 +108,15 @@ class ModelVectorEnv(NativeBatch):
             gymnasium.error.ResetNeeded: When `reset` has not been called, or a truncated environment has not
                 been reset under `autoreset_mode="Disabled"`.
         """
-        setup, tables = self._setup, self._setup.model._tables
+        setup = self._setup
         actions = self._checked(actions)
         ended, pairs = self._ended(), self._states * self._actions + actions
-        invalid = ~tables.mask.take(pairs)
+        invalid = setup.steps.masked.take(pairs)
         if setup.raises:
             for index in np.flatnonzero(invalid if ended is None else invalid & ~ended):
                 raise setup.masked_error(self._states[index], actions[index], f" of environment {index}")
         draws = self._draw()
-        outcomes = self._picked(setup.steps.firsts.take(pairs), draws)
-        self._states, events = tables.targets.take(outcomes).astype(np.int64), tables.events.take(outcomes)
+        self._states, events = setup.sampler(pairs, draws)
         self._clock += 1
         lost = 0.0 if self._meters is None else self._meters.count(0, pairs, ended)
         if ended is not None:  # for these, this step is the reset
@@ -167,27 +152,18 @@ class ModelVectorEnv(NativeBatch):
         draws: Floats = self._streams.draw(self.np_random, 1, chosen)[0]
         return draws
 
-    def _picked(self, firsts: Ints, draws: Floats) -> Ints:
-        """The first outcome from each of `firsts` on whose running sum exceeds its draw."""
-        beyond = self._windows[firsts] > draws[:, None]
-        outcomes: Ints = firsts + beyond.argmax(axis=1)
-        further: Any = [] if self._is_short else np.flatnonzero(~beyond.any(axis=1))
-        while len(further):
-            firsts[further] += WINDOW
-            beyond = self._windows[firsts[further]] > draws[further, None]
-            outcomes[further] = firsts[further] + beyond.argmax(axis=1)
-            further = np.compress(~beyond.any(axis=1), further)
-        return outcomes
-
     def _restart(self, chosen: Bools, draws: Floats, given: Any = None) -> None:
         self._states = np.where(chosen, self._setup.started(draws) if given is None else given, self._states)
         self._count_from_now(chosen)
 
     def _report(self, events: Ints, invalid: Bools, regret: Any) -> tuple[Array, dict[str, Any]]:
         """The present observations, and the `info` of what led to them."""
-        steps, events = self._setup.steps, events.astype(np.intp)
+        steps = self._setup.steps
         info = {name: values.take(events) for name, values in steps.metrics.items()}
-        info["invalid_action"], info["action_mask"] = invalid, steps.masks.take(self._states, axis=0)
+        info["invalid_action"], info["action_mask"] = (
+            invalid,
+            steps.masks.take(self._states, axis=0)[:, : self._actions],
+        )
         if self._meters is not None:
             info["regret"] = regret
         return self._setup.observe(self._states), infos.from_all(info, self.num_envs)

@@ -35,7 +35,7 @@ def draw(model: Model, policy: Floats, shares: Floats, x: Any, y: Any, where: Ma
     if len(across) * len(upwards) > _MOST_CELLS:
         raise ValueError(f"{x} and {y} have too many values to draw; choose other components")
     others = {name: each for name, each in columns.items() if name not in (x, y)}
-    panels = _panels(others, _chosen(columns, where), shares)
+    panels, combinations = _panels(others, _chosen(columns, where), shares)
     wide, high = min(len(panels), _COLUMNS), -(-len(panels) // _COLUMNS)
     figure = Figure(figsize=(2 + 3 * wide, 0.8 + (2.7 if y else 0.9) * high), layout="constrained")
     count, actions, unsure = len(model.actions), policy.argmax(axis=1), policy.max(axis=1) < _SURE
@@ -54,6 +54,8 @@ def draw(model: Model, policy: Floats, shares: Floats, x: Any, y: Any, where: Ma
         axes.set_title(_plain(title), fontsize=9, wrap=True)
         _label(axes.xaxis, x, across)
         _label(axes.yaxis, y or "", upwards)
+    if combinations > len(panels):
+        figure.suptitle(f"the {len(panels)} most visited of {combinations:,} panels", fontsize=9)
     shown = np.concatenate(panels)
     listed = np.unique(actions[shown])
     key: list[Any] = [
@@ -84,12 +86,14 @@ def _chosen(columns: Mapping[str, tuple[list[Any], Ints]], where: Mapping[Any, A
     return np.flatnonzero(fits)
 
 
-def _panels(others: Mapping[str, tuple[list[Any], Ints]], states: Ints, shares: Floats) -> list[Ints]:
-    """The states of each panel, which agree in the other components."""
+def _panels(
+    others: Mapping[str, tuple[list[Any], Ints]], states: Ints, shares: Floats
+) -> tuple[list[Ints], int]:
+    """The states of each panel that is drawn, and the number of combinations of the other components."""
     rows = np.array([0 * states, *(places[states] for _, places in others.values())])
     panel = np.unique(rows, axis=1, return_inverse=True)[1].ravel()
     busiest = np.argsort(-np.bincount(panel, shares[states]), kind="stable")[:_MOST_PANELS]
-    return [states[panel == each] for each in sorted(busiest)]
+    return [states[panel == each] for each in sorted(busiest)], int(panel.max()) + 1
 
 
 def _label(axis: Axis, name: str, values: list[Any]) -> None:

@@ -37,7 +37,10 @@ class Evaluation(Displayed):
     Example:
         >>> from ehrx_gym import mdp, models
         >>> print(mdp.evaluate(models.age_of_information(), lambda state: 1))
-        reward
+        reward             -6.538051
+        mean age           6.538051
+        mean delivered     0.165
+        mean energy_spent  0.3
     """
 
     model: Model
@@ -62,7 +65,7 @@ class Evaluation(Displayed):
             >>> from ehrx_gym import mdp, models
             >>> ages = mdp.evaluate(models.age_of_information(), lambda state: 1).distribution("age")
             >>> round(sum(share for age, share in ages.items() if age > 10), 4)
-            0.0
+            0.1951
         """
         tables = self.model._tables
         self.model._weights("distribution", {metric: 1})
@@ -74,7 +77,8 @@ class Evaluation(Displayed):
         """Draw the policy's action over two components of the state.
 
         There is a panel for each combination of the other components or, if there are over six, for those in
-        which the policy spends the most slots. A dot marks a state in which the policy randomises.
+        which the policy spends the most slots. A dot marks a state in which the policy randomises, and a
+        white cell is no state of the model.
 
         Args:
             x: The component that runs across, by its name or its place in the state.
@@ -129,7 +133,7 @@ class Score(Evaluation):
         >>> from ehrx_gym import models, score
         >>> exact = score(lambda state: 1 if state[0] and state[1] >= 3 else 0, models.age_of_information())
         >>> print(f"{exact.regret:.3f} {exact.gap_closed:.0%}")
-        0
+        1.648 25%
     """
 
     regret: float
@@ -172,7 +176,7 @@ def evaluate(model: Model, policy: Any) -> Evaluation:
         >>> from ehrx_gym import mdp, models
         >>> exact = mdp.evaluate(models.age_of_information(), lambda state: 1 if state.age >= 3 else 0)
         >>> round(exact.means["age"], 4)
-        0.0
+        5.9904
     """
     return of_table(model, as_table(require_model(model), policy))
 

@@ -47,7 +47,7 @@ class Solution(Evaluation):
         >>> from ehrx_gym import mdp, models
         >>> best = mdp.solve(models.age_of_information(), minimize="age", at_most={"energy_spent": 0.2})
         >>> print(f"{best.value:.4f} {best.certified} {best.penalties['energy_spent']:.2f}")
-        0
+        5.3829 True 18.46
     """
 
     value: float

@@ -44,7 +44,7 @@ def age_of_information(
     Example:
         >>> from ehrx_gym import mdp, models
         >>> round(mdp.solve(models.age_of_information()).means["age"], 3)
-        0.0
+        4.342
     """
 
     def feasible(state: State, energy: int) -> bool:

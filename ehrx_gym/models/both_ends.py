@@ -51,7 +51,7 @@ def dual_harvest(
         >>> from ehrx_gym import mdp, models
         >>> least_pdp = mdp.solve(models.dual_harvest(), minimize="dropped", per="new_packet")
         >>> round(least_pdp.value, 4)
-        0.0
+        0.1367
     """
 
     def feasible(state: State, power: int) -> bool:

@@ -49,7 +49,7 @@ def queue(
         >>> from ehrx_gym import mdp, models
         >>> delay = mdp.solve(models.queue(), minimize="queue", per="sent", at_most={"overflow": 0.05})
         >>> round(delay.value, 3)
-        0.0
+        3.168
     """
 
     def cost(state: State, packets: int) -> int:

@@ -58,7 +58,7 @@ def receiver(
     Example:
         >>> from ehrx_gym import mdp, models
         >>> [round(mdp.solve(models.receiver(ack_loss=loss)).value, 4) for loss in (0.0, 0.2)]
-        [0.3412, 0.0]
+        [0.3412, 0.3276]
     """
 
     def cost(state: State, action: Action, decodes: bool) -> int:

@@ -44,7 +44,7 @@ def shared_channel(
         >>> from ehrx_gym import mdp, models
         >>> best = mdp.solve(models.shared_channel(), minimize="first_age", at_most={"second_age": 4})
         >>> round(best.value, 3)
-        0.0
+        2.747
     """
 
     def feasible(state: State, sender: str) -> bool:

@@ -78,8 +78,8 @@ class Refiner:
         cost: float,
         rough: bool,
         start: Floats | None = None,
-    ) -> Floats | None:
-        """Solve x = right + step(x) by rounds of GMRES on what is still missing; None if that is slow.
+    ) -> tuple[Floats, bool]:
+        """Solve x = right + step(x) by rounds of GMRES on what is still missing, and tell if that ended.
 
         A step takes `cost` nanoseconds. The search begins at `start`, or else at 0.
         """
@@ -96,7 +96,7 @@ class Refiner:
             residual, share = self._missing(right, step, found, rough)
         for _ in range(_MOST_ROUNDS):
             if not (scale := np.abs(residual).max()):
-                return found
+                return found, True
             if self._left < 0:
                 break
             change, stalled = gmres(operator, residual / scale, rtol=share, restart=_MOST_STEPS, maxiter=1)
@@ -104,7 +104,7 @@ class Refiner:
             residual, share = self._missing(right, step, found, rough)
             if stalled and not np.abs(residual).max() < 0.1 * scale:
                 break
-        return None
+        return found, False
 
     def _missing(self, right: Floats, step: _Map, found: Floats, rough: bool) -> tuple[Floats, float]:
         """The residual, which is 0 where `found` will do, and the share that the next round may leave."""
@@ -166,9 +166,14 @@ class Iterated(Refiner):
             "N": lambda values: product(kept * values, "N"),
             "T": lambda weights: kept * product(weights, "T"),
         }
-        return lambda right, way, rough: self.refined(
-            right / (1 + leak), steps[way], lambda guess: preconditioner(guess, way), cost, rough
-        )
+
+        def attempt(right: Floats, way: Literal["N", "T"], rough: bool) -> Floats | None:
+            found, is_done = self.refined(
+                right / (1 + leak), steps[way], lambda guess: preconditioner(guess, way), cost, rough
+            )
+            return found if is_done else None
+
+        return attempt
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,6 +18,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import splu
 
+from ehrx_gym.base import progress
 from ehrx_gym.base.arrays import Bools, Floats, Ints, Sparse
 
 Solver: TypeAlias = Callable[[Floats, Literal["N", "T"]], Floats]  # "T" solves the transposed system
@@ -206,6 +207,8 @@ def state_reduction(chain: Sparse | Floats) -> Floats:
     matrix[entries.row, entries.col] = entries.data
     leaving = np.ones(size)
     for state in range(size - 1, 0, -1):
+        if not state % 1000:
+            progress.tick("solving")
         near = slice(max(state - width, 0), state)
         leaving[state] = max(matrix[state, near].sum(), 1e-300)
         rows = near.start + np.flatnonzero(matrix[near, state])

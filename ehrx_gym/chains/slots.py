@@ -3,9 +3,11 @@
 Where factorising looks cheap, `markov` does so. Elsewhere the same systems are solved by GMRES. Its
 preconditioner solves a coarse chain on groups of neighbouring states, which removes the errors that are slow
 to go, and then plays a few slots, which removes the others. If that takes as long as factorising would, or
-the chain mixes too slowly for its result to be trusted, the chain is factorised after all.
+the chain mixes too slowly for its result to be trusted, the chain is factorised after all, or else the
+result is marked as not exact.
 """
 
+from dataclasses import replace
 from functools import cache, cached_property
 from typing import Literal
 
@@ -21,6 +23,7 @@ from ehrx_gym.chains.markov import Anchored
 
 _FEW_STATES = 400
 _CHEAP, _FEWEST_PRODUCTS = 5e7, 300  # nanoseconds, and products with the matrix, that are not worth iterating
+_OUT_OF_REACH = 5e11  # nanoseconds; such a factorisation would not fit in memory either
 _LEAST = 1e-2  # see `krylov.Refiner`
 _LEAST_OF_ENDINGS = 1e-100  # the same where a tiny share decides between closed classes
 _LONGEST_PASSAGE = 1e7  # slots from any state to an anchor, beyond which a residual bounds no error
@@ -43,6 +46,11 @@ class Experience:
         self.budget: float | None = 0.0 if size <= _FEW_STATES else None
         self.groups = np.zeros(size, dtype=np.intp)
         self.latest = {kind: np.zeros(size) for kind in ("shares", "passage", "bias")}
+
+    @property
+    def must_iterate(self) -> bool:
+        """Whether factorising is out of reach, so that a doubtful result has to do."""
+        return (self.budget or 0.0) > _OUT_OF_REACH
 
     def iterates(self, matrix: Sparse, states: Ints) -> bool:
         """Whether chains like this one, on these states, are iterated."""
@@ -74,6 +82,7 @@ class SlotChain:
     ) -> None:
         self.matrix, self._states, self._experience, self._least = matrix, states, experience, least
         self.direct = direct or len(states) <= _FEW_STATES or not experience.iterates(matrix, states)
+        self._trusted = True  # whether every iteration so far has a small error
 
     def closed_classes(self) -> Ints:
         return markov.closed_classes(self.matrix)
@@ -84,9 +93,9 @@ class SlotChain:
     def anchor(self, classes: Ints, likely: Floats | None = None, exact: bool = True) -> Anchored:
         if not self.direct:
             anchored = markov.anchor(self, classes, None, exact=False)
-            if not self.direct and anchored.exact:
+            if not self.direct and (anchored.exact or self._experience.must_iterate):
                 self._experience.latest["shares"][self._states] = anchored.stationary
-                return anchored
+                return replace(anchored, exact=anchored.exact and self._trusted)
             self.direct, likely = True, anchored.stationary
         entries = self.matrix.tocoo()
         exact = exact and len(classes) * float(np.abs(entries.row - entries.col).max()) <= _LARGEST_BAND
@@ -101,9 +110,9 @@ class SlotChain:
         return _slots_on(backwards, 0.0, self._leaky(np.ones(len(weights)), "T"))
 
     def solver(self, anchors: Ints, leak: float) -> markov.System:
-        """Solves by iteration until that first fails, and from then on by factorisation."""
+        """Solves by iteration until that first fails, and from then on by factorisation if in reach."""
         factorised = cache(lambda: markov.Factorised(self.matrix).solver(anchors, leak))
-        cut = self.matrix.copy()
+        cut, experience = self.matrix / (1 + leak), self._experience
         cut.data[np.isin(cut.indices, anchors, kind="table")] = 0.0
         coarse, cost = cache(lambda: self._coarse(cut, 1e-13)), 2.0 * _SLOTS * (cut.nnz + cut.shape[0])
 
@@ -111,20 +120,21 @@ class SlotChain:
             def preconditioner(vector: Floats) -> Floats:
                 return _slots_on(steps, vector, coarse()(vector, way))
 
-            if not (self.direct or leak):
+            if not self.direct and (experience.must_iterate or not leak):
                 steps = cut if way == "N" else cut.T
-                latest = self._experience.latest["shares" if way == "T" else "passage" if rough else "bias"]
+                latest = experience.latest["shares" if way == "T" else "passage" if rough else "bias"]
                 start = _fitted(latest[self._states], anchors, way, rough)
                 is_near = np.linalg.norm(right + steps @ start - start) < np.linalg.norm(right)
-                refiner = krylov.Refiner(self._experience.budget or 0.0, self._least)
-                found = refiner.refined(
+                refiner = krylov.Refiner(experience.budget or 0.0, self._least)
+                found, is_done = refiner.refined(
                     right, steps.dot, preconditioner, cost, rough, start if is_near else None
                 )
-                if found is None:
-                    self._experience.budget = 0.0
-                elif not (rough and found.max() > _LONGEST_PASSAGE):
+                self._trusted &= is_done and not (rough and found.max() > _LONGEST_PASSAGE)
+                if self._trusted or experience.must_iterate:
                     latest[self._states] = found
                     return found
+                if not is_done:
+                    experience.budget = 0.0
             self.direct = True
             return factorised()(right, way)
 

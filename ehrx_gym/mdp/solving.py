@@ -134,8 +134,7 @@ def solve(
     certified = search.certifies(best)
     value = sign * best.value + 0.0  # adding 0 makes -0 plain
     bound = sign * (max(outcome.bound, best.value) if certified else outcome.bound) + 0.0
-    if not certified:
-        _warn(search, outcome, limits, sign)
+    _warn(_doubt(search, outcome, limits, sign))
     penalties = dict.fromkeys((each.metric for each in limits), 0.0)
     for limit, penalty in zip(limits, outcome.penalties.tolist(), strict=True):
         penalties[limit.metric] += penalty
@@ -143,19 +142,23 @@ def solve(
     return Solution(**fields, value=value, bound=bound, certified=certified, penalties=penalties)
 
 
-@lru_cache(maxsize=2)
 def optimum(model: Model) -> tuple[float, Floats]:
     """The highest reward per slot, and what each state and action loses of it as it is played."""
+    reward, losses, doubt = _optimum(model)
+    _warn(doubt)
+    return reward, losses
+
+
+@lru_cache(maxsize=2)
+def _optimum(model: Model) -> tuple[float, Floats, str]:
     with progress.shown():
         search, outcome = _search(model, _planner(model), model._reward, None, [])
     assert outcome.best is not None
-    if not search.certifies(outcome.best):
-        _warn(search, outcome, [], 1.0)
     losses, mask = outcome.plan.losses, model.mask
     losses = np.where(mask, losses, losses[np.arange(len(mask)), mask.argmax(axis=1), None])
     losses[np.abs(losses) < _NOISE * max(search.problem.scales[0], outcome.best.sizes[0])] = 0.0
     losses.flags.writeable = False
-    return outcome.best.value, losses
+    return outcome.best.value, losses, _doubt(search, outcome, [], 1.0)
 
 
 def usual_size(values: Floats) -> float:
@@ -224,11 +227,12 @@ def _reached(limits: list[_Limit], means: Floats) -> str:
     return " and ".join(dict.fromkeys(texts))
 
 
-def _warn(search: "Search", outcome: "Outcome", limits: list[_Limit], sign: float) -> None:
-    from ehrx_gym.optimal.results import UncertifiedWarning
-
+def _doubt(search: "Search", outcome: "Outcome", limits: list[_Limit], sign: float) -> str:
+    """Why the outcome is not certified. It is empty if it is."""
     best = outcome.best
     assert best is not None
+    if search.certifies(best):
+        return ""
     gap = f"the policy's value is {sign * best.value:.10g}, but the bound is {sign * outcome.bound:.10g}"
     if search.violation(best):
         gap = f"the policy misses a constraint, with {_reached(limits, best.means)}; {gap}"
@@ -240,4 +244,11 @@ def _warn(search: "Search", outcome: "Outcome", limits: list[_Limit], sign: floa
             "the bound is reached by drawing one of several policies at the start, which end in different "
             "closed classes of states, and no stationary policy was found that does the same"
         )
-    warnings.warn(f"{gap}: {cause}", UncertifiedWarning, stacklevel=3)
+    return f"{gap}: {cause}"
+
+
+def _warn(doubt: str) -> None:
+    from ehrx_gym.optimal.results import UncertifiedWarning
+
+    if doubt:
+        warnings.warn(doubt, UncertifiedWarning, stacklevel=3)

@@ -15,6 +15,7 @@ from ehrx_gym.policy import off_device
 from ehrx_gym.wrappers import wrapping
 from ehrx_gym.wrappers.floor import floor_beneath
 
+_MOST_STEPS = 500  # a look costs several times as much as a step
 _CHANGERS = (
     *(gym.RewardWrapper, gym.wrappers.NormalizeReward),
     *(gym.vector.VectorRewardWrapper, gym.wrappers.vector.NormalizeReward),
@@ -22,10 +23,10 @@ _CHANGERS = (
 
 
 class RewardCheck:
-    """Looks at a meter's steps, until it has warned or nothing is left to find."""
+    """Looks at a meter's first steps, until it has warned or nothing is left to find."""
 
     def __init__(self, is_wrapped: bool) -> None:
-        self._is_wrapped, self._is_first = is_wrapped, True
+        self._is_wrapped, self._steps = is_wrapped, 0
         self._weights: list[dict[str, float]] = []  # of the reward, for the latest base environment
         self._base_id, self._ended = 0, np.zeros(1, dtype=bool)
 
@@ -38,7 +39,8 @@ class RewardCheck:
 
     def after(self, base: Any, step: tuple[Any, ...], is_one_slot: Any) -> "RewardCheck | None":
         """Look at one step, and return the check for the next."""
-        changer, self._is_first = self._is_first and _caller_that_changes_rewards(), False
+        changer = "" if self._steps else _caller_that_changes_rewards()
+        self._steps += 1
         if not changer and self._is_wrapped and self._differs(base, step, is_one_slot):
             changer = "a wrapper beneath the meter"
         if changer:
@@ -49,7 +51,7 @@ class RewardCheck:
                 RuntimeWarning,
                 stacklevel=3,
             )
-        return self if self._is_wrapped and not changer else None
+        return self if self._is_wrapped and not changer and self._steps < _MOST_STEPS else None
 
     def _differs(self, base: Any, step: tuple[Any, ...], is_one_slot: Any) -> bool:
         _, reward, terminated, truncated, info = step

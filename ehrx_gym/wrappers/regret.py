@@ -32,6 +32,9 @@ class _Meter:
     _key: Hashable
     _check: RewardCheck | None = None  # while a wrapper may yet be found to change the reward
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_check"}
+
     @property
     def _meters_no_floor(self) -> bool:
         """For a floor's wrapper, which warns if it is put over such a meter."""
@@ -109,6 +112,7 @@ class RegretMeter(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs, _Meter
         vars(self).update(state)
         if "_key" not in state:  # pickled by a release without tallies
             self._connect()
+        self._check = RewardCheck.unless_settled(self.env)
 
     def _connect(self) -> None:
         self._choose_key(self.env)
@@ -239,6 +243,7 @@ class VectorRegretMeter(VectorWrapper, _Meter):  # without type arguments, which
             self._slots, self._resetting = played.clip(0), played < 0
             self._choose_key(self.env)
             self._look()
+        self._check = RewardCheck.unless_settled(self.env)
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         """Start episodes, and count their regret from zero.

@@ -132,3 +132,10 @@ def test_an_agent_that_draws_its_actions_is_refused():
     rng = np.random.default_rng(0)
     with pytest.raises(RuntimeWarning, match="return its four probabilities"):
         receiver().finish(lambda state, mask: rng.choice(np.flatnonzero(mask)))
+
+
+@pytest.mark.filterwarnings("error")
+def test_an_entrant_may_shape_its_rewards_without_a_warning():
+    env = gym.wrappers.TransformReward(Trial(receiver()).env(), lambda reward: reward + 10)
+    env.reset()
+    assert env.step(0)[1] == 10

@@ -67,6 +67,7 @@ class Receiver:
         if self.task.min_throughput is not None:
             bare = wrappers.ThroughputFloor(bare, self.task.min_throughput)
         self.env, self.mode = wrappers.RegretMeter(bare), mode
+        self.env._check = None  # an entrant may shape its rewards, and is still scored on the task's own
         self._observation, self._at_rest = self.env.reset(seed=self._conditions)
         for name in self._metered:
             del self._at_rest[name]

@@ -250,6 +250,14 @@ def test_iterating_agrees_with_factorising(make, limits, monkeypatch):
     )
 
 
+def test_a_doubtful_iteration_is_warned_of_where_factorising_is_out_of_reach(monkeypatch):
+    model = models.age_of_information(battery_capacity=12, max_age=25, switch_probability=1e-9)
+    for name in ("_CHEAP", "_FEWEST_PRODUCTS", "_OUT_OF_REACH"):
+        monkeypatch.setattr(slots, name, 0)
+    with pytest.warns(RuntimeWarning, match="may have lost digits"):
+        mdp.evaluate(model, lambda state: int(state.age > 3))
+
+
 def test_a_penalty_is_the_slope_of_the_optimum(sensor):
     best, eased = (mdp.solve(sensor, minimize="age", at_most={"sent": limit}) for limit in (0.2, 0.2 + 1e-6))
     assert best.penalties == pytest.approx({"sent": (best.value - eased.value) / 1e-6}, rel=1e-5)

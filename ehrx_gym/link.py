@@ -213,7 +213,8 @@ class Link:
         return as_link(os.fspath(path))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({name: state[name] for name in LINK_FIELDS if name in state})  # without the caches
+        names = (each.name for each in fields(self))  # a subclass may have more, and the caches are left out
+        vars(self).update({name: state[name] for name in names if name in state})
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Link) and self._identity == other._identity
@@ -335,7 +336,10 @@ def amending(link: Any) -> Iterator[dict[str, Any]]:
 
 def _known_fields(description: Any, hints: Mapping[str, str] = KEYWORD_HINTS) -> dict[str, Any]:
     if not isinstance(description, Mapping):
-        raise ValueError(f"link must be a Link, a link file or a dict of its fields, got {description!r}")
+        raise ValueError(
+            f"link must be a Link, a link file or a dict of its fields, got {description!r}; an mdp.Model "
+            'goes to the functions of mdp, to score, and to gym.make("EHModel-v0", model=...)'
+        )
     checks.known_names("link field", description, LINK_FIELDS, hints)
     return dict(description)
 

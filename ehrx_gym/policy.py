@@ -375,7 +375,8 @@ def require_policy(policy: Any) -> Policy:
     if not isinstance(policy, Policy):
         raise TypeError(
             f"expected a Policy, got {type(policy).__name__}; "
-            "Policy.from_callable(link, fn) tabulates an agent, and a solution has .policy"
+            "Policy.from_callable(link, fn) tabulates an agent, a solution has .policy, and "
+            "mdp.evaluate(model, policy) takes a policy of an mdp.Model"
         )
     return policy
 

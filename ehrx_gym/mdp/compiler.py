@@ -21,6 +21,7 @@ from ehrx_gym.mdp.tables import Tables, tables_of
 _MOST_SEQUENCES = 500_000  # of draws, for one state and action
 _MOST_OUTCOMES = 200_000_000  # some 3 GB
 _REPEATED_STATES, _REPEATED_CALLS = 100, 2000  # how many are played again, at most and at least
+_NO_FLAGS = (list, tuple, set, dict, range, str)
 _BATCH = 1000  # states between two reports of progress
 
 
@@ -56,6 +57,7 @@ class Compiler:
                 self._play_again(number + 1)
                 raise ValueError(self._too_large(max_states))
         self._play_again(len(self.states))
+        _warn_of_rounding(self.states)
         first_slot = np.zeros(len(self.states))
         first_slot[0] = 1.0
         counts = np.diff(self._ends)
@@ -70,7 +72,12 @@ class Compiler:
         pending = draw._pending = []
         try:
             for action in self._actions:
-                if feasible is None or feasible(state, action):
+                allowed = feasible is None or feasible(state, action)
+                if allowed is not True and isinstance(allowed, _NO_FLAGS):
+                    raise SlotError(
+                        f"feasible must return True or False for that action, but gave {allowed!r}"
+                    )
+                if allowed:
                     pending.append(((), 1.0))
                 for _ in range(_MOST_SEQUENCES):
                     if not pending:
@@ -162,6 +169,22 @@ class Compiler:
             f"the model has over {max_states:,} states{which and ', and is still growing: '}{which}; cap a "
             "count with min(count, limit) and round a real number, or raise max_states"
         )
+
+
+def _warn_of_rounding(states: Sequence[Any]) -> None:
+    """0.3 − 0.1 − 0.1 is under 0.1, so a battery in decimals is refused what it can pay for."""
+    for name, column in components(states).items():
+        values = np.array([each for each in set(column) if isinstance(each, float) and math.isfinite(each)])
+        if not (size := np.abs(values).max(initial=0.0)):
+            continue
+        short = np.array([round(each, 6 - int(math.log10(size))) for each in values.tolist()])
+        for value in values[(values != short) & (np.abs(values - short) < 1e-14 * size)].tolist()[:1]:
+            warnings.warn(
+                f"{name} takes the value {value!r}, whose rounding error can tip a comparison or split one "
+                "state in two; count in whole numbers, or round the next state as in round(value, 6)",
+                RuntimeWarning,
+                stacklevel=4,
+            )
 
 
 def _refuse(result: Any) -> NoReturn:

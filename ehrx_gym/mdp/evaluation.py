@@ -6,11 +6,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ehrx_gym.base import progress
+from ehrx_gym.base import checks, progress
 from ehrx_gym.base.arrays import Floats
 from ehrx_gym.base.display import Displayed
 from ehrx_gym.mdp.model import Model, require_model
+from ehrx_gym.mdp.observations import ranks
 from ehrx_gym.mdp.policies import as_table
+from ehrx_gym.mdp.states import components
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -53,13 +55,13 @@ class Evaluation(Displayed):
         """Find how often a metric takes each of its values.
 
         Args:
-            metric: The metric's name.
+            metric: The name of a metric or, failing that, of a component of the state.
 
         Returns:
             The long-run share of slots with each value that occurs, in rising order of the values.
 
         Raises:
-            ValueError: When the model has no such metric.
+            ValueError: When the model has no such metric or component.
 
         Example:
             >>> from ehrx_gym import mdp, models
@@ -68,10 +70,15 @@ class Evaluation(Displayed):
             0.1951
         """
         tables = self.model._tables
-        self.model._weights("distribution", {metric: 1})
-        values, places = np.unique(tables.metrics[metric], return_inverse=True)
-        shares = np.bincount(places, self.occupation.ravel() @ tables.emissions)
-        return dict(zip(values[shares > 0].tolist(), shares[shares > 0].tolist(), strict=True))
+        if metric in tables.metrics:
+            column, shares = tables.metrics[metric].tolist(), self.occupation.ravel() @ tables.emissions
+        else:
+            columns = components(self.model.states)
+            checks.known_names("metric or component", [metric], [*tables.metrics, *columns])
+            column, shares = columns[metric], self.occupation.sum(axis=1)
+        values, places = ranks(column)
+        pairs = zip(values, np.bincount(places, shares).tolist(), strict=True)
+        return {value: share for value, share in pairs if share > 0}
 
     def figure(self, x: str | int = 0, y: str | int | None = None, where: Any = None) -> "Figure":
         """Draw the policy's action over two components of the state.

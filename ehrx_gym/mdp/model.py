@@ -54,7 +54,8 @@ class Model:
             states exceed `max_states`; or when `reward` names no metric.
 
     Warns:
-        RuntimeWarning: When the slot seems to draw from `random` or `numpy.random`.
+        RuntimeWarning: When the slot seems to draw from `random` or `numpy.random`, or a state holds a
+            rounding error.
 
     Example:
         >>> from ehrx_gym import mdp
@@ -141,8 +142,9 @@ class Model:
     ) -> "Model":
         """Make a model from its transition matrices.
 
-        Its states and actions are their numbers in the arrays. `states` has `start` first and the others in
-        order, those that cannot be reached included. Its reward is the metric "reward".
+        Its states and actions are their numbers in the arrays, and its reward is the metric "reward".
+        `states` has `start` first and then the others in order, even those that cannot be reached. So unless
+        `start` is 0, row i of a policy is not state i, but `states[i]`; `index` gives a state's row.
 
         Args:
             transitions: For each action, a dense or sparse matrix [state, next state] of probabilities.
@@ -211,6 +213,30 @@ class Model:
     def mask(self) -> Bools:
         """Which actions are feasible, as a read-only array [state, action]."""
         return self._tables.mask
+
+    @property
+    def reward(self) -> dict[str, float]:
+        """The weight of each metric in the reward."""
+        return dict(self._reward)
+
+    def with_reward(self, reward: Weights) -> "Model":
+        """Make the same model with another reward, without compiling it again.
+
+        Args:
+            reward: A metric's name, or a dict of weights by name.
+
+        Returns:
+            The new model.
+
+        Example:
+            >>> from ehrx_gym import models
+            >>> model = models.queue()
+            >>> model.with_reward(model.reward | {"energy_spent": -2}).reward
+            {'queue': -1.0, 'overflow': -20.0, 'energy_spent': -2.0}
+        """
+        model = type(self).__new__(type(self))
+        model._keep(self.states, self.actions, self._tables, reward, self._layout)
+        return model
 
     def index(self, state: Any) -> int:
         """Find a state's number.

@@ -62,10 +62,9 @@ def observations(states: Sequence[Any], mode: str, layout: Layout | None) -> Obs
 
 
 def ranks(column: Sequence[Any]) -> tuple[list[Any], Ints]:
-    """A component's distinct values, in order if they are numbers, and the place of each state's value."""
+    """A component's distinct values, the numbers first and in order, and the place of each state's."""
     values = list(dict.fromkeys(column))
-    if _all_are(Real | np.bool_, values):
-        values.sort()
+    values.sort(key=lambda value: (0, value) if isinstance(value, Real | np.bool_) else (1, 0))
     places = {value: place for place, value in enumerate(values)}
     return values, np.array([places[value] for value in column])
 

@@ -1,5 +1,7 @@
 """What the single and the vector environment of a model share: their options, and the tables they step on."""
 
+import sys
+import warnings
 from collections.abc import Mapping
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
@@ -71,6 +73,16 @@ class ModelSetup:
                 raise ValueError(f"the metric {name!r} would clash with another key of info; rename it")
         self.raises = checks.choice("on_invalid", on_invalid, ON_INVALID) == "raise"
         self.observe, self.steps = model._observer(observation), _steps(model)
+        if (
+            observation is None
+            and np.any(getattr(self.observe.space, "start", 0))
+            and "stable_baselines3" in sys.modules
+        ):
+            warnings.warn(
+                'stable-baselines3 cannot take the observation "state" with a component below 0; give '
+                'observation="features", or observation="state" for another library',
+                stacklevel=2,
+            )
 
     def __reduce__(self) -> tuple[Any, ...]:
         return ModelSetup, (self.model, self.observe.mode, "raise" if self.raises else "idle")

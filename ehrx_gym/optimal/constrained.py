@@ -79,7 +79,8 @@ class Search:
 
     ruled_out = False  # whether a bound shows that no policy meets the limits
 
-    def __init__(self, planner: Planner, problem: Problem) -> None:
+    def __init__(self, planner: Planner, problem: Problem, is_confined: bool = False) -> None:
+        self._is_confined = is_confined
         self._planner, self.problem, self._process = planner, problem, planner.whole.process
         self._bound, self._penalties = np.inf, np.zeros(len(problem.limits))
         self._prices = np.append([1.0, 0.0], self._penalties)
@@ -193,20 +194,33 @@ class Search:
         yield from self._merged(parts)
         if len(parts) == 1:
             return
-        # Its policies keep apart, so a third must join them. That is free if its actions lose nothing.
-        inner, allowed = self._planner.inner, self._process.allowed
+        # Its policies keep apart. It may do as well to end where one of them does, and to mix only there.
+        allowed, parts = self._process.allowed, sorted(parts, key=lambda part: -part[0])
+        confined = {(choices := self._ending_as(each)).tobytes(): choices for _, each in parts}
+        for choices in (
+            () if self._is_confined or len(self._planner.inner.weights) == 1 else confined.values()
+        ):
+            steps = sparse.csr_array(sparse.diags_array(choices.ravel() * 1.0) @ self._process.decisions)
+            search = Search(Planner(steps, choices, self._planner.first_slot), self.problem, is_confined=True)
+            if (best := search.run().best) is not None:
+                yield best
+        # Or else a third policy must join them. That is free if its actions lose nothing.
         losses = np.where(allowed, self._best_plan.losses, np.inf)
         ties = losses <= losses.min(axis=1, keepdims=True) + _ALLOWANCE * self.problem.scales[0]
-        wander = self.table(max(parts, key=lambda part: part[0])[1].policy)
-        used = np.isin(inner.part, inner.part[np.any([each.recurrent for _, each in parts], 0)[inner.states]])
-        wander[inner.states[used]] = inner.process.allowed[used]
-        for choices in (ties, wander):
+        for choices in (ties, self._ending_as(*(each for _, each in parts))):
             joining = self.evaluated(choices / choices.sum(axis=1, keepdims=True))
             for share in _JOINING_SHARES:
                 rest = self._mix((self.problem.limits - share * joining.means[2:]) / (1 - share), concession)
                 if rest.feasible:
                     others = [((1 - share) * own, self._columns[each]) for each, own in rest.shares.items()]
                     yield from self._merged([(share, joining), *others])
+
+    def _ending_as(self, *policies: Column) -> Bools:
+        """Any action that stays in a component in which these policies end, and elsewhere the first one's."""
+        inner, choices = self._planner.inner, self.table(policies[0].policy) > 0
+        used = np.isin(inner.part, inner.part[np.any([each.recurrent for each in policies], 0)[inner.states]])
+        choices[inner.states[used]] = inner.process.allowed[used]
+        return choices
 
     def _merged(self, parts: list[tuple[float, Column]]) -> Iterator[Column]:
         """The policy of the mixed occupation measure. Elsewhere it is the main policy, and then their mix."""

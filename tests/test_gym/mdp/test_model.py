@@ -117,6 +117,17 @@ def test_a_state_that_grows_is_named():
         made(lambda state, action, draw: (noise.random(), {"m": 0}), max_states=400)
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_rounding_error_in_a_state_is_warned_of():
+    def draining(tidy):
+        return made(lambda level, action, draw: (tidy(level - 0.1) if level >= 0.1 else 0.3, {"m": 1}), 0.3)
+
+    assert len(draining(lambda level: round(level, 6)).states) == 4
+    with pytest.warns(RuntimeWarning, match=r"state takes the value 0.[01]99999"):
+        draining(float)
+    assert len(made(lambda level, action, draw: (1 / 3, {"m": 1}), math.pi).states) == 2
+
+
 def test_chance_too_rare_to_be_seen_is_found_in_the_shared_generators():
     with pytest.warns(RuntimeWarning, match="drawn from random or numpy.random"):
         made(lambda state, action, draw: (0, {"m": random.random() < 1e-15}))
@@ -126,6 +137,7 @@ def test_chance_too_rare_to_be_seen_is_found_in_the_shared_generators():
     ("keywords", "message"),
     [
         ({"feasible": lambda state, action: state != 1}, "no action is feasible in state 1"),
+        ({"feasible": lambda state, action: [False]}, "feasible must return True or False"),
         ({"start": [0]}, r"start \[0\] cannot be hashed"),
         ({"reward": "n"}, "reward names 'n', which is no metric of the model; its slots give 'm', 'k'"),
         ({"reward": {"m": math.nan}}, r"reward\['m'\] must be a finite number"),

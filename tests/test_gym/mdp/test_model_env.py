@@ -1,4 +1,5 @@
 import pickle
+import sys
 import warnings
 from itertools import permutations
 
@@ -40,13 +41,15 @@ def test_a_links_model_has_the_links_observations_and_info(observation):
         assert data_equivalence(*(env.reset(options={"state": state}) for env in envs))
 
 
-def test_states_that_are_not_whole_numbers_are_observed_by_their_index():
+def test_states_that_are_not_whole_numbers_are_observed_by_their_index(monkeypatch):
     model = mdp.Model(lambda state, action, draw: (action, {"m": 1}), "a", ["a", "b"], "m")
     assert gym.make(ID, model=model).observation_space == gym.spaces.Discrete(2)
     with pytest.raises(ValueError, match="needs states that are tuples of whole numbers"):
         gym.make(ID, model=model, observation="state")
     below = mdp.Model(lambda state, action, draw: ((-2, True), {"m": 1}), (1, False), [0], "m")
-    assert gym.make(ID, model=below).observation_space == gym.spaces.MultiDiscrete([4, 2], start=[-2, 0])
+    monkeypatch.setitem(sys.modules, "stable_baselines3", sys.modules.get("stable_baselines3"))
+    with pytest.warns(UserWarning, match="component below 0"):
+        assert gym.make(ID, model=below).observation_space == gym.spaces.MultiDiscrete([4, 2], start=[-2, 0])
 
 
 def test_a_masked_action_plays_the_first_feasible_one_or_raises():

@@ -1,3 +1,4 @@
+import copy
 import pickle
 import warnings
 from dataclasses import dataclass
@@ -192,6 +193,18 @@ def test_a_constraint_can_be_met_by_a_draw_on_the_way():
     assert best.certified and best.policy[0] == pytest.approx([0.75, 0.25])
 
 
+def test_a_budget_is_kept_by_sending_less_and_not_by_dying():
+    def slot(battery, sent, draw):
+        if battery < 0 or (sent and battery == 1 and draw.bernoulli(0.01)):
+            return -1, {"dead": True}
+        return min(battery - sent + draw.bernoulli(0.4), 3), {"sent": sent}
+
+    model = mdp.Model(slot, 3, [0, 1], "sent", lambda battery, sent: not sent or battery > 0)
+    best = mdp.solve(model, at_most={"sent": 0.2})
+    assert best.certified and best.means == pytest.approx({"sent": 0.2, "dead": 0})
+    assert list(best.distribution("state")) == [1, 2, 3]
+
+
 def test_a_bound_that_needs_memory_is_flagged():
     def rooms(room, action, draw):
         return (1 - room, {}) if action == "move" else (room, {"left": room == 0, "right": room == 1})
@@ -238,11 +251,8 @@ def test_iterating_agrees_with_factorising(make, limits, monkeypatch):
     factorised, solves = mdp.solve(model, at_most=limits), []
     monkeypatch.setattr(slots, "_CHEAP", 0)
     monkeypatch.setattr(slots, "_FEWEST_PRODUCTS", 0)
-    monkeypatch.setattr(
-        slots.krylov.Refiner,
-        "__init__",
-        lambda self, _, least: solves.append(vars(self).update(_left=1e12, _least=least)),
-    )
+    refiner = slots.krylov.Refiner
+    monkeypatch.setattr(slots.krylov, "Refiner", lambda _, *more: solves.append(1) or refiner(1e12, *more))
     iterated = mdp.solve(model, at_most=limits)
     assert solves and iterated.certified and iterated.value == pytest.approx(factorised.value, rel=1e-9)
     assert mdp.evaluate(model, factorised.policy).occupation == pytest.approx(
@@ -388,3 +398,4 @@ def test_a_links_subclass_with_a_field_of_its_own_is_warned_of():
         with pytest.warns(RuntimeWarning, match="Waking adds wake_cost to Link.*mdp.Model"):
             use(Waking())
         use(Described())
+    assert copy.deepcopy(Waking(wake_cost=5)).wake_cost == 5

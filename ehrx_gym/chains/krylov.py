@@ -61,14 +61,30 @@ def budget(process: Process) -> float:
     return float(0.3 * starts * band**2 + process.arrivals.nnz * row)  # the LU, and forming the matrix
 
 
+def one_round(
+    system: _Map, preconditioner: _Map, right: Floats, share: float, steps: int
+) -> tuple[Floats, bool]:
+    """An x with system(x) = right but for a `share` of it, by `steps` of GMRES; and whether it stalled."""
+    latest = [np.zeros(len(right))] * 2
+
+    def apply(guess: Floats) -> Floats:
+        latest[:] = guess.copy(), preconditioner(guess)
+        return system(latest[1])
+
+    operator = LinearOperator((len(right),) * 2, apply, dtype=float)
+    guess, stalled = gmres(operator, right, rtol=share, restart=steps, maxiter=1)
+    # SciPy's last product checks its result, so that has been preconditioned already.
+    return latest[1] if np.array_equal(guess, latest[0]) else preconditioner(guess), bool(stalled)
+
+
 class Refiner:
     """Solves linear systems until `budget` nanoseconds are spent.
 
     No equation need hold more closely than to the rounding of a share `least` of the largest term.
     """
 
-    def __init__(self, budget: float, least: float) -> None:
-        self._left, self._least = budget, least
+    def __init__(self, budget: float, least: float, per_round: float = _PER_ROUND) -> None:
+        self._left, self._least, self._per_round = budget, least, per_round
 
     def refined(
         self,
@@ -84,13 +100,11 @@ class Refiner:
         A step takes `cost` nanoseconds. The search begins at `start`, or else at 0.
         """
 
-        def apply(guess: Floats) -> Floats:
+        def system(guess: Floats) -> Floats:
             self._left -= cost
-            guess = preconditioner(guess)
             return guess - step(guess)
 
-        operator = LinearOperator((len(right),) * 2, apply, dtype=float)
-        found, residual, share = np.zeros(len(right)), right, _ROUGH if rough else _PER_ROUND
+        found, residual, share = np.zeros(len(right)), right, _ROUGH if rough else self._per_round
         if start is not None:
             found = start.copy()
             residual, share = self._missing(right, step, found, rough)
@@ -99,8 +113,8 @@ class Refiner:
                 return found, True
             if self._left < 0:
                 break
-            change, stalled = gmres(operator, residual / scale, rtol=share, restart=_MOST_STEPS, maxiter=1)
-            found += scale * preconditioner(change)
+            change, stalled = one_round(system, preconditioner, residual / scale, share, _MOST_STEPS)
+            found += scale * change
             residual, share = self._missing(right, step, found, rough)
             if stalled and not np.abs(residual).max() < 0.1 * scale:
                 break
@@ -114,7 +128,9 @@ class Refiner:
         noise = _ROUNDING * (np.abs(right) + sizes + step(sizes) + self._least * sizes.max())
         # What is left in the large terms must not drown what is still missing in the small ones.
         residual[np.abs(residual) <= noise * (0.25 if (np.abs(residual) > noise).any() else 1)] = 0.0
-        return residual, max(_PER_ROUND, 0.03 / max(float((np.abs(residual) / (noise + 1e-300)).max()), 1.0))
+        return residual, max(
+            self._per_round, 0.03 / max(float((np.abs(residual) / (noise + 1e-300)).max()), 1.0)
+        )
 
 
 class Iterated(Refiner):
@@ -148,13 +164,11 @@ class Iterated(Refiner):
             values = self._leaky(right, "N")
             return values - slope * float(values.mean())
 
-        def apply(guess: Floats) -> Floats:
-            guess = preconditioner(guess)
+        def system(guess: Floats) -> Floats:
             return guess - product(guess, "N") + lengths * float(guess.mean())
 
-        operator = LinearOperator((len(residual),) * 2, apply, dtype=float)
-        change, stalled = gmres(operator, residual, rtol=share, restart=_MOST_STEPS, maxiter=1)
-        return None if stalled else preconditioner(change)
+        change, stalled = one_round(system, preconditioner, residual, share, _MOST_STEPS)
+        return None if stalled else change
 
     def solver(self, product: markov.Solver, anchors: Ints, leak: float) -> _Attempt:
         """As `markov.Solvable.solver`, but None where iteration fails. `product` multiplies by P or Pᵀ."""

@@ -14,7 +14,7 @@ from typing import Literal
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
-from scipy.sparse.linalg import LinearOperator, gmres, splu
+from scipy.sparse.linalg import splu
 
 from ehrx_gym.base import progress
 from ehrx_gym.base.arrays import Floats, Ints, Sparse
@@ -27,7 +27,9 @@ _OUT_OF_REACH = 5e11  # nanoseconds; such a factorisation would not fit in memor
 _LEAST = 1e-2  # see `krylov.Refiner`
 _LEAST_OF_ENDINGS = 1e-100  # the same where a tiny share decides between closed classes
 _LONGEST_PASSAGE = 1e7  # slots from any state to an anchor, beyond which a residual bounds no error
-_ROUGH_STEPS = 40
+_ROUGH_STEPS, _EASED = 40, 5.0  # a step is so cheap that more of them, each rougher, take less time
+_PER_ROUND = 1e-15  # one round of GMRES goes all the way, since a restart would forget the slow errors
+_GROUPS = 40
 _SLOTS = 7  # of the preconditioner; odd, so as not to keep step with a period of 2
 _LEAK = 1e-8  # a chance per slot of stopping, which makes the coarse chain's I − P invertible
 _LARGEST_BAND = 2e8  # entries, up to which state reduction is tried
@@ -62,7 +64,7 @@ class Experience:
             cost = width**3 + 100 * width * size
             self.budget = cost if cost > max(_CHEAP, _FEWEST_PRODUCTS * matrix.nnz) else 0.0
             # Each state joins the nearest of some random ones. A long and thin chain affords more of them.
-            count = int(np.clip(40 * size / width, 100, 6 * size**0.5))
+            count = int(np.clip(_GROUPS * size / width, 100, _GROUPS / 6 * size**0.5))
             seeds = np.random.default_rng(0).choice(size, count, replace=False)
             nearest = csgraph.dijkstra(edges, False, seeds, return_predecessors=True, min_only=True)[2]
             self.groups[states] = np.unique(nearest, return_inverse=True)[1]
@@ -125,7 +127,7 @@ class SlotChain:
                 latest = experience.latest["shares" if way == "T" else "passage" if rough else "bias"]
                 start = _fitted(latest[self._states], anchors, way, rough)
                 is_near = np.linalg.norm(right + steps @ start - start) < np.linalg.norm(right)
-                refiner = krylov.Refiner(experience.budget or 0.0, self._least)
+                refiner = krylov.Refiner(experience.budget or 0.0, self._least, _PER_ROUND)
                 found, is_done = refiner.refined(
                     right, steps.dot, preconditioner, cost, rough, start if is_near else None
                 )
@@ -152,13 +154,13 @@ class SlotChain:
             change = _slots_on(self.matrix, vector - rise, coarse - coarse.mean())
             return np.asarray(change + (rise - change.mean()))
 
-        def apply(vector: Floats) -> Floats:  # the mean of a change of the values stands for that of the gain
-            change = preconditioner(vector)
+        def system(
+            change: Floats,
+        ) -> Floats:  # the mean of a change of the values stands for that of the gain
             return np.asarray(change - self.matrix @ change + change.mean())
 
-        operator, residual = LinearOperator(self.matrix.shape, apply, dtype=float), rewards - gain - values
-        residual += self.matrix @ values
-        change = preconditioner(gmres(operator, residual, rtol=share, restart=_ROUGH_STEPS, maxiter=1)[0])
+        residual = rewards - gain + self.matrix @ values - values
+        change = krylov.one_round(system, preconditioner, residual, _EASED * share, _ROUGH_STEPS)[0]
         values = self._experience.latest["bias"][self._states] = values + change
         return values, gain + float(change.mean())
 

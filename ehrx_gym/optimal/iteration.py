@@ -90,7 +90,7 @@ def _head_start(
     if len(gain) > 1 or not mdp.iterated:
         return actions
     scales, share, basis = np.full(mdp.process.size, scale), 0.0, np.full_like(actions, -1)
-    for _ in range(_MOST_ROUGH_STEPS):
+    for _ in range(_MOST_ROUGH_STEPS * (1 if len(mdp.process.layers) > 1 else 4)):
         progress.tick("solving")
         before = actions
         actions, values, _ = _look_ahead(mdp, reward, gain, values, actions, TOLERANCE, scales)

@@ -2,8 +2,9 @@
 
 python scripts/bench_models.py [compile] [solve] [constraints] [million] [env]    # all by default
 
-`solve` needs the extra [bench]. Every measurement has a new process. A peer is stopped after a minute, and
-HiGHS after five. No peer is charged for building its input.
+`solve` needs the extra [bench]. A machine's speed drifts, so rivals take turns, and each counts with its best
+round. All but the environments have a new process for each round. A peer is stopped after a minute, and HiGHS
+after five. No peer is charged for building its input.
 """
 
 import importlib
@@ -11,7 +12,8 @@ import multiprocessing
 import resource
 import sys
 import time
-from collections.abc import Callable
+import timeit
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 from unittest import mock
@@ -67,13 +69,14 @@ def _send(pipe: Any, function: Callable[..., Any], arguments: Any) -> None:
     pipe.send((time.perf_counter() - start, result))
 
 
-def median(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Of three rounds, or of one if it is slow."""
-    rounds = [alone(function, *arguments, patience=PATIENCE)]
-    if rounds[0] is None:
-        return PATIENCE, None
-    rounds += [alone(function, *arguments) for _ in range(2 * (rounds[0][0] < 10))]
-    return sorted(rounds, key=lambda each: each[0])[len(rounds) // 2]
+def race(rivals: Sequence[Callable[..., Any]], *arguments: Any) -> list[Any]:
+    """The best of five rounds of each rival, or its only one if that is slow."""
+    rounds = [[alone(each, *arguments, patience=PATIENCE) or (PATIENCE, None)] for each in rivals]
+    for _ in range(4):
+        for rival, own in zip(rivals, rounds, strict=True):
+            if own[0][0] < 15:
+                own.append(alone(rival, *arguments))
+    return [min(own, key=lambda each: each[0]) for own in rounds]
 
 
 class FirstOutcome:
@@ -211,7 +214,7 @@ def stepping(model: mdp.Model | None, count: int | None) -> Callable[[], None]:
     name = "EHModel-v0" if model else "EHReceiverARQ-v0"
     keywords: dict[str, Any] = {"model": model} if model else {}
     env: Any = gym.make(name, **keywords) if count is None else gym.make_vec(name, count, **keywords)
-    shape = (300_000,) if count is None else (20_000 if count < 1000 else 3000, count)
+    shape = (20_000,) if count is None else (2000 if count < 1000 else 300, count)
     actions = np.random.default_rng(0).integers(len(model.actions) if model else 4, size=shape)
     env.reset(seed=0)
 
@@ -221,6 +224,13 @@ def stepping(model: mdp.Model | None, count: int | None) -> Callable[[], None]:
                 env.reset()
 
     return work
+
+
+def pace(model: mdp.Model, count: int | None) -> float:
+    """The steps of the model's environment in the time of one of the receiver's."""
+    rivals = stepping(None, count), stepping(model, count)
+    receiver, own = np.min([[timeit.timeit(each, number=1) for each in rivals] for _ in range(40)], axis=0)
+    return float(receiver / own)
 
 
 def row(*cells: Any) -> None:
@@ -233,16 +243,16 @@ def row(*cells: Any) -> None:
 
 def main(parts: list[str]) -> None:
     for name in MODELS if "compile" in parts else ():
-        (seconds, size), (calls, _) = median(compiling, name), median(calling, name)
+        (seconds, size), (calls, _) = race([compiling, calling], name)
         row("compile", name, size, seconds, calls, seconds / calls)
     for name, make in MODELS.items() if "solve" in parts else ():
         model = make()
-        times = [median(each, model) for each in (ours, value_iteration, policy_iteration, by_mdpsolver)]
+        times = race([ours, value_iteration, policy_iteration, by_mdpsolver], model)
         if any(value and abs(value / times[0][1] - 1) > 100 * TOLERANCE for _, value in times):
             sys.exit(f"the methods disagree: {times}")
         row("solve", name, len(model.states), *(seconds for seconds, _ in times))
     for name, (make, *limits) in CONSTRAINED.items() if "constraints" in parts else ():
-        seconds, value = median(ours, model := make(), *limits)
+        [(seconds, value)] = race([ours], model := make(), *limits)
         peer, found = alone(highs, model, *limits, patience=5 * PATIENCE) or (5 * PATIENCE, "stopped")
         row("constraints", name, len(model.states), seconds, peer, peer / seconds, str(value), str(found))
     for name in MILLION if "million" in parts else ():
@@ -250,11 +260,7 @@ def main(parts: list[str]) -> None:
     if "env" in parts:
         some = {"receiver()": models.receiver(), **{name: make() for name, make in MODELS.items()}}
         for name, model in some.items():
-            ratios = (
-                median(stepping, None, count)[0] / median(stepping, model, count)[0]
-                for count in (None, 16, 4096)
-            )
-            row("env", name, len(model.states), *ratios)
+            row("env", name, len(model.states), *(pace(model, count) for count in (None, 16, 4096)))
 
 
 if __name__ == "__main__":

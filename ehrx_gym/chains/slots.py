@@ -154,9 +154,8 @@ class SlotChain:
             change = _slots_on(self.matrix, vector - rise, coarse - coarse.mean())
             return np.asarray(change + (rise - change.mean()))
 
-        def system(
-            change: Floats,
-        ) -> Floats:  # the mean of a change of the values stands for that of the gain
+        def system(change: Floats) -> Floats:
+            """The mean of a change of the values stands for the change of the gain."""
             return np.asarray(change - self.matrix @ change + change.mean())
 
         residual = rewards - gain + self.matrix @ values - values

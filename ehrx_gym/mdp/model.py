@@ -185,12 +185,8 @@ class Model:
         reward: Weights,
         layout: Layout | None = None,
     ) -> None:
-        self._states, self._actions, self._tables, self._layout = (
-            tuple(states),
-            tuple(actions),
-            tables,
-            layout,
-        )
+        self._states, self._actions = tuple(states), tuple(actions)
+        self._tables, self._layout = tables, layout
         self._reward = self._weights("reward", reward)
         self._observed: dict[str, Observations | None] = {}
 

@@ -2,12 +2,10 @@
 
 A draw selects the first outcome of its pair whose running sum of chances exceeds it. A search for that costs
 several times the rest of a step. But most models have few distinct rows of chances, so a table for each gives
-the outcome in every narrow cell of draws. Only a draw whose cell holds the edge of an outcome is searched
-for.
+the outcome in every narrow cell of draws. Only a draw in a cell with an outcome's edge needs a search.
 """
 
 from bisect import bisect_right
-from itertools import repeat
 
 import numpy as np
 
@@ -33,19 +31,14 @@ class Sampler:
         self._cells = int(np.clip(_ALL_CELLS // len(examples), 1, _MOST_CELLS))
         self._places = np.full(len(examples) * self._cells, -1)
         starts = np.arange(self._cells)
-        for row, pair in zip(
-            self._places.reshape(-1, self._cells),
-            examples if self._cells > counts.max() else (),
-            strict=False,
-        ):
+        rows = self._places.reshape(-1, self._cells)
+        for kind, pair in enumerate(examples if self._cells > counts.max() else ()):
             edges = sums[firsts[pair] : lasts[pair]] * self._cells
             low, high = np.searchsorted(edges, [starts - _ROUNDING, starts + 1 + _ROUNDING])
-            row[:] = np.where(low == high, low, -1)
+            rows[kind] = np.where(low == high, low, -1)
         # Two numbers to a word halve the misses of the processor's cache.
-        self._pairs, self._outcomes = (
-            _packed(firsts, kinds * self._cells),
-            _packed(tables.targets, tables.events),
-        )
+        self._pairs = _packed(firsts, kinds * self._cells)
+        self._outcomes = _packed(tables.targets, tables.events)
         self._lasts, self._sums = lasts, sums
 
     def __call__(self, pairs: Ints, draws: Floats) -> tuple[Ints, Ints]:
@@ -61,15 +54,9 @@ class Sampler:
 
     def _search(self, firsts: Ints, lasts: Ints, draws: Floats) -> Ints:
         if len(draws) < 30:  # NumPy's calls would cost more than they save
-            return np.array(
-                list(
-                    map(
-                        bisect_right,
-                        repeat(self._sums.data),
-                        *(each.tolist() for each in (draws, firsts, lasts)),
-                    )
-                )
-            )
+            each = zip(draws.tolist(), firsts.tolist(), lasts.tolist(), strict=True)
+            sums = self._sums.data
+            return np.array([bisect_right(sums, draw, first, last) for draw, first, last in each])
         for _ in range(int((lasts - firsts).max()).bit_length()):
             middles = (firsts + lasts) >> 1
             beyond = draws >= self._sums[middles]

@@ -160,10 +160,8 @@ class ModelVectorEnv(NativeBatch):
         """The present observations, and the `info` of what led to them."""
         steps = self._setup.steps
         info = {name: values.take(events) for name, values in steps.metrics.items()}
-        info["invalid_action"], info["action_mask"] = (
-            invalid,
-            steps.masks.take(self._states, axis=0)[:, : self._actions],
-        )
+        info["invalid_action"] = invalid
+        info["action_mask"] = steps.masks.take(self._states, axis=0)[:, : self._actions]
         if self._meters is not None:
             info["regret"] = regret
         return self._setup.observe(self._states), infos.from_all(info, self.num_envs)

@@ -56,12 +56,8 @@ def age_of_information(
         battery = min(state.battery - energy + draw.bernoulli(harvest_rate), battery_capacity)
         age = 1 if delivered else min(state.age + 1, max_age)
         channel = 1 - state.channel if draw.bernoulli(switch_probability) else state.channel
-        return State(battery, age, channel), {
-            "age": state.age,
-            "delivered": delivered,
-            "energy_spent": energy,
-        }
+        metrics = {"age": state.age, "delivered": delivered, "energy_spent": energy}
+        return State(battery, age, channel), metrics
 
-    return mdp.Model(
-        slot, State(0, 1, 1), range(max_energy + 1), {"age": -1}, feasible, max_states=max_states
-    )
+    actions = range(max_energy + 1)
+    return mdp.Model(slot, State(0, 1, 1), actions, {"age": -1}, feasible, max_states=max_states)

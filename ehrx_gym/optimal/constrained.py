@@ -69,9 +69,7 @@ class Outcome(NamedTuple):
     bound: float
     penalties: Floats
     plan: Plan  # at those penalties
-    needs_memory: bool = (
-        False  # whether the mixture meets the bound, though no stationary policy was found to
-    )
+    needs_memory: bool = False  # whether the mixture meets the bound, and no stationary policy was found to
 
 
 class Search:

@@ -43,9 +43,7 @@ class Plan(NamedTuple):
 
     actions: Ints
     bound: float
-    losses: (
-        Floats  # [state, action]; under any policy, their long-run mean is what it earns less than this one
-    )
+    losses: Floats  # [state, action]; a policy's long-run mean of them is what it earns less than this one
 
 
 _Test: TypeAlias = Callable[[Found], bool]
@@ -169,9 +167,7 @@ class Planner:
         entries[members] = members[roots]
         steps = whole.decisions.tocoo()
         state, action = np.divmod(steps.row, whole.actions)
-        leaves = (
-            entries[steps.col] != entries[state]
-        )  # a return can be followed by the same try, so it is left out
+        leaves = entries[steps.col] != entries[state]  # after a return, the same action can be tried again
         pieces = [(state[leaves] * width + action[leaves], entries[steps.col[leaves]], steps.data[leaves])]
         for branch, down in enumerate(_DOWN, 1):
             child = 2 * (np.arange(len(members)) - roots) + branch

@@ -54,9 +54,7 @@ def other_models(held: Held, model: Model, given: bool) -> Iterator[str]:
 @lru_cache(maxsize=2)
 def best_fixed_order(model: Model) -> float:
     """The reward of the best policy that takes the first feasible action of a list, or the uniform one's."""
-    kinds, kind = np.unique(
-        model.mask, axis=0, return_inverse=True
-    )  # a policy of either sort reads only these
+    kinds, kind = np.unique(model.mask, axis=0, return_inverse=True)  # such a policy reads only the mask
     count, rewards = len(model.actions), dict[bytes, float]()
 
     def reward_of(order: Sequence[int]) -> float:

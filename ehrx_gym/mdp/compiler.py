@@ -13,9 +13,9 @@ from typing import Any, NoReturn
 import numpy as np
 
 from ehrx_gym.base import progress
-from ehrx_gym.base.arrays import Array
+from ehrx_gym.base.arrays import Array, Ints
 from ehrx_gym.mdp.draw import Draw, SlotError
-from ehrx_gym.mdp.states import components
+from ehrx_gym.mdp.states import components, ranks
 from ehrx_gym.mdp.tables import Tables, tables_of
 
 _MOST_SEQUENCES = 500_000  # of draws, for one state and action
@@ -29,7 +29,7 @@ class Compiler:
     """Plays a slot function, and keeps what it gave.
 
     Attributes:
-        states: every state that has been seen, in the order of their numbers.
+        states: every state that has been seen. In the end they are in the order of the tables.
     """
 
     def __init__(
@@ -57,11 +57,25 @@ class Compiler:
                 self._play_again(number + 1)
                 raise ValueError(self._too_large(max_states))
         self._play_again(len(self.states))
-        _warn_of_rounding(self.states)
-        first_slot = np.zeros(len(self.states))
-        first_slot[0] = 1.0
-        counts = np.diff(self._ends)
-        return tables_of(first_slot, counts, self._targets, self._chances, self._events, self._metrics())
+        ranked = {name: ranks(column) for name, column in components(self.states).items()}
+        for name, (values, _) in ranked.items():
+            _warn_of_rounding(name, values)
+        order = np.lexsort([places for _, places in reversed(ranked.values())])
+        return self._renumbered(np.append(0, order[order != 0]))
+
+    def _renumbered(self, order: Ints) -> Tables:
+        """The order of finding depends on how the slot is written, so the tables must not follow it."""
+        ends, width = np.asarray(self._ends), len(self._actions)
+        pairs = (width * order[:, None] + np.arange(width)).ravel()
+        counts = np.diff(ends)[pairs]
+        outcomes = (ends[pairs + 1] - counts.cumsum()).repeat(counts)
+        outcomes += np.arange(len(outcomes))
+        targets, chances, events = (
+            np.asarray(each)[outcomes] for each in (self._targets, self._chances, self._events)
+        )
+        self.states = [self.states[number] for number in order.tolist()]
+        numbers = order.argsort().astype(np.int32)
+        return tables_of((order == 0) * 1.0, counts, numbers[targets], chances, events, self._metrics())
 
     def _play(self, state: Any) -> None:
         """Append the outcomes of each action. This loop is all of the compiler's time."""
@@ -171,20 +185,19 @@ class Compiler:
         )
 
 
-def _warn_of_rounding(states: Sequence[Any]) -> None:
+def _warn_of_rounding(name: str, distinct: Sequence[Any]) -> None:
     """0.3 − 0.1 − 0.1 is under 0.1, so a battery in decimals is refused what it can pay for."""
-    for name, column in components(states).items():
-        values = np.array([each for each in set(column) if isinstance(each, float) and math.isfinite(each)])
-        if not (size := np.abs(values).max(initial=0.0)):
-            continue
-        short = np.array([round(each, 6 - int(math.log10(size))) for each in values.tolist()])
-        for value in values[(values != short) & (np.abs(values - short) < 1e-14 * size)].tolist()[:1]:
-            warnings.warn(
-                f"{name} takes the value {value!r}, whose rounding error can tip a comparison or split one "
-                "state in two; count in whole numbers, or round the next state as in round(value, 6)",
-                RuntimeWarning,
-                stacklevel=4,
-            )
+    values = np.array([each for each in distinct if isinstance(each, float) and math.isfinite(each)])
+    if not (size := np.abs(values).max(initial=0.0)):
+        return
+    short = np.array([round(each, 6 - int(math.log10(size))) for each in values.tolist()])
+    for value in values[(values != short) & (np.abs(values - short) < 1e-14 * size)].tolist()[:1]:
+        warnings.warn(
+            f"{name} takes the value {value!r}, whose rounding error can tip a comparison or split one "
+            "state in two; count in whole numbers, or round the next state as in round(value, 6)",
+            RuntimeWarning,
+            stacklevel=4,
+        )
 
 
 def _refuse(result: Any) -> NoReturn:

@@ -96,8 +96,9 @@ class Draw:
             ) from None
         if abs(total - 1) > SUM_TOLERANCE:
             raise SlotError(
-                f"the probabilities of draw.choice must sum to 1, but they sum to {total:.12g}; "
-                "divide each by their sum, or give the rest to one outcome"
+                f"the probabilities of draw.choice must sum to 1, but they sum to {total:.12g}; a dict "
+                "keeps only the last of two equal keys, so if outcomes can coincide, draw the step and not "
+                "its result, and otherwise correct the probabilities"
             )
         if len(path) >= _MOST_DRAWS:
             raise SlotError(

@@ -15,8 +15,7 @@ from matplotlib.ticker import MaxNLocator
 from ehrx_gym.base import checks
 from ehrx_gym.base.arrays import Floats, Ints
 from ehrx_gym.mdp.model import Model, label
-from ehrx_gym.mdp.observations import ranks
-from ehrx_gym.mdp.states import components
+from ehrx_gym.mdp.states import components, ranks
 
 _COLOURS = ("#d8dee4", "#e69f00", "#009e73", "#0072b2", "#cc79a7", "#56b4e9", "#d55e00", "#f0e442")
 _MOST_PANELS, _COLUMNS = 6, 3

@@ -10,9 +10,8 @@ from ehrx_gym.base import checks, progress
 from ehrx_gym.base.arrays import Floats
 from ehrx_gym.base.display import Displayed
 from ehrx_gym.mdp.model import Model, require_model
-from ehrx_gym.mdp.observations import ranks
 from ehrx_gym.mdp.policies import as_table
-from ehrx_gym.mdp.states import components
+from ehrx_gym.mdp.states import components, ranks
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

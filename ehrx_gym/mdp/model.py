@@ -192,7 +192,7 @@ class Model:
 
     @property
     def states(self) -> tuple[Any, ...]:
-        """Every state, with the start first. Their order is that of all arrays, and of the index observed."""
+        """Every state: the start, and then the others in sorted order. All arrays and indices follow it."""
         return self._states
 
     @property
@@ -247,13 +247,10 @@ class Model:
         Raises:
             ValueError: When the model has no such state.
         """
-        forms = [state]
-        if isinstance(state, np.ndarray | list):
-            values = np.ravel(np.asarray(state, object)).tolist()
-            forms = [tuple(values), *values] if len(values) == 1 else [tuple(values)]
-        for form in forms:
-            with suppress(KeyError, TypeError):
-                return self._numbers[form]
+        is_array = isinstance(state, np.ndarray | list)
+        key = tuple(np.ravel(np.asarray(state, object)).tolist()) if is_array else state
+        with suppress(KeyError, TypeError):
+            return self._numbers[key] if key in self._numbers else self._numbers_by_components[key]
         raise ValueError(
             f"{state!r} is not one of the model's states, which are those that can follow {self.states[0]!r}"
         )
@@ -261,6 +258,11 @@ class Model:
     @cached_property
     def _numbers(self) -> dict[Any, int]:
         return {state: number for number, state in enumerate(self.states)}
+
+    @cached_property
+    def _numbers_by_components(self) -> dict[Any, int]:
+        rows = zip(*state_forms.components(self.states).values(), strict=True)
+        return {row: number for number, row in enumerate(rows)}
 
     def _weights(self, role: str, given: Any) -> dict[str, float]:
         """The weights by name that the argument `role` stands for."""
@@ -345,6 +347,8 @@ def require_model(model: Any) -> Model:
 
 def label(value: Any) -> str:
     """An action, or a component's value, as a reader knows it."""
+    if isinstance(value, float):
+        return f"{value:.12g}"
     return value.name if isinstance(value, Enum) else str(value)
 
 

@@ -10,7 +10,7 @@ from gymnasium import spaces
 
 from ehrx_gym.base.arrays import Array, Ints
 from ehrx_gym.chains.layout import Layout
-from ehrx_gym.mdp.states import components
+from ehrx_gym.mdp.states import components, ranks
 from ehrx_gym.stepping.observations import Observer
 
 _STEPS = 16  # of a component's thermometer
@@ -59,14 +59,6 @@ def observations(states: Sequence[Any], mode: str, layout: Layout | None) -> Obs
         heights = np.linspace(0, width, len(values))[:, None] - np.arange(width)
         blocks.append((heights.clip(0, 1) if numbers else np.eye(width)).astype(np.float32)[places])
     return Observations(mode, spaces.Box(0.0, 1.0, (sum(widths),), np.float32), np.hstack(blocks))
-
-
-def ranks(column: Sequence[Any]) -> tuple[list[Any], Ints]:
-    """A component's distinct values, the numbers first and in order, and the place of each state's."""
-    values = list(dict.fromkeys(column))
-    values.sort(key=lambda value: (0, value) if isinstance(value, Real | np.bool_) else (1, 0))
-    places = {value: place for place, value in enumerate(values)}
-    return values, np.array([places[value] for value in column])
 
 
 def _all_are(kind: Any, values: Sequence[Any]) -> bool:

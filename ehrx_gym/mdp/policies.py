@@ -47,7 +47,7 @@ def checked(model: Model, table: Floats) -> Floats:
 
 def _of_array(model: Model, policy: Any) -> Floats:
     try:
-        table = np.array(off_device(policy), dtype=float)
+        table = (given := np.asarray(off_device(policy))).astype(float)
     except (TypeError, ValueError):
         raise TypeError(
             "a policy must be an array [state, action] of probabilities, an action number for each state or "
@@ -61,6 +61,11 @@ def _of_array(model: Model, policy: Any) -> Floats:
         raise ValueError(
             f"a policy of this model has the shape {size, count} for probabilities or {(size,)} for action "
             f"numbers, in the order of model.states, got {table.shape}"
+        )
+    if given.dtype.kind == "f" and any(isinstance(each, float) for each in model.actions):
+        raise ValueError(
+            "this model's actions are real numbers, so give each state's as its place in model.actions, in "
+            "an array of whole numbers, or give a function from a state to an action"
         )
     for state in np.flatnonzero(~np.isin(table, range(count)))[:1]:
         raise ValueError(

@@ -1,12 +1,18 @@
-"""The components of a model's states, whatever their type, and their form in a pickle."""
+"""The components of a model's states, whatever their type, their order, and their form in a pickle."""
 
 import dataclasses
 import sys
 from collections import namedtuple
 from collections.abc import Sequence
+from enum import Enum
 from functools import cache
+from numbers import Real
 from operator import attrgetter
 from typing import Any
+
+import numpy as np
+
+from ehrx_gym.base.arrays import Ints
 
 
 def components(states: Sequence[Any], whole: str = "") -> dict[str, Sequence[Any]]:
@@ -24,6 +30,25 @@ def components(states: Sequence[Any], whole: str = "") -> dict[str, Sequence[Any
     labels = labels or [f"{whole or 'state'}[{place}]" for place in range(len(last))]
     parts = (components(column, label) for label, column in zip(labels, columns, strict=True))
     return {name: values for part in parts for name, values in part.items()}
+
+
+def ranks(column: Sequence[Any]) -> tuple[list[Any], Ints]:
+    """A component's distinct values in order, and the place of each state's."""
+    values = sorted(dict.fromkeys(column), key=_sort_key)
+    places = {value: place for place, value in enumerate(values)}
+    return values, np.fromiter(map(places.__getitem__, column), np.int64, len(column))
+
+
+def _sort_key(value: Any) -> tuple[int, Any]:
+    """Numbers, then names, then collections. Any other values keep the order in which they come."""
+    if isinstance(value, Real | np.bool_):
+        return 0, value
+    if isinstance(value, str | bytes | Enum | None):
+        return 1, str(value)
+    if isinstance(value, tuple | frozenset):
+        keys = list(map(_sort_key, value))
+        return 2, keys if isinstance(value, tuple) else sorted(keys)
+    return 3, 0
 
 
 @cache

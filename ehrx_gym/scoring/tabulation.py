@@ -74,7 +74,8 @@ def tabulate(agent: Any, subject: Subject, observation: str | None, output: str 
     if not callable(agent):
         raise TypeError(
             "the agent must be a Policy, a stable-baselines3 model, a torch module or a function of the "
-            f"observation, got {type(agent).__name__}; load a file first, or pass a solution's .policy"
+            f"observation, got {type(agent).__name__}; load a file first, pass a solution's .policy, or for "
+            "an array give its mdp.Model as in score(policy, model)"
         )
     return _of_function(agent, subject, subject.observer(mode).mode, output)
 
@@ -82,6 +83,11 @@ def tabulate(agent: Any, subject: Subject, observation: str | None, output: str 
 def _of_function(function: Any, subject: Subject, mode: str, output: str | None) -> Floats:
     def ask(observation: Any, mask: Bools) -> Any:
         answer = call(observation, mask.copy())
+        if subject.noun != "link" and isinstance(answer, float | np.floating):  # it may be a power level
+            raise ValueError(
+                f"the function returned {answer}, but must return an action's place in model.actions, as an "
+                "int; mdp.evaluate takes a function that returns the action itself"
+            )
         if output is None:
             return answer
         values = np.asarray(off_device(without_memory(answer, len(mask))))
@@ -278,8 +284,8 @@ def _as_in_training(
             return each, key, masks | {key: subject.observations(each)}
     raise ValueError(
         f"the model observes {space}, but this {subject.noun} gives {' or '.join(map(str, ours.values()))}; "
-        f"give the {subject.noun} that it was trained on or, if a wrapper changed its observations, a "
-        "function that changes them likewise and then calls the model"
+        "give the link that it was trained on, or the mdp.Model, as the second argument or, if a wrapper "
+        "changed its observations, a function that changes them likewise and then calls the model"
     )
 
 

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from ehrx_gym import mdp, models
+from ehrx_gym import mdp, models, score
 from ehrx_gym.base import progress
 from support import SAMPLES
 
@@ -45,12 +45,41 @@ def test_a_metric_that_is_left_out_is_zero():
     assert mdp.evaluate(model, [0, 0]).means == {"other": 0.25, "m": 1.5}
 
 
+@pytest.mark.parametrize(
+    "states",
+    [
+        [5, -1, 0.5, 7],
+        ["off", None, "bad", "good"],
+        [(1, "b"), (0, "c"), (1, "a"), (2, "a")],
+        [(3,), (), (1, 2), (1, 2, 0)],
+        [frozenset("c"), frozenset("ab"), frozenset("ac"), frozenset("b")],
+    ],
+)
+def test_the_order_of_states_and_features_does_not_depend_on_that_of_the_draws(states):
+    def made_with(outcomes):
+        chances = {each: (1 + states.index(each)) / 10 for each in outcomes}
+        return made(lambda state, action, draw: (draw.choice(chances), {"m": states.index(state)}), states[0])
+
+    one, other = made_with(states), made_with(states[::-1])
+    assert one.states == other.states == tuple(states)
+    assert np.array_equal(one._observer("features").table, other._observer("features").table)
+    for model in (one, other):
+        exact = mdp.evaluate(model, [0] * 4)
+        assert exact.occupation[:, 0] == pytest.approx([0.1, 0.2, 0.3, 0.4])
+        assert exact.means["m"] == pytest.approx(2)
+
+
+def test_a_real_action_is_not_taken_for_its_number():
+    model = mdp.Model(lambda state, power, draw: (state, {"m": power}), 0, [0.0, 0.5, 1.0, 2.0], "m")
+    assert mdp.evaluate(model, lambda state: 2.0).reward == mdp.evaluate(model, [3]).reward == 2
+    for call in (lambda: mdp.evaluate(model, [2.0]), lambda: score(lambda observation: 2.0, model)):
+        with pytest.raises(ValueError, match=r"place in model\.actions"):
+            call()
+
+
 def test_states_are_numbered_from_the_start(sensor):
-    assert (
-        sensor.states[0] == (0, 1)
-        and sensor.actions == ("wait", "send")
-        and sensor.metrics == ("age", "sent")
-    )
+    assert sensor.states[0] == (0, 1)
+    assert sensor.actions == ("wait", "send") and sensor.metrics == ("age", "sent")
     assert sensor.mask.tolist() == [[True, state.battery > 0] for state in sensor.states]
     number = sensor.states.index((3, 1))
     assert sensor.index((3, 1)) == sensor.index([3, 1]) == sensor.index(np.array([3, 1])) == number
@@ -216,7 +245,8 @@ def test_components_are_found_in_dataclasses_and_nested_tuples():
 
     model = made(slot, Nested((0, 0.5), "on"))
     features = model._observer("features").table
-    assert features[model.index(Nested((1, 0.5), "off"))].tolist() == [1, 0, 0, 0, 1]
+    assert features[model.index(Nested((1, 0.5), "off"))].tolist() == [1, 0, 0, 1, 0]
+    assert model.index([1, 0.5, "off"]) == model.index(Nested((1, 0.5), "off"))
     assert mdp.solve(model).figure("levels[0]", "mode").axes[0].get_ylabel() == "mode"
 
 

@@ -268,6 +268,16 @@ def test_a_doubtful_iteration_is_warned_of_where_factorising_is_out_of_reach(mon
         mdp.evaluate(model, lambda state: int(state.age > 3))
 
 
+@pytest.mark.parametrize(("goal", "sign"), [("minimize", -1), ("maximize", 1)])
+def test_the_optimum_of_a_ratio_earns_the_most_at_its_prices(goal, sign):
+    model, limits = models.queue(), {"at_least": {"sent": 0.3}, "at_most": {"energy_spent": 0.7}}
+    best = mdp.solve(model, **{goal: "queue"}, per="sent", **limits)
+    assert any(best.penalties.values())
+    sent, spent = best.penalties["sent"] - sign * best.value, -best.penalties["energy_spent"]
+    priced = model.with_reward({"queue": sign, "sent": sent, "energy_spent": spent})
+    assert mdp.evaluate(priced, best.policy).reward == pytest.approx(mdp.solve(priced).value, abs=1e-7)
+
+
 def test_a_penalty_is_the_slope_of_the_optimum(sensor):
     best, eased = (mdp.solve(sensor, minimize="age", at_most={"sent": limit}) for limit in (0.2, 0.2 + 1e-6))
     assert best.penalties == pytest.approx({"sent": (best.value - eased.value) / 1e-6}, rel=1e-5)

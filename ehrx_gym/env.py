@@ -20,6 +20,7 @@ from ehrx_gym.stepping.options import FLAGS, PlainSpec, Readings, Setup, as_acti
 if TYPE_CHECKING:
     from ehrx_gym.rendering import Renderer
 
+_ACTIONS = len(Action)  # the length of an enum is slow to take
 _BLOCK = 512  # slots whose conditions are drawn at once
 _LARGEST_MEMO = 1 << 16
 
@@ -255,8 +256,8 @@ class ReceiverEnv(gym.Env[Any, Any]):
                 played.
             gymnasium.error.ResetNeeded: When `reset` has not been called.
         """
-        if type(action) is not int or not 0 <= action <= 3:
-            action = as_action(action, len(Action), "ehrx_gym.Action")
+        if type(action) is not int or not 0 <= action < _ACTIONS:
+            action = as_action(action, _ACTIONS, "ehrx_gym.Action")
         if (view := self._now) is None:
             raise reset_needed("step()")
         ahead = self._ahead or self._look_ahead(self._unused(self._beyond))

@@ -52,6 +52,7 @@ def _moved_to(module: str, name: str) -> Any:
 
 def single_environment(state: dict[str, Any]) -> dict[str, Any]:
     """The attributes of a `ReceiverEnv`, in today's form."""
+    state = _with_spec(state)
     if "_contract" not in state:
         return _with_meters(state)
     setup, ahead = _setup(state["_contract"]), state["_ahead"]
@@ -77,7 +78,12 @@ def vector_environment(state: dict[str, Any]) -> dict[str, Any]:
         }
     if len(state["_batch"]) == 4:  # before a batch could have several links
         state = state | {"_batch": (*state["_batch"], 0)}
-    return _with_meters(state)
+    return _with_meters(_with_spec(state))
+
+
+def _with_spec(state: dict[str, Any]) -> dict[str, Any]:
+    """The spec used to be a plain attribute."""
+    return {"_spec": state.get("spec")} | _without(state, "spec")
 
 
 def _with_meters(state: dict[str, Any]) -> dict[str, Any]:

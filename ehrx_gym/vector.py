@@ -11,7 +11,6 @@ from ehrx_gym.base import checks
 from ehrx_gym.base.arrays import Array, Bools, Floats, Ints
 from ehrx_gym.env import ReceiverEnv
 from ehrx_gym.link import Link
-from ehrx_gym.slot import Action
 from ehrx_gym.stepping import infos
 from ehrx_gym.stepping.batch import Batch
 from ehrx_gym.stepping.native import NativeBatch
@@ -199,7 +198,7 @@ class ReceiverVectorEnv(NativeBatch):
         links, pairs = batch.link, None
         if self._meters is not None:
             self._meters.prepare(links if ended is None else self.link_index[~ended])
-            pairs = setup.stack.first_state.plus(links, batch.states()) * len(Action) + actions
+            pairs = setup.stack.first_state.plus(links, batch.states()) * self._actions + actions
         draws = self._draw()
         regimes, amounts = self._arrive(batch.regime, draws, ended, restart=False)
         codes = batch.play(actions, draws, regimes, amounts)

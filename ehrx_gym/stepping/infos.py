@@ -1,5 +1,6 @@
 """The `info` of a batch, in SyncVectorEnv's layout: beside each key, "_key" marks who reported it."""
 
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -48,9 +49,14 @@ def from_all(info: dict[str, Any], count: int) -> dict[str, Any]:
     """`info`, with the marks that all `count` environments have reported each key."""
     present = np.empty((len(info), count), dtype=bool)
     present.fill(True)
-    for row, name in enumerate(list(info)):
-        info["_" + name] = present[row]
+    for row, mark in _marks(*info):
+        info[mark] = present[row]
     return info
+
+
+@lru_cache(maxsize=64)
+def _marks(*names: str) -> list[tuple[int, str]]:
+    return [(row, f"_{name}") for row, name in enumerate(names)]
 
 
 def only(info: dict[str, Any], chosen: Bools) -> dict[str, Any]:

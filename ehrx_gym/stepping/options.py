@@ -165,16 +165,19 @@ class Setup:
 
 
 class PlainSpec:
-    """An environment's `spec`, whose keywords hold Python's numbers in place of NumPy's, as JSON needs."""
+    """An environment's `spec`, whose keywords hold Python's numbers in place of NumPy's, as JSON needs.
+
+    It is kept as `_spec`, since one use of `vars(env)` makes CPython slower at every later attribute.
+    """
 
     def __get__(self, env: Any, owner: Any = None) -> Any:
-        return vars(env).get("spec") if env is not None else None
+        return getattr(env, "_spec", None)
 
     def __set__(self, env: Any, spec: Any) -> None:
         names = spec.kwargs.keys() if spec else set()
         for name in names - {"harvest_trace", "regime_trace"}:  # those can be huge
             spec.kwargs[name] = _plain(spec.kwargs[name])
-        vars(env)["spec"] = spec
+        env._spec = spec
 
 
 def _plain(value: Any) -> Any:

@@ -288,7 +288,8 @@ class VectorRegretMeter(VectorWrapper, _Meter):  # without type arguments, which
         if self._check is not None:
             self._check = self._check.after(self.env.unwrapped, result, self._slots - 1 == before)
         self._resetting = False
-        if (ended := np.asarray(off_device(terminated | truncated))).any():
+        if (ended := terminated | truncated).any():
+            ended = np.asarray(off_device(ended))
             self._report(info, self._totals / self._slots.clip(1) * ended, ended, "mean_")
             self._totals[..., ended], self._slots[ended] = 0.0, 0
             self._resetting = ended & self._resets_in_a_step

@@ -41,6 +41,11 @@ def test_an_environment_carries_on_with_its_run(name, expected, objects):
     assert digest.hexdigest()[:16] == expected
 
 
+@pytest.mark.parametrize("name", ["plain", "batch"])
+def test_an_environment_keeps_its_spec(name, objects):
+    assert objects["envs"][name].unwrapped.spec.id == "EHReceiverARQ-v0"
+
+
 def test_results_open_whole(objects):
     best = objects["solution"]
     link = best.policy.link

@@ -1,6 +1,5 @@
 """The native vector environment: a whole batch steps in a few array operations."""
 
-from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -159,13 +158,10 @@ class ReceiverVectorEnv(NativeBatch):
             gymnasium.error.ResetNeeded: When the first reset leaves out some environments.
         """
         given = self._setup.reset_options(options, self.num_envs)
-        chosen = self._reset_mask((options or {}).get("reset_mask"))
-        self._position[self._streams.seed(seed, chosen)] = 0
-        if isinstance(seed, Integral) and chosen.all():
-            super().reset(seed=int(seed))
+        chosen, seeded = self._begin_reset(seed, options)
+        self._position[seeded] = 0
         if given.trace_start is not None:
             self._position[chosen] = given.trace_start[chosen]
-        self._clock = max(self._clock, 0)
         self._restart(chosen, self._draw(chosen), given)
         nothing = np.zeros(self.num_envs, dtype=np.int64)
         regret = None if self._meters is None else np.zeros(self.num_envs)

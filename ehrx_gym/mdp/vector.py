@@ -1,6 +1,5 @@
 """The native vector environment of a model."""
 
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -82,11 +81,7 @@ class ModelVectorEnv(NativeBatch):
             gymnasium.error.ResetNeeded: When the first reset leaves out some environments.
         """
         given = self._setup.chosen_start(options, self.num_envs)
-        chosen = self._reset_mask((options or {}).get("reset_mask"))
-        self._streams.seed(seed, chosen)
-        if isinstance(seed, Integral) and chosen.all():
-            super().reset(seed=int(seed))
-        self._clock = max(self._clock, 0)
+        chosen, _ = self._begin_reset(seed, options)
         self._restart(chosen, self._draw(chosen), given)
         nothing = np.zeros(self.num_envs)
         observations, info = self._report(np.full(self.num_envs, -1), nothing > 0, nothing)

@@ -1,6 +1,7 @@
 """What the native batches of a link and of a model share: their episodes, seeds and checks."""
 
 from collections.abc import Hashable
+from numbers import Integral
 from typing import Any
 
 import gymnasium as gym
@@ -90,6 +91,15 @@ class NativeBatch(VectorEnv[Array, Any, Array]):
                 f"actions must be from 0 to {last}, got {values[index]} for environment {index}"
             )
         return whole
+
+    def _begin_reset(self, seed: Any, options: dict[str, Any] | None) -> tuple[Bools, Bools]:
+        """Apply the seed and start the clock. The results mark the environments to reset, and the seeded."""
+        chosen = self._reset_mask((options or {}).get("reset_mask"))
+        seeded = self._streams.seed(seed, chosen)
+        if isinstance(seed, Integral) and chosen.all():
+            super().reset(seed=int(seed))
+        self._clock = max(self._clock, 0)
+        return chosen, seeded
 
     def _reset_mask(self, mask: Any) -> Bools:
         if mask is None:

@@ -78,17 +78,27 @@ class ModelEnv(gym.Env[Any, Any]):
     def _view_tables(self) -> None:
         """A memoryview gives one item several times faster than its NumPy array does."""
         steps, tables = self._setup.steps, self.model._tables
-        arrays = (steps.firsts, steps.lasts, steps.sums, tables.targets, tables.events, steps.masked)
+        arrays = (
+            steps.firsts,
+            steps.edges.kinds,
+            tables.targets,
+            tables.events,
+            steps.masked,
+            steps.mask_kinds,
+        )
         self._views: tuple[Any, ...] = (
             len(self.model.actions),
             *(each.data for each in arrays),
             self._setup.observe.table,
-            self.model.mask.view(np.int8),
+            list(steps.distinct_masks),
         )
         self._events: dict[int, tuple[float, dict[str, Any]]] = {}
+        self._edges: dict[int, list[float]] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name not in ("_views", "_events")}
+        return {
+            name: each for name, each in vars(self).items() if name not in ("_views", "_events", "_edges")
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -142,20 +152,21 @@ class ModelEnv(gym.Env[Any, Any]):
                 error is also a `gymnasium.error.InvalidAction`, and the slot is not played.
             gymnasium.error.ResetNeeded: When `reset` has not been called.
         """
-        count, firsts, lasts, sums, targets, events, masked, observations, masks = self._views
+        count, firsts, kinds, targets, events, masked, mask_kinds, observations, masks = self._views
         if type(action) is not int or not 0 <= action < count:
             action = as_action(action, count, "model.actions")
         if (pair := self._state * count + action) < 0:
             raise reset_needed("step()")
         if (invalid := masked[pair]) and self._setup.raises:
             raise self._setup.masked_error(self._state, action)
-        outcome = bisect_right(sums, (self._draws or self._draw_ahead()).pop(), firsts[pair], lasts[pair])
+        edges = self._edges.get(kinds[pair]) or self._edges_of(kinds[pair])
+        outcome = firsts[pair] + bisect_right(edges, (self._draws or self._draw_ahead()).pop())
         self._state = state = targets[outcome]
         self._played += 1
         reward, info = self._events.get(events[outcome]) or self._event(events[outcome])
         info = info.copy()
         info["invalid_action"] = invalid
-        info["action_mask"] = masks[state].copy()
+        info["action_mask"] = masks[mask_kinds[state]].copy()
         if self._meters is not None:
             info["regret"] = self._meters.count(0, pair)
         return observations[state].copy(), reward, False, False, info
@@ -182,6 +193,10 @@ class ModelEnv(gym.Env[Any, Any]):
     def _draw_ahead(self) -> list[float]:
         self._draws[:] = self.np_random.random(_BLOCK)[::-1].tolist()
         return self._draws
+
+    def _edges_of(self, kind: int) -> list[float]:
+        self._edges[kind] = [*self._setup.steps.edges.of_kind(kind).tolist(), np.inf]
+        return self._edges[kind]
 
     def _event(self, code: int) -> tuple[float, dict[str, Any]]:
         steps = self._setup.steps

@@ -1,67 +1,98 @@
-"""The outcomes of a batch's slots, from one uniform draw each.
+"""The outcomes of slots, from one uniform draw each.
 
-A draw selects the first outcome of its pair whose running sum of chances exceeds it. A search for that costs
-several times the rest of a step. But most models have few distinct rows of chances, so a table for each gives
-the outcome in every narrow cell of draws. Only a draw in a cell with an outcome's edge needs a search.
+A draw selects the first outcome of its pair whose running sum of chances exceeds it. Most models have few
+distinct rows of chances, so the sums are kept once for each *kind* of row, where the processor's cache can
+hold them.
+
+In a batch, a search costs several times the rest of a step. So a table for each kind gives the outcome in
+every narrow cell of draws, and only a draw in a cell with an outcome's edge needs a search.
 """
 
 from bisect import bisect_right
+from typing import NamedTuple
 
 import numpy as np
 
 from ehrx_gym.base.arrays import Floats, Ints
 from ehrx_gym.mdp.tables import Tables
 
-_MOST_CELLS, _ALL_CELLS = 4096, 1 << 21  # for one row of chances, and for all together
+_MOST_CELLS, _ALL_CELLS = 4096, 1 << 21  # for one kind, and for all together
 _ROUNDING = 1e-9  # of an edge, in cells
 
 
-class Sampler:
-    """For the first and the last outcome of each pair, and the running `sums` of their chances."""
+class Edges(NamedTuple):
+    """The draws at which one outcome gives way to the next."""
 
-    def __init__(self, tables: Tables, firsts: Ints, lasts: Ints, sums: Floats) -> None:
+    kinds: Ints  # [pair]
+    ends: Ints  # the edges of a kind are those from ends[kind] up to ends[kind + 1]
+    sums: Floats
+
+    @classmethod
+    def of(cls, tables: Tables, played: Ints) -> "Edges":
+        """`played` has the pair whose outcomes each pair has."""
         counts = np.diff(tables.ends)
-        places = np.arange(len(sums)) - tables.ends[:-1].repeat(counts)
+        places = np.arange(len(tables.chances)) - tables.ends[:-1].repeat(counts)
         salts = np.random.default_rng(0).integers(1 << 62, size=counts.max()) * 2 + 1
         bits = tables.chances.view(np.int64)
         hashes = np.append(0, ((bits ^ bits >> 32) * salts[places]).cumsum())  # the sums wrap round
         _, examples, kinds = np.unique(
-            hashes[lasts + 1] - hashes[firsts], return_index=True, return_inverse=True
+            np.diff(hashes[tables.ends])[played], return_index=True, return_inverse=True
         )
-        self._cells = int(np.clip(_ALL_CELLS // len(examples), 1, _MOST_CELLS))
-        self._places = np.full(len(examples) * self._cells, -1)
+        firsts, sizes = tables.ends[played[examples]], counts[played[examples]] - 1
+        ends = np.append(0, sizes.cumsum())
+        sums = np.empty(ends[-1])
+        for size in np.unique(sizes):
+            own, along = (sizes == size).nonzero()[0][:, None], np.arange(size)
+            sums[ends[own] + along] = tables.chances[firsts[own] + along].cumsum(axis=1)
+        return cls(kinds.astype(np.int32), ends, sums)
+
+    def of_kind(self, kind: int) -> Floats:
+        """One kind's edges."""
+        return self.sums[self.ends[kind] : self.ends[kind + 1]]
+
+
+class Sampler:
+    """For a batch. `firsts` has the first outcome of each pair."""
+
+    def __init__(self, tables: Tables, firsts: Ints, edges: Edges) -> None:
+        count, most = len(edges.ends) - 1, int(np.diff(edges.ends).max()) + 1
+        self._cells, self._edges = int(np.clip(_ALL_CELLS // count, 1, _MOST_CELLS)), edges
+        self._places = np.full((count, self._cells), -1, np.min_scalar_type(-most))
         starts = np.arange(self._cells)
-        rows = self._places.reshape(-1, self._cells)
-        for kind, pair in enumerate(examples if self._cells > counts.max() else ()):
-            edges = sums[firsts[pair] : lasts[pair]] * self._cells
-            low, high = np.searchsorted(edges, [starts - _ROUNDING, starts + 1 + _ROUNDING])
-            rows[kind] = np.where(low == high, low, -1)
+        for kind in range(count if self._cells > most else 0):
+            bounds = [starts - _ROUNDING, starts + 1 + _ROUNDING]
+            low, high = np.searchsorted(edges.of_kind(kind) * self._cells, bounds)
+            self._places[kind] = np.where(low == high, low, -1)
         # Two numbers to a word halve the misses of the processor's cache.
-        self._pairs = _packed(firsts, kinds * self._cells)
+        self._pairs = _packed(firsts, edges.kinds * self._cells)
         self._outcomes = _packed(tables.targets, tables.events)
-        self._lasts, self._sums = lasts, sums
 
     def __call__(self, pairs: Ints, draws: Floats) -> tuple[Ints, Ints]:
         """The next state and the event of each pair."""
-        firsts, cells = _unpacked(self._pairs.take(pairs))
+        outcomes, cells = _unpacked(self._pairs.take(pairs))
         cells += (draws * self._cells).astype(np.int64)
-        outcomes = self._places.take(cells)
-        [unsure] = (outcomes < 0).nonzero()
-        outcomes += firsts
+        places = self._places.take(cells)
+        [unsure] = (places < 0).nonzero()
         if len(unsure):
-            outcomes[unsure] = self._search(firsts[unsure], self._lasts[pairs[unsure]], draws[unsure])
+            places[unsure] = self._search(self._edges.kinds[pairs[unsure]], draws[unsure])
+        outcomes += places
         return _unpacked(self._outcomes.take(outcomes))
 
-    def _search(self, firsts: Ints, lasts: Ints, draws: Floats) -> Ints:
+    def _search(self, kinds: Ints, draws: Floats) -> Ints | list[int]:
+        """The number of edges that each draw has reached."""
+        _, ends, sums = self._edges
         if len(draws) < 30:  # NumPy's calls would cost more than they save
-            each = zip(draws.tolist(), firsts.tolist(), lasts.tolist(), strict=True)
-            sums = self._sums.data
-            return np.array([bisect_right(sums, draw, first, last) for draw, first, last in each])
-        for _ in range(int((lasts - firsts).max()).bit_length()):
-            middles = (firsts + lasts) >> 1
-            beyond = draws >= self._sums[middles]
-            firsts, lasts = np.where(beyond, middles + 1, firsts), np.where(beyond, lasts, middles)
-        return firsts
+            bounds, view = ends.data, sums.data
+            return [
+                bisect_right(view, draw, bounds[kind], bounds[kind + 1]) - bounds[kind]
+                for kind, draw in zip(kinds.tolist(), draws.tolist(), strict=True)
+            ]
+        low, high = ends[kinds], ends[kinds + 1]
+        for _ in range(int((high - low).max()).bit_length()):
+            middles = (low + high) >> 1
+            beyond = (low < high) & (draws >= sums.take(middles, mode="clip"))
+            low, high = np.where(beyond, middles + 1, low), np.where(beyond, high, middles)
+        return np.asarray(low - ends[kinds])
 
 
 def _packed(high: Ints, low: Ints) -> Ints:
@@ -69,4 +100,7 @@ def _packed(high: Ints, low: Ints) -> Ints:
 
 
 def _unpacked(words: Ints) -> tuple[Ints, Ints]:
-    return words >> 32, words & 0xFFFFFFFF
+    """The high numbers take the place of the `words`."""
+    low = words & 0xFFFFFFFF
+    words >>= 32
+    return words, low

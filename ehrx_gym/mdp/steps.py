@@ -11,7 +11,7 @@ import numpy as np
 from ehrx_gym.base import checks
 from ehrx_gym.base.arrays import Array, Bools, Floats, Ints
 from ehrx_gym.mdp.model import Model, label, require_model
-from ehrx_gym.mdp.sampler import Sampler
+from ehrx_gym.mdp.sampler import Edges, Sampler
 from ehrx_gym.slot import ON_INVALID
 from ehrx_gym.stepping.options import ActionError, Readings
 from ehrx_gym.stepping.tally import Table
@@ -25,12 +25,13 @@ class Steps(NamedTuple):
     """A model's tables, arranged for drawing. A last event, in which all is 0, describes a reset."""
 
     firsts: Ints  # [pair]: its first outcome; for a masked one, that of the first feasible action
-    lasts: Ints  # [pair]
-    sums: Floats  # [outcome]: the running sum of its pair's chances, which ends at exactly 1
+    edges: Edges
     rewards: Floats  # [event]
     metrics: dict[str, Array]  # [event]
     masked: Bools  # [pair]
     masks: Array  # [state, action], as int8; the rows are padded to a power of 2, which NumPy copies faster
+    distinct_masks: Array  # as int8
+    mask_kinds: Ints  # [state]: its row in `distinct_masks`
     starts: Ints  # the states of the first slot
     start_sums: Floats
 
@@ -40,20 +41,20 @@ def _steps(model: Model) -> Steps:
     tables, mask, count = model._tables, model.mask, len(model.actions)
     own = np.arange(mask.size).reshape(mask.shape)
     played = np.where(mask, own, own[:, :1] + mask.argmax(axis=1)[:, None]).ravel()
-    lasts, sums = tables.ends[1:][mask.ravel()] - 1, tables.chances.copy()
-    sums[lasts] -= 1  # so that the sum over all pairs stays small, and keeps its digits
-    sums = sums.cumsum()
-    sums -= np.append(0, sums[lasts[:-1]]).repeat(np.diff(lasts, prepend=-1))
-    sums[lasts] = 1.0
+    masks = np.pad(mask, [(0, 0), (0, 2 ** (count - 1).bit_length() - count)]).astype(np.int8)
+    _, examples, kinds = np.unique(
+        masks.view(f"S{masks.shape[1]}")[:, 0], return_index=True, return_inverse=True
+    )
     starts = np.flatnonzero(tables.first_slot)
     return Steps(
         firsts=tables.ends[played],
-        lasts=tables.ends[played + 1] - 1,
-        sums=sums,
+        edges=Edges.of(tables, played),
         rewards=np.append(tables.weighted(model._reward), 0.0),
         metrics={name: np.append(each, each.dtype.type(0)) for name, each in tables.metrics.items()},
         masked=~mask.ravel(),
-        masks=np.pad(mask, [(0, 0), (0, 2 ** (count - 1).bit_length() - count)]).astype(np.int8),
+        masks=masks,
+        distinct_masks=masks[examples, :count],
+        mask_kinds=kinds.astype(np.min_scalar_type(len(examples))),
         starts=starts,
         start_sums=tables.first_slot[starts].cumsum()[:-1],
     )
@@ -90,7 +91,7 @@ class ModelSetup:
     @cached_property
     def sampler(self) -> Sampler:
         """For a batch."""
-        return Sampler(self.model._tables, self.steps.firsts, self.steps.lasts, self.steps.sums)
+        return Sampler(self.model._tables, self.steps.firsts, self.steps.edges)
 
     @property
     def reward_weights(self) -> dict[str, float]:

@@ -1,3 +1,4 @@
+import copy
 import pickle
 import sys
 import warnings
@@ -8,6 +9,7 @@ import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env, data_equivalence
 from gymnasium.vector import AutoresetMode
+from scipy import sparse
 
 from ehrx_gym import ENV_ID, Link, mdp, models, myopic, score, wrappers
 from ehrx_gym.wrappers import MaskInObservation, RegretMeter, VectorRegretMeter
@@ -271,3 +273,20 @@ def test_a_meter_warns_once_of_a_wrapper_that_changes_the_reward(stack, name):
     assert [
         "changes the reward" in str(each.message) and "mdp.Model" in str(each.message) for each in caught
     ] == [True] * (stack in CHANGED)
+
+
+@pytest.mark.parametrize("outcomes", [1, 3, 200, 5000])
+def test_a_large_batch_takes_the_outcome_that_its_draw_falls_in(outcomes):
+    """With more outcomes, ever more draws fall in a cell with an edge, and at last there are no cells."""
+    generator = np.random.default_rng(outcomes)
+    rows = np.zeros((3, outcomes))
+    for row, count in zip(rows, (1, outcomes // 2 + 1, outcomes), strict=True):
+        row[:count] = generator.dirichlet(np.ones(count))
+    others = sparse.eye_array(outcomes, format="csr")[1:]
+    matrices = [sparse.vstack([sparse.csr_array(row[None]), others]) for row in rows]
+    model = mdp.Model.from_arrays(matrices, np.zeros((outcomes, 3)))
+    envs, actions = gym.make_vec(ID, 3000, model=model, observation="index"), np.arange(3000) % 3
+    envs.reset(seed=0)
+    draws = copy.deepcopy(envs.np_random).random(3000)
+    expected = (rows.cumsum(axis=1)[actions] <= draws[:, None]).sum(axis=1)
+    assert np.array_equal(envs.step(actions)[0], expected)

@@ -56,7 +56,7 @@ def train(
     """Train one of the built-in learners on a task, from interaction with the environment alone.
 
     These learners train at length, most of them on a batch of receivers. The learners of the same names in
-    suites 2 and 3 are other algorithms, for one receiver and few slots; see `ehrx_baselines.run_trial`.
+    suites 2 to 4 are other algorithms, for one receiver and few slots; see `ehrx_baselines.run_trial`.
 
     Args:
         agent: The learner's name, one of `AGENTS`. Those with `ppo` or `dqn` in their names need the extra

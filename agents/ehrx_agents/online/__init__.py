@@ -5,7 +5,7 @@ Each steps the environment of a `Trial` and returns an agent. Only "model-based"
 
 import importlib
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from ehrx_agents import registry
@@ -15,7 +15,7 @@ from ehrx_agents.online.trial import Agent, Trial
 from ehrx_agents.settings import Checked
 from ehrx_gym.base import checks
 
-__all__ = ["FLOOR_LEARNERS", "LEARNERS", "Agent", "Rules", "Trial", "learn", "rules_of"]
+__all__ = ["BLIND_LEARNERS", "FLOOR_LEARNERS", "LEARNERS", "Agent", "Rules", "Trial", "learn", "rules_of"]
 
 
 @dataclass(frozen=True)
@@ -50,6 +50,16 @@ FLOOR_LEARNERS = {  # for a trial with a throughput floor
         "model_based", "learn_model", tuned.FloorModelSettings(), needs_torch=False, told_rules=True
     ),
 }
+BLIND_LEARNERS = {  # for a trial on any model
+    "structured": Learner("structured", "learn_structured", tuned.StructuredSettings(), needs_torch=False),
+    "ppo": replace(LEARNERS["ppo"], settings=tuned.BlindPPOSettings()),
+    "dqn": replace(LEARNERS["dqn"], settings=tuned.BlindDQNSettings()),
+    "q-learning": replace(LEARNERS["q-learning"], settings=tuned.BlindQLearningSettings()),
+    "ucrl": replace(LEARNERS["ucrl"], settings=tuned.BlindUCRLSettings()),
+    "psrl": replace(LEARNERS["psrl"], settings=tuned.BlindPSRLSettings()),
+    "sb3-ppo": LEARNERS["sb3-ppo"],
+    "sb3-dqn": LEARNERS["sb3-dqn"],
+}
 
 
 def learn(
@@ -58,11 +68,13 @@ def learn(
     """Spend the trial's slots with the named learner. The same seed gives the same agent.
 
     Args:
-        name: one of `LEARNERS` or, if the trial has a floor, of `FLOOR_LEARNERS`.
+        name: one of `LEARNERS`; of `FLOOR_LEARNERS` if the trial has a floor; or of `BLIND_LEARNERS` if it
+            has no drop penalty either.
         settings: overrides of the learner's settings.
         rules: `rules_of(link)`, for a learner that is `told_rules`. No other is given them.
     """
-    learners = LEARNERS if trial.min_throughput is None else FLOOR_LEARNERS
+    learners = LEARNERS if hasattr(trial, "drop_penalty") else BLIND_LEARNERS
+    learners = learners if trial.min_throughput is None else FLOOR_LEARNERS
     learner = learners[checks.choice("agent", name, learners)]
     if learner.needs_torch:
         registry.require_torch(name)

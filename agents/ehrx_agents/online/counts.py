@@ -10,7 +10,7 @@ from scipy import sparse
 
 from ehrx_agents.online.memory import SHARP, Memory, pauses
 from ehrx_agents.online.settings import PlanningSettings
-from ehrx_agents.online.trial import Agent, Trial
+from ehrx_agents.online.trial import Agent
 from ehrx_gym.base.arrays import Array, Bools, Floats, Ints, Sparse, over_actions
 
 Backup: TypeAlias = Callable[[Floats], Floats]  # from state values to action values
@@ -24,7 +24,7 @@ class Outcomes:
     """Each distinct outcome of each pair of an observation and an action, with how often it came."""
 
     masks: Bools
-    pairs: Ints  # 4 · observation + action, in ascending order
+    pairs: Ints  # observation · actions + action, in ascending order
     following: Ints
     rewards: Floats
     costs: Floats
@@ -37,6 +37,14 @@ class Outcomes:
         pairs, costs = states * memory.masks.shape[1] + actions, memory.reported("cost")
         first, counts = distinct(pairs, following, rewards, costs)
         return cls(memory.masks, pairs[first], following[first], rewards[first], costs[first], counts)
+
+    def joined(self, pairs: Ints, following: Ints, rewards: Floats, counts: Floats) -> "Outcomes":
+        """With further outcomes, which have no cost. Those with a count of 0 are left out."""
+        ours = (self.pairs, self.following, self.rewards, self.costs, self.counts)
+        further = (each[counts > 0] for each in (pairs, following, rewards, 0 * counts, counts))
+        columns: list[Array] = [np.concatenate(both) for both in zip(ours, further, strict=True)]
+        order = columns[0].argsort(kind="stable")
+        return Outcomes(self.masks, *(each[order] for each in columns))
 
     @cached_property
     def visits(self) -> Floats:
@@ -97,18 +105,22 @@ def cautious(model: Outcomes, settings: PlanningSettings) -> Backup:
 def usual_actions(memory: Memory) -> Floats:
     """How often each action was taken where it was feasible: a guess for an observation that never came."""
     states, actions, _, _ = memory.transitions()
-    return np.asarray(np.bincount(actions, minlength=4) / memory.masks[states].sum(axis=0).clip(1))
+    return np.asarray(
+        np.bincount(actions, minlength=memory.masks.shape[1]) / memory.masks[states].sum(axis=0).clip(1)
+    )
 
 
 def learn_by_planning(
-    trial: Trial, settings: PlanningSettings, seed: int, exploring: Callable[[Outcomes], Backup]
+    memory: Memory,
+    settings: PlanningSettings,
+    exploring: Callable[[Outcomes], Backup],
+    counted: Callable[[Memory], Outcomes] = Outcomes.of,
 ) -> Agent:
     """Act greedily on plans with the `exploring` backup, and return the `cautious` one's greedy agent."""
-    memory = Memory(trial, "index", seed, ["cost"])
     table, values = np.zeros(memory.masks.shape), np.zeros(1)
-    for slot in pauses(trial.slots, settings.interval):
-        memory.act(slot, table, lambda _: np.zeros(4), SHARP)
-        model = Outcomes.of(memory)
+    for slot in pauses(memory.trial_slots, settings.interval):
+        memory.act(slot, table, lambda _: np.zeros(memory.masks.shape[1]), SHARP)
+        model = counted(memory)
         table, values = plan(exploring(model), model.masks, values, settings.sweeps)
     table, _ = plan(cautious(model, settings), model.masks, values, 10 * settings.sweeps)
     usual = usual_actions(memory)

@@ -12,7 +12,7 @@ from ehrx_agents.threads import one_thread
 
 def learn_dqn(trial: Trial, settings: DQNSettings, seed: int) -> Agent:
     """The greedy policy of the mean of the last Q-networks."""
-    return learn_from(Memory(trial, "features", seed), trial.slots, settings, seed)
+    return learn_from(Memory(trial, "features", seed, settings=settings), trial.slots, settings, seed)
 
 
 @one_thread()

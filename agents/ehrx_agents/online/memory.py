@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ehrx_agents.online.settings import Rescaled
 from ehrx_agents.online.trial import Agent, Trial
 from ehrx_gym.base.arrays import Array, Bools, Floats, Ints
 
@@ -21,9 +22,13 @@ class Memory:
     them at once, and an update can replay every slot for the price of a small batch.
     """
 
-    def __init__(self, trial: Trial, observation: str, seed: int, keys: Sequence[str] = ()) -> None:
-        """`keys` are those of `info` that the learner wants `reported`."""
-        self._env = trial.env(observation=observation)
+    def __init__(
+        self, trial: Trial, observation: str, seed: int, keys: Sequence[str] = (), settings: object = None
+    ) -> None:
+        """`keys` are those of `info` that the learner wants `reported`. Its `settings` may be `Rescaled`."""
+        self._env, self.trial_slots = trial.env(observation=observation), trial.slots
+        self._spread = settings.spread if isinstance(settings, Rescaled) else None
+        self._sums = np.zeros(2)  # of each reward less the first, and of its square
         self.space: Any = self._env.observation_space
         first, info = self._env.reset(seed=seed)
         self._numbers: dict[bytes, int] = {}
@@ -33,7 +38,7 @@ class Memory:
         self._visited: Ints = np.zeros(trial.slots + 1, dtype=np.int64)
         self._actions: Ints = np.zeros(trial.slots, dtype=np.int64)
         self._rewards = np.zeros(trial.slots)
-        self._reported = {key: np.zeros(trial.slots) for key in keys}
+        self._reported = {key: np.zeros(trial.slots) for key in keys if key in info}
         self._visited[0] = self._number(first, info["action_mask"])
         self.slots = 0
 
@@ -69,11 +74,15 @@ class Memory:
     def transitions(self, start: int = 0) -> tuple[Ints, Ints, Floats, Ints]:
         """The observation's number, the action, the reward and the next number of each slot from `start`."""
         span = slice(start, self.slots)
-        return self._visited[span], self._actions[span], self._rewards[span], self._visited[1:][span]
+        rewards = self._rewards[span]
+        if self._spread is not None and self._sums[1]:
+            mean, square = self._sums / self.slots
+            rewards = (rewards - (self._rewards[0] + mean)) * (self._spread / math.sqrt(square - mean**2))
+        return self._visited[span], self._actions[span], rewards, self._visited[1:][span]
 
     def reported(self, key: str) -> Floats:
-        """The value of `info[key]` in each slot."""
-        return self._reported[key][: self.slots]
+        """The value of `info[key]` in each slot, or 0 if the trial has no such key."""
+        return self._reported[key][: self.slots] if key in self._reported else np.zeros(self.slots)
 
     def backups(self, values: Floats, gamma: float) -> tuple[Floats, Floats]:
         """The visits and the sum of the targets r + γ·values[next] of each observation and action.
@@ -105,6 +114,8 @@ class Memory:
             for key, values in self._reported.items():
                 values[slot] = info[key]
             self._visited[slot + 1] = state = self._number(observation, info["action_mask"])
+        excess = self._rewards[self.slots : until] - self._rewards[0]
+        self._sums += excess.sum(), np.square(excess).sum()
         self.slots = until
 
     def _number(self, observation: Array, mask: Array) -> int:

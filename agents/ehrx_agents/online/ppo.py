@@ -20,7 +20,7 @@ _HEAVIEST = 2.0  # the largest weight of a slot
 
 def learn_ppo(trial: Trial, settings: PPOSettings, seed: int) -> Agent:
     """The last policy, as the stochastic one that it is."""
-    return learn_from(Memory(trial, "features", seed), trial.slots, settings, seed)
+    return learn_from(Memory(trial, "features", seed, settings=settings), trial.slots, settings, seed)
 
 
 @one_thread()

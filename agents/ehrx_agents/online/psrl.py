@@ -17,6 +17,7 @@ from functools import partial
 import numpy as np
 
 from ehrx_agents.online.counts import Backup, Outcomes, learn_by_planning
+from ehrx_agents.online.memory import Memory
 from ehrx_agents.online.settings import PSRLSettings
 from ehrx_agents.online.trial import Agent, Trial
 
@@ -24,7 +25,8 @@ from ehrx_agents.online.trial import Agent, Trial
 def learn_psrl(trial: Trial, settings: PSRLSettings, seed: int) -> Agent:
     """The best policy of the counted model."""
     generator = np.random.default_rng([seed, 2])
-    return learn_by_planning(trial, settings, seed, partial(_drawn, settings, generator))
+    memory = Memory(trial, "index", seed, ["cost"], settings)
+    return learn_by_planning(memory, settings, partial(_drawn, settings, generator))
 
 
 def _drawn(settings: PSRLSettings, generator: np.random.Generator, model: Outcomes) -> Backup:

@@ -15,7 +15,7 @@ _STEP = 0.5  # a full step would oscillate on a periodic chain
 
 def learn_table(trial: Trial, settings: QLearningSettings, seed: int) -> Agent:
     """The greedy policy of the last table."""
-    memory = Memory(trial, "index", seed)
+    memory = Memory(trial, "index", seed, settings=settings)
     table, visits = np.zeros((2, *memory.masks.shape))
     state_values = np.zeros(1)
     mean_advantage = np.zeros(table.shape[1])  # of each action

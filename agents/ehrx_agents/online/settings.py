@@ -255,3 +255,70 @@ class DQNLagrangianSettings(LagrangianSettings, DQNSettings):
 
     temperature: float = 0.7
     optimism: float = 0.2
+
+
+@dataclass(frozen=True)
+class Rescaled(Checked):
+    """The settings of a learner that is not told how large its rewards are.
+
+    Attributes:
+        spread: The standard deviation to which the rewards so far are scaled, around a mean of 0. The other
+            settings count rewards in that unit.
+    """
+
+    spread: float = 1.0
+
+
+@dataclass(frozen=True)
+class BlindDQNSettings(Rescaled, DQNSettings):
+    """The online DQN on any model."""
+
+    spread: float = 0.65
+
+
+@dataclass(frozen=True)
+class BlindPPOSettings(Rescaled, PPOSettings):
+    """The online PPO on any model."""
+
+    rollout: int = 256
+    window: int = 4096
+
+
+@dataclass(frozen=True)
+class BlindQLearningSettings(Rescaled, QLearningSettings):
+    """Online Q-learning on any model."""
+
+    interval: float = 0.25
+    prior: float = 2.0
+    spread: float = 0.5
+
+
+@dataclass(frozen=True)
+class BlindUCRLSettings(Rescaled, UCRLSettings):
+    """Upper confidence reinforcement learning on any model."""
+
+
+@dataclass(frozen=True)
+class BlindPSRLSettings(Rescaled, PSRLSettings):
+    """Posterior sampling on any model."""
+
+    prior: float = 6.0
+    caution: float = 1.0
+
+
+@dataclass(frozen=True)
+class StructuredSettings(Rescaled, UCRLSettings):
+    """The settings of the learner that finds which components depend on which.
+
+    Attributes:
+        growth: The fraction by which the number of slots played must grow before the dependencies are
+            searched for again.
+        pooled: The most pseudo-visits that a state-action pair gains from the slots of other pairs.
+        patience: In slot t, `patience`·√t visits are shared evenly among the known state-action pairs. A pair
+            that has not had its share gets a bonus above the range of all rewards so far.
+    """
+
+    growth: float = 0.3
+    spread: float = 2.0
+    pooled: float = 1000.0
+    patience: float = 3.0

@@ -7,7 +7,7 @@ import gymnasium as gym
 
 from ehrx_gym.base.arrays import Array
 
-Agent: TypeAlias = Callable[[Any, Array], Any]  # (observation, mask) to an action or four probabilities
+Agent: TypeAlias = Callable[[Any, Array], Any]  # (observation, mask) to an action or their probabilities
 
 
 class Trial(Protocol):

@@ -16,16 +16,18 @@ from functools import partial
 import numpy as np
 
 from ehrx_agents.online.counts import Backup, Outcomes, learn_by_planning
+from ehrx_agents.online.memory import Memory
 from ehrx_agents.online.settings import UCRLSettings
 from ehrx_agents.online.trial import Agent, Trial
 
 
 def learn_ucrl(trial: Trial, settings: UCRLSettings, seed: int) -> Agent:
     """The best policy of the counted model."""
-    return learn_by_planning(trial, settings, seed, partial(_optimistic, settings))
+    memory = Memory(trial, "index", seed, ["cost"], settings)
+    return learn_by_planning(memory, settings, partial(optimistic, settings))
 
 
-def _optimistic(settings: UCRLSettings, model: Outcomes) -> Backup:
+def optimistic(settings: UCRLSettings, model: Outcomes) -> Backup:
     """The backup of extended value iteration, in which some of each pair's mass goes to the best state."""
     visits, mean_reward = model.visits, model.mean_reward
     doubt, sums = np.log(visits.sum()) / visits.clip(1), model.backup(model.counts)

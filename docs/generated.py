@@ -57,6 +57,7 @@ def settings() -> Iterator[str]:
         "Trained at length": registry.LEARNERS,
         "Online, in suite 2": online.LEARNERS,
         "Online, in suite 3": online.FLOOR_LEARNERS,
+        "Online, in suite 4": online.BLIND_LEARNERS,
     }
     for title, learners in sets.items():
         yield f"## {title}"

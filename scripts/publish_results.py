@@ -1,8 +1,8 @@
 """Rewrite the tables of docs/results.md from whole benchmarks, of any of the suites.
 
-python scripts/publish_results.py results/suite2 [results/suite3] [results/benchmark]
+python scripts/publish_results.py [results/suite2] [results/suite3] [results/suite4] [results/benchmark]
 
-Suites 2 and 3 also give a figure in docs/images and the scores that ship, and suite 1 the policies that ship.
+Suites 2 to 4 also give a figure in docs/images and the scores that ship, and suite 1 the policies that ship.
 """
 
 import json
@@ -17,9 +17,8 @@ from ehrx_baselines.benchmark import published, ranking, trial_plots
 from ehrx_baselines.benchmark.folder import Folder
 from ehrx_baselines.benchmark.online_suite import OnlineSuite
 from ehrx_baselines.benchmark.registry import SUITES
-from ehrx_baselines.benchmark.suite import Suite
-from ehrx_baselines.benchmark.suites import TRIAL_SLOTS
-from ehrx_baselines.formatting import cell, heading
+from ehrx_baselines.benchmark.suite import Results, Suite
+from ehrx_baselines.formatting import cell, heading, worst_family
 from ehrx_baselines.plots import style
 from ehrx_baselines.scoring import Row, scorer_of
 
@@ -41,25 +40,25 @@ def matrix(corner: str, rows: Sequence[Row], text: Callable[[Row], str]) -> str:
 
 
 def ranked_suite(path: Path, suite: OnlineSuite) -> str:
-    folder, image = Folder(path, suite), f"images/suite{suite.number}.png"
-    result = suite.results(runs := folder.runs(), folder.cache, with_published=False)
-    ranked, columns = result.tables["ranking"], suite.columns
+    runs = (folder := Folder(path, suite)).runs()
     held = {(run.task_name, run.agent, run.seed, run.trial and run.trial.slots) for run in runs}
-    whole = {
-        (task, name, seed, TRIAL_SLOTS) for task, seed in suite.standard_trials() for name in suite.learners
-    }
+    ours = set(suite.learners) - set(suite.optional)
+    whole = {(task, name, seed, suite.slots) for task, seed in suite.standard_trials() for name in ours}
     if held != whole or any(run.settings != asdict(suite.learners[run.agent].settings) for run in runs):
         sys.exit(f"{path} does not hold exactly the trials of suite {suite.number} for each of our learners")
+    result = suite.results(runs, folder.cache, with_published=False)
     published.write(suite.number, result.scores)
-    style.save(trial_plots.overview(ranked, result.scores, TRIAL_SLOTS), DOCS / image, 110, named=True)
-    keys = (*ranking.SCORES, "worst_gap_closed", *suite.beside, "seconds")
+    return ranked_tables(result, suite)
+
+
+def ranked_tables(result: Results, suite: OnlineSuite) -> str:
+    ranked = [row | {"worst_family": worst_family(row)} for row in result.tables["ranking"]]
+    columns, image = suite.columns, f"images/suite{suite.number}.png"
+    figure = trial_plots.overview(ranked, result.scores, trial_plots.Frame(suite.slots, suite.baseline))
+    style.save(figure, DOCS / image, 110, named=True)
+    keys = (*ranking.SCORES, "worst_family", "worst_gap_closed", *suite.beside, "seconds")
     places = (
-        [
-            str(row["rank"] or f"told the {row['told']}"),
-            row["policy"],
-            *(columns.cell(row, key) for key in keys),
-        ]
-        for row in ranked
+        [str(row["rank"] or "-"), row["policy"], *(columns.cell(row, key) for key in keys)] for row in ranked
     )
     order = [row["policy"] for row in ranked]
     families = sorted(result.tables["summary"], key=lambda row: order.index(row["policy"]))

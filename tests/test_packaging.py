@@ -68,7 +68,7 @@ for package in (ehrx_gym, ehrx_agents, ehrx_baselines):
     folder = pathlib.Path(package.__file__).parent
     assert folder.is_relative_to({str(tmp_path)!r}) and (folder / "py.typed").exists()
 assert (folder / "benchmark" / "report.html").exists()
-assert [len(ehrx_baselines.published_scores(suite)) for suite in (2, 3)] == [700, 300]
+assert [len(ehrx_baselines.published_scores(suite)) for suite in (2, 3, 4)] == [770, 350, 300]
 """
     python("-c", probe, executable=interpreter, cwd=tmp_path)
     solved = python("solve", "--json", executable=interpreter.with_name("ehrx"), cwd=tmp_path)

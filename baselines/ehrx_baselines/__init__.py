@@ -6,7 +6,7 @@ The functions load on first use, since they need pandas, Matplotlib and the solv
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from ehrx_baselines.benchmark.suites import FAMILIES, FLOOR_FAMILIES, SUITE_VERSION, TASKS
+from ehrx_baselines.benchmark.suites import BLIND_FAMILIES, FAMILIES, FLOOR_FAMILIES, SUITE_VERSION, TASKS
 
 if TYPE_CHECKING:
     from ehrx_baselines.benchmark.one_trial import run_trial
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from ehrx_baselines.studies.sweep import sweep
 
 __all__ = [
+    "BLIND_FAMILIES",
     "FAMILIES",
     "FLOOR_FAMILIES",
     "SUITE_VERSION",

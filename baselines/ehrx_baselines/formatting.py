@@ -36,6 +36,7 @@ _TRIAL_COLUMNS = {
     "online_gap_closed": ("while learning", ".1%"),
     "gap_closed": ("at the end", ".1%"),
     "worst_gap_closed": ("worst end", ".1%"),
+    "worst_family": ("worst family while learning", "s"),
     "online_shortfall": ("shortfall while learning", ".4f"),
     "shortfall": ("final shortfall", ".4f"),
     "floor_held_share": ("ends on the floor", ".0%"),
@@ -106,6 +107,11 @@ def name_in_figure(name: str, rows: Sequence[Row]) -> str:
 def marked(row: Row) -> str:
     """The name of a row of the ranking, with a mark if its scores are published ones."""
     return f"{row['policy']} †" if row["published"] else str(row["policy"])
+
+
+def worst_family(row: Row) -> str:
+    """The worst family of a row of the ranking, with its score."""
+    return f"{row['worst_family']}: {row['worst_family_gap_closed']:z.1%}"
 
 
 def present(rows: Sequence[Row], keys: Sequence[str]) -> list[str]:

@@ -7,11 +7,12 @@ from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import ehrx_gym
 from ehrx_agents import Task
 from ehrx_baselines.scoring import scorer_of
-from ehrx_gym import MarkovChannel, Policy, thresholds
+from ehrx_gym import Action, Link, MarkovChannel, Policy, thresholds
 from ehrx_gym import link as links
 from ehrx_gym.base import files
 from ehrx_gym.policy import carried
@@ -40,6 +41,24 @@ def best_rule(task: Task, cache: Path | None = None) -> Policy | None:
         warnings.warn(f"the threshold policy is left out: {outcome}", stacklevel=1)
         return None
     return outcome
+
+
+def fixed_rule(link: Link) -> Policy:
+    """What knowledge of the receiver earns without any learning, since it reads only the sizes of a state.
+
+    It always samples, and acknowledges before the last attempt if the battery is 90% full. A decoded packet
+    counts as 4 more quanta.
+    """
+
+    def act(state: Any, mask: Any) -> Action:
+        battery, attempt, decoded = state[:3]
+        acks = attempt < link.max_attempts - 1 and battery + 4 * decoded >= 0.9 * link.battery_capacity
+        wanted = (
+            (Action.SAMPLE_ACK, Action.ACK, Action.SAMPLE) if acks else (Action.SAMPLE, Action.SAMPLE_ACK)
+        )
+        return next((action for action in wanted if mask[action]), Action.IDLE)
+
+    return Policy.from_callable(link, act, observation="state", with_mask=True)
 
 
 def _search(task: Task) -> Policy | str:

@@ -62,6 +62,14 @@ class Tables:
         """The mean of a quantity in one slot, as [state, action]."""
         return np.asarray(self.emissions @ by_event.astype(float)).reshape(self.mask.shape)
 
+    def reordered(self, states: Ints, actions: Ints, metrics: dict[str, Array]) -> "Tables":
+        """With the states and the actions in this order of their numbers, and other metrics by event."""
+        pairs = (states[:, None] * len(actions) + actions).ravel()
+        counts = np.diff(self.ends)[pairs]
+        outcomes = np.arange(counts.sum()) + (self.ends[pairs + 1] - counts.cumsum()).repeat(counts)
+        targets, chances = states.argsort()[self.targets[outcomes]], self.chances[outcomes]
+        return tables_of(self.first_slot[states], counts, targets, chances, self.events[outcomes], metrics)
+
     def _by_pair(self, columns: Ints, width: int) -> Sparse:
         from scipy import sparse  # an environment does without SciPy
 

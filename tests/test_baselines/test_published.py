@@ -16,9 +16,11 @@ from support import ROOT
 
 pytestmark = pytest.mark.usefixtures("undrawn")
 
-OF_SUITE = {n: bench.published_scores(n).set_index(["policy", "task", "seed"]).sort_index() for n in (2, 3)}
+OF_SUITE = {
+    n: bench.published_scores(n).set_index(["policy", "task", "seed"]).sort_index() for n in (2, 3, 4)
+}
 SHIPPED = OF_SUITE[2]
-REFERENCES = {2: ["thresholds"], 3: ["thresholds", "penalty-5-optimal"]}
+REFERENCES = {2: ["thresholds", "no learning"], 3: ["thresholds", "no learning", "penalty-5-optimal"], 4: []}
 
 
 def mine(trial, seed):
@@ -27,7 +29,7 @@ def mine(trial, seed):
 
 @pytest.mark.parametrize("suite", OF_SUITE)
 def test_there_is_one_row_for_each_entrant_and_standard_trial(suite):
-    entrants = [*SUITES[suite].learners, *REFERENCES[suite]]
+    entrants = [*SUITES[suite].learners.keys() - SUITES[suite].optional, *REFERENCES[suite]]
     assert list(OF_SUITE[suite].index) == sorted(
         (a, f, seed) for a in entrants for f in SUITES[suite].tasks for seed in range(10)
     )
@@ -49,10 +51,11 @@ def test_there_is_one_row_for_each_entrant_and_standard_trial(suite):
         ("dqn-lagrangian", "paper-floor", 5),
         ("ppo-lagrangian", "scarce-floor", 8),
         ("model-based", "paper-floor", 1),
+        ("structured", "dual-harvest", 3),
     ],
 )
 def test_a_fresh_run_gives_the_shipped_scores(entrant, family, seed):
-    suite = 2 if family in bench.FAMILIES else 3
+    [suite] = (number for number in OF_SUITE if family in SUITES[number].tasks)
     if SUITES[suite].learners[entrant].needs_torch:
         from torch.backends.cpu import get_cpu_capability
 
@@ -71,6 +74,34 @@ def test_the_shipped_threshold_rule_is_the_one_that_a_search_finds():
     assert (shipped.gap_closed, shipped.online_gap_closed) == pytest.approx((exact.gap_closed,) * 2)
 
 
+@pytest.mark.parametrize(("suite", "family"), [(2, "large"), (3, "harq-floor")])
+def test_the_row_no_learning_is_a_legal_entrant_that_takes_no_step(suite, family):
+    def rule(trial, seed):
+        levels, attempts = trial.env().observation_space.nvec[:2]
+
+        def agent(obs, mask):
+            acks = obs[1] + 1 < attempts and obs[0] + 4 * obs[2] >= 0.9 * (levels - 1)
+            return next(each for each in ([3, 1, 2, 0] if acks else [2, 3, 0]) if mask[each])
+
+        return agent
+
+    report = bench.run_benchmark({"no learning": rule}, suite=suite, tasks=family, seeds=1)
+    table = report.ranking.set_index("policy")
+    assert table.gap_closed["no learning"] == pytest.approx(table.gap_closed["no learning-published"])
+    assert table["rank"].isna()[["no learning", "no learning-published"]].tolist() == [False, True]
+
+
+@pytest.mark.parametrize("suite", OF_SUITE)
+def test_the_ranking_names_each_entrants_worst_family(suite):
+    scores = [
+        row | {"seconds": None, "published": True} for row in published.scores(suite) if row["seed"] < 4
+    ]
+    typical = OF_SUITE[suite].query("seed < 4").online_gap_closed.groupby(["policy", "task"]).median()
+    for row in ranking.rank(scores, {}):  # the interquartile mean of four values is their median
+        own = typical[row["policy"]]
+        assert row["worst_family_gap_closed"] == pytest.approx(own.min()) == own[row["worst_family"]]
+
+
 @pytest.mark.slow
 def test_a_users_entrant_is_ranked_among_ours_on_the_trials_that_it_ran():
     report = bench.run_benchmark(mine, tasks=["paper", "large"], seeds=range(5))
@@ -85,7 +116,8 @@ def test_a_users_entrant_is_ranked_among_ours_on_the_trials_that_it_ran():
 
 
 @pytest.mark.parametrize(
-    ("suite", "ranks"), [(2, [1, 2, 2, 2, 5, 5, 7, 8, None, None]), (3, [1, 2, 3, None, None, None])]
+    ("suite", "ranks"),
+    [(2, [1, 2, 2, 2, 5, 5, 7, 8, None, None, None]), (3, [1, 2, 3, *[None] * 4]), (4, [1, 2, 2, 2, 5, 5])],
 )
 def test_the_published_ranking_is_that_of_the_docs(suite, ranks):
     scores = [row | {"seconds": None, "published": True} for row in published.scores(suite)]
@@ -93,21 +125,22 @@ def test_the_published_ranking_is_that_of_the_docs(suite, ranks):
     assert [row["rank"] for row in rows] == ranks
     page = (ROOT / "docs" / "results.md").read_text()
     for row in rows:
-        rank, percent = row["rank"] or f"told the {row['told']}", f"{row['online_gap_closed']:.1%}"
+        rank, percent = row["rank"] or "-", f"{row['online_gap_closed']:.1%}"
         assert f"| {rank} | {row['policy']} | {percent} [" in page
     readme = (ROOT / "README.md").read_text()
     lines = (
-        f"| {row['rank'] or 'told the ' + row['told']} | `{row['policy']}` "
-        f"| {row['online_gap_closed']:.0%} | {row['gap_closed']:.0%} |\n"
+        f"| {row['rank'] or '-'} | `{row['policy']}` | {row['online_gap_closed']:.0%} "
+        f"| {row['gap_closed']:.0%} | {row['worst_family']}, {row['worst_family_gap_closed']:z.0%} |\n"
         for row in rows
     )
-    assert f"--:|\n{''.join(lines)}\n" in readme
+    assert f"---|\n{''.join(lines)}\n" in readme
 
 
 @pytest.mark.parametrize("keywords", [{"seeds": [9, 10]}, {"seeds": 1, "slots": 500}])
 def test_no_published_score_stands_beside_other_trials(keywords):
     report = bench.run_benchmark(mine, tasks=["paper"], **keywords)
-    assert report.ranking.policy.tolist() == ["mine", "thresholds"] and not report.ranking.published.any()
+    assert set(report.ranking.policy) == {"mine", "thresholds", "no learning"}
+    assert not report.ranking.published.any()
 
 
 @pytest.mark.slow

@@ -72,10 +72,10 @@ class FloorSuite(OnlineSuite):
             )
         super().prepare(job)
 
-    def references(self, rule: str) -> Mapping[str, Reference]:
+    def references(self) -> Mapping[str, Reference]:
         return {
             _AT_PENALTY: lambda task, _: scorer_of(Task(task.link)).optimum.policy,
-            **super().references(rule),
+            **super().references(),
         }
 
     def sums(self, run: Run, slots: Any) -> dict[str, Floats]:
@@ -95,15 +95,15 @@ class FloorSuite(OnlineSuite):
     def figure_of_run(self, run: Run) -> "Figure":
         from ehrx_baselines.benchmark import trial_plots
 
-        return trial_plots.under_a_floor(self.scores(run), floor_score(run.task), metered_in(run).slots)
+        return trial_plots.under_a_floor(self.scores(run), floor_score(run.task), self._frame(run))
 
     def page(self, runs: Sequence[Run], results: Results, cache: Path | None) -> Row:
         from ehrx_baselines.benchmark import trial_plots
 
-        places, slots = results.tables["ranking"], metered_in(runs[0]).slots
+        places, frame = results.tables["ranking"], self._frame(runs[0])
         scales = {(run.task_name, run.seed): floor_score(run.task) for run in runs}
         return super().page(runs, results, cache) | {
             "at_penalty": _AT_PENALTY,
-            "violation_by_family": trial_plots.by_family(places, results.scores, slots, "violation"),
+            "violation_by_family": trial_plots.by_family(places, results.scores, frame, "violation"),
             "frontiers": trial_plots.on_the_frontiers(places, results.scores, scales),
         }

@@ -55,7 +55,7 @@ class Folder:
     def runs(self) -> list[Run]:
         """Every stored run, in the order of the suite."""
         paths = (path for path in self.path.glob("runs/*/*/seed-*.json") if path.stem[5:].isdecimal())
-        return in_order(map(Run.load, paths), self.suite)
+        return in_order(map(self.suite.run_type.load, paths), self.suite)
 
     def store(self, run: Run) -> None:
         """Keep a finished run."""

@@ -7,15 +7,13 @@ from typing import Any
 import pandas as pd
 from matplotlib.figure import Figure
 
-from ehrx_agents import Task
 from ehrx_baselines import display
 from ehrx_baselines.benchmark import isolation
 from ehrx_baselines.benchmark.entrants import Entrants, Specification, enter, is_free
-from ehrx_baselines.benchmark.registry import SUITES, drawn, suite_numbered, task_named
+from ehrx_baselines.benchmark.registry import SUITES, OwnTask, drawn, suite_numbered, task_named
 from ehrx_baselines.benchmark.runs import Job, Run, perform, seeds_from
 from ehrx_baselines.scoring import Row
 from ehrx_baselines.tables import Table
-from ehrx_gym import Link, Policy
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -23,12 +21,14 @@ class TrialResult(display.Displayed):
     """The scores of one entrant on one trial, as `run_trial` returns them.
 
     Printing it shows the scores as a table, and a notebook also shows its figure. A gap closed is 0 for the
-    myopic policy and 1 for the optimum, and is negative for a policy that is worse than the myopic one.
+    myopic policy and 1 for the optimum, and is negative for a policy that is worse than the myopic one. In
+    suite 4, the best fixed order of the actions takes the place of the myopic policy.
 
     Attributes:
         scores: The run's row of runs.csv, as a dict. Besides the scores below, it has the `task`, the
             entrant's name as `policy`, the `seed`, the returned agent's exact `pdp` (packet drop
             probability), `throughput` and `regret`, the `slots` that were used, and the CPU `seconds`.
+            Suite 4 has no `pdp` or `throughput`, and its `reward` and `regret` are in the model's own unit.
 
     Example:
         >>> from ehrx_baselines import run_trial
@@ -84,8 +84,12 @@ class TrialResult(display.Displayed):
         return self.scores.get("pdp_ratio")
 
     @property
-    def policy(self) -> Policy:
-        """The agent that the entrant returned, as an `ehrx_gym.Policy` on the trial's link."""
+    def policy(self) -> Any:
+        """The agent that the entrant returned, as an `ehrx_gym.Policy` on the trial's link.
+
+        In suite 4 it is an array [state, action] of probabilities for the model without its disguise, which
+        `mdp.evaluate` takes.
+        """
         return self._run.policy
 
     @property
@@ -99,7 +103,7 @@ class TrialResult(display.Displayed):
         return pd.DataFrame(SUITES[self._suite].curves([self._run])).drop(columns=list(self._run.key))
 
     def figure(self) -> Figure:
-        """Draw the regret against the slots, beside that of the myopic policy.
+        """Draw the regret against the slots, beside that of the policy that scores 0.
 
         In suite 3 the figure also shows the violation of the floor, and the agent beside the frontier.
 
@@ -115,8 +119,7 @@ class TrialResult(display.Displayed):
             "seed",
             "online_gap_closed",
             "gap_closed",
-            "pdp",
-            "throughput",
+            *(("pdp", "throughput") if "pdp" in self.scores else ("reward", "regret")),
             "online_shortfall",
             "shortfall",
             "pdp_ratio",
@@ -126,7 +129,7 @@ class TrialResult(display.Displayed):
 
 def run_trial(
     entrant: Specification,
-    task: str | Link | Task | None = None,
+    task: str | OwnTask | None = None,
     seed: int = 0,
     *,
     suite: int = 2,
@@ -138,7 +141,7 @@ def run_trial(
     The entrant runs in this process with one thread, and nothing is written. Its exceptions reach you, and
     `breakpoint()` works as usual. The scores are those that `run_benchmark` and `ehrx benchmark` give.
 
-    In suites 2 and 3, an entrant is a function `entrant(trial, seed)` that learns and returns an agent:
+    In suites 2 to 4, an entrant is a function `entrant(trial, seed)` that learns and returns an agent:
 
     - It gets a `Trial`, calls `trial.env()` once, and takes at most `trial.slots` steps. A step too many
       fails the run. Each unused slot is scored as if the returned agent had played it.
@@ -146,10 +149,10 @@ def run_trial(
       draws its random numbers from `seed`. No global generator is seeded for it.
     - Its further parameters are its settings.
 
-    The agent is a function `agent(obs, mask)` that returns an action from 0 to 3, or four probabilities:
+    The agent is a function `agent(obs, mask)` that returns an action's number, or a probability for each:
 
     - `obs` is in the observation mode that was given to `trial.env`, and `mask` marks the feasible actions.
-      A masked action idles.
+      A masked action idles, or in suite 4 plays the first feasible one.
     - It is asked about every state and then evaluated exactly, so it can have no memory.
     - If it chooses at random, it must return its probabilities. One that gives different answers in the same
       state fails the run.
@@ -162,19 +165,20 @@ def run_trial(
         entrant: Your function, its place as "file.py:function" or "module:function", or the name of a
             built-in learner. In suite 2, "dqn" and "ppo" are the online learners of the published ranking,
             and not the algorithms that `ehrx_agents.train` runs.
-        task: The name of a family, from which the seed draws the link, or your own `ehrx_gym.Link` or
-            `ehrx_agents.Task`. The names are those of `FAMILIES` in suite 2, `FLOOR_FAMILIES` in suite 3 and
-            `TASKS` in suite 1. None is the first of them: "paper", "paper-floor" or "default". In suite 3
-            your own task needs a `min_throughput` that the myopic policy meets and that the optimum without
-            a floor misses.
-        seed: The seed that fixes the link, the harvest and the channel. It is also passed to the entrant.
-            Seeds 0 to 9 are those of the ranking, so tune on seeds from 1000.
-        suite: 2 to learn the highest reward on an unknown link, 3 to learn the least packet drop probability
-            under a throughput floor, or 1 to train at length on a known link.
+        task: The name of a family, from which the seed draws the task. The names are those of `FAMILIES` in
+            suite 2, `FLOOR_FAMILIES` in suite 3, `BLIND_FAMILIES` in suite 4 and `TASKS` in suite 1, and None
+            is the first of them. Or give your own `ehrx_gym.Link` or `ehrx_agents.Task`, or in suite 4 your
+            own `mdp.Model`. In suite 3 your own task needs a `min_throughput` that the myopic policy meets
+            and that the optimum without a floor misses.
+        seed: The seed that fixes the task and its chance. It is also passed to the entrant, except in suite
+            4, where the entrant gets another. Seeds 0 to 9 are those of the ranking, so tune from 1000.
+        suite: 4 to learn a model of which nothing is told, 2 to learn the highest reward on an unknown link,
+            3 to learn the least packet drop probability under a throughput floor, or 1 to train at length on
+            a known link.
         settings: Keyword arguments for your function, or settings of the built-in learner. None keeps the
             defaults.
-        slots: The length of the trial; None is 20,480 slots. In suite 1 it sets the entrant's setting
-            `slots`, and None keeps that setting's default.
+        slots: The length of the trial; None is 20,480 slots, or 102,400 in suite 4. In suite 1 it sets the
+            entrant's setting `slots`, and None keeps that setting's default.
 
     Returns:
         A `TrialResult` with the scores, the returned agent as a policy, and the learning curve.
@@ -188,7 +192,7 @@ def run_trial(
 
     Warns:
         RuntimeWarning: When a trial of suite 3 has under 1,000 slots, so that its score while learning is
-            largely noise.
+            largely noise. When a fixed order is optimal on your model, so that the uniform policy scores 0.
 
     Example:
         >>> from ehrx_baselines import run_trial

@@ -1,4 +1,4 @@
-"""Suite 2: one receiver learns while it works, on a link that it is not told. Suite 3 builds on it."""
+"""Suite 2: one receiver learns while it works, on a link that it is not told. Suites 3 and 4 build on it."""
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -11,6 +11,7 @@ import numpy as np
 from ehrx_agents import Task, online, registry
 from ehrx_baselines import formatting, references
 from ehrx_baselines.benchmark import published, ranking, summary
+from ehrx_baselines.benchmark.disguise import Disguise
 from ehrx_baselines.benchmark.runs import Job, Learnt, Point, Run, cpu_seconds
 from ehrx_baselines.benchmark.suite import Results, Suite
 from ehrx_baselines.benchmark.suites import FAMILIES, TRIAL_SEEDS, TRIAL_SLOTS, Family, conditions
@@ -26,9 +27,16 @@ from ehrx_gym.base.arrays import Floats
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from ehrx_baselines.benchmark.trial_plots import Frame
+
 Reference: TypeAlias = Callable[[Task, Path | None], Policy | None]  # from a task and a folder for a cache
 
-_TOLD = {"rules": "told the receiver's rules", "link": "told the whole link, so it learns nothing"}
+NO_LEARNING = "no learning"
+_TOLD = {
+    "rules": "told the receiver's rules",
+    "link": "told the whole link, so it learns nothing",
+    "receiver": "a fixed rule from knowledge of the receiver, which takes no step",
+}
 _PUBLISHED = (
     "Published scores on the same trials. These are the online learners, and not the algorithms of the same "
     "names in ehrx train."
@@ -44,13 +52,19 @@ class OnlineSuite(Suite):
     folder, template = Path("results/suite2"), "suite2.html"
     columns = formatting.OF_TRIALS
     beside: ClassVar[ranking.Metrics] = {}  # the further columns of the ranking
+    slots: ClassVar[int] = TRIAL_SLOTS
+    baseline: ClassVar[str] = "myopic"  # the policy that scores 0
+    measures: ClassVar[str] = (
+        "This suite measures how well a receiver can be run. Knowledge of the receiver is allowed, and is "
+        "most of the score; suite 4 ranks general algorithms."
+    )
     meaning: ClassVar[str] = "The share of the gap from myopic to optimal that is closed"
 
     def seed_count(self, task: Task | Family) -> int:
         return TRIAL_SEEDS
 
     def budget(self, slots: int | None) -> tuple[int | None, Row]:
-        return checks.whole(option("slots"), TRIAL_SLOTS if slots is None else slots, 1), {}
+        return checks.whole(option("slots"), self.slots if slots is None else slots, 1), {}
 
     def check_custom(self, task: Task) -> None:
         if task.min_throughput is not None:
@@ -71,21 +85,27 @@ class OnlineSuite(Suite):
         self, job: Job, function: Callable[..., Any] | None, on_point: Callable[[Point], None]
     ) -> Learnt:
         """Let the entrant learn on a metered receiver, and evaluate the agent that it returns exactly."""
-        assert job.trial_slots is not None
-        receiver = Receiver(job.task, job.trial_slots, conditions(job.task_name, job.seed))
-        name = job.entrant.name
-        start = cpu_seconds()
-        if function is None:
-            rules = online.rules_of(job.task.link) if self.learners[name].told_rules else None
-            agent = online.learn(name, Trial(receiver), job.seed, job.entrant.settings, rules)
-        else:
-            agent = function(Trial(receiver), job.seed)
-        seconds = cpu_seconds() - start - receiver.setup_seconds
-        policy, metered = receiver.finish(agent)
+        policy, metered, seconds = self._tried(job, function, job.task, job.seed)
         result = evaluate(policy)
         return Learnt(
             policy, [Point(metered.checkpoints[-1], seconds, result.throughput, result.drop_rate)], metered
         )
+
+    def _tried(
+        self, job: Job, function: Callable[..., Any] | None, task: Task | Disguise, seed: int
+    ) -> tuple[Any, RegretCurve, float]:
+        """The policy of an entrant that is given this `seed`, the meter's readings, and the CPU seconds."""
+        assert job.trial_slots is not None
+        receiver = Receiver(task, job.trial_slots, conditions(job.task_name, job.seed))
+        name = job.entrant.name
+        start = cpu_seconds()
+        if function is None:
+            rules = online.rules_of(job.task.link) if self.learners[name].told_rules else None
+            agent = online.learn(name, Trial(receiver), seed, job.entrant.settings, rules)
+        else:
+            agent = function(Trial(receiver), seed)
+        seconds = cpu_seconds() - start - receiver.setup_seconds
+        return *receiver.finish(agent), seconds
 
     def reported(self, runs: Sequence[Run], seeds: set[int]) -> list[Run]:
         """Seeds for tuning are reported only when asked for, and the suite's own otherwise."""
@@ -95,14 +115,19 @@ class OnlineSuite(Suite):
     def results(
         self, runs: Sequence[Run], cache: Path | None, failed: Sequence[Row] = (), with_published: bool = True
     ) -> Results:
-        rule = references.rule_name(summary.by_agent(runs))
+        ran = summary.by_agent(runs)
+        # A row of ours gives way to a user's entrant of that name.
+        names = {"thresholds": references.rule_name(ran)}
+        names[NO_LEARNING] = f"{NO_LEARNING}-published" if NO_LEARNING in ran else NO_LEARNING
         # A trial counts even if every entrant failed it, or one would be ranked on those that it survived.
         trials = _trials(runs) | {(row["task"], row["seed"]) for row in failed} & self.standard_trials()
         shipped = (
-            list(self._published(runs, trials, rule)) if with_published and self._are_standard(runs) else []
+            list(self._published(runs, trials, names)) if with_published and self._are_standard(runs) else []
         )
-        scores = [*map(self.scores, runs), *(shipped or self._of_references(runs, rule, cache))]
-        told = dict.fromkeys(self.references(rule), "link")
+        scores = [*map(self.scores, runs), *(shipped or self._of_references(runs, names, cache))]
+        told = {
+            names.get(name, name): "receiver" if name == NO_LEARNING else "link" for name in self.references()
+        }
         for name in (name for name, learner in self.learners.items() if learner.told_rules):
             told |= {name: "rules", f"{name}-published": "rules"}
         places = ranking.rank(scores, told, self.beside)
@@ -111,14 +136,25 @@ class OnlineSuite(Suite):
             "summary": summary.summarise(scores),
             "improvement": ranking.improvements(scores),
         }
-        shown = [row | {"policy": formatting.marked(row)} for row in places]
-        headline = Table(shown, ("rank", "policy", *ranking.SCORES, "seconds", *self.beside), self.columns)
+        shown = [
+            row | {"policy": formatting.marked(row), "worst_family": formatting.worst_family(row)}
+            for row in places
+        ]
+        keys = ("rank", "policy", *ranking.SCORES, "seconds", "worst_family", *self.beside)
+        headline = Table(shown, keys, self.columns)
         notes = _notes(self.meaning, places, self._which_trials(runs, places))
-        return Results(tables, [headline, *notes], scores)
+        return Results(tables, [headline, *notes, self.measures], scores)
 
-    def references(self, rule: str) -> Mapping[str, Reference]:
-        """The policies that stand beside the entrants, by name. `rule` is that of the best threshold rule."""
-        return {rule: references.best_rule}
+    def references(self) -> Mapping[str, Reference]:
+        """The policies that stand beside the entrants, by name."""
+        return {
+            "thresholds": references.best_rule,
+            NO_LEARNING: lambda task, _: references.fixed_rule(task.link),
+        }
+
+    def described(self, task: Task) -> str:
+        """A user's own task in words."""
+        return link_line(task.link)
 
     def sums(self, run: Run, slots: Any) -> dict[str, Floats]:
         """What adds up over a trial, after so many `slots`."""
@@ -135,23 +171,26 @@ class OnlineSuite(Suite):
         curves = {name: sums[name] / (slots * rate) for name, rate in self.scales(run.task).items()}
         return run.key | run.row() | {"published": False, "curves": curves}
 
-    def _of_references(self, runs: Sequence[Run], rule: str, cache: Path | None) -> Iterator[Row]:
+    def _of_references(
+        self, runs: Sequence[Run], names: Mapping[str, str], cache: Path | None
+    ) -> Iterator[Row]:
         """Each reference on each trial, as an entrant that returns it before its first slot."""
         trials = list({(run.task_name, run.seed): run for run in runs}.values())
         for run in progress.track("finding the reference policies", trials):
             unused = metered_in(run).unused()
-            for name, find in self.references(rule).items():
+            for name, find in self.references().items():
                 if policy := find(run.task, cache):
                     result = evaluate(policy)
                     curve = [Point(0, 0.0, result.throughput, result.drop_rate)]
-                    yield self.scores(replace(run, agent=name, curve=curve, trial=unused)) | {"seconds": None}
+                    entered = replace(run, agent=names.get(name, name), curve=curve, trial=unused)
+                    yield self.scores(entered) | {"seconds": None}
 
     def standard_trials(self) -> set[tuple[str, int]]:
         """The family and the seed of each trial of the suite."""
         return {(family, seed) for family in self.tasks for seed in range(TRIAL_SEEDS)}
 
     def _are_standard(self, runs: Sequence[Run]) -> bool:
-        return _trials(runs) <= self.standard_trials() and metered_in(runs[0]).slots == TRIAL_SLOTS
+        return _trials(runs) <= self.standard_trials() and metered_in(runs[0]).slots == self.slots
 
     def _which_trials(self, runs: Sequence[Run], places: Sequence[Row]) -> str:
         """A caution for trials other than exactly the suite's."""
@@ -160,12 +199,14 @@ class OnlineSuite(Suite):
         count, whole = places[0]["trials"], len(self.standard_trials())
         return f"These are {count} of the suite's {whole} standard trials." if count < whole else ""
 
-    def _published(self, runs: Sequence[Run], trials: set[tuple[str, int]], rule: str) -> Iterator[Row]:
+    def _published(
+        self, runs: Sequence[Run], trials: set[tuple[str, int]], names: Mapping[str, str]
+    ) -> Iterator[Row]:
         """Our scores on the same trials, except where a learner ran here with its usual settings."""
         ran = summary.by_agent(runs)
         done = {(run.task_name, run.seed, run.agent) for run in runs}
         for row in published.scores(self.number):
-            name = rule if row["policy"] == "thresholds" else row["policy"]
+            name = names.get(row["policy"], row["policy"])
             if name in ran and ran[name][0].settings != asdict(self.learners[name].settings):
                 name += "-published"
             if (row["task"], row["seed"]) in trials and (row["task"], row["seed"], name) not in done:
@@ -186,14 +227,19 @@ class OnlineSuite(Suite):
     def figure(self, runs: Sequence[Run], results: Results) -> "Figure":
         from ehrx_baselines.benchmark import trial_plots
 
-        return trial_plots.overview(results.tables["ranking"], results.scores, metered_in(runs[0]).slots)
+        return trial_plots.overview(results.tables["ranking"], results.scores, self._frame(runs[0]))
 
     def figure_of_run(self, run: Run) -> "Figure":
         from ehrx_baselines.benchmark import trial_plots
 
         return trial_plots.by_family(
-            [{"policy": run.agent, "told": None}], [self.scores(run)], metered_in(run).slots
+            [{"policy": run.agent, "told": None}], [self.scores(run)], self._frame(run)
         )
+
+    def _frame(self, run: Run) -> "Frame":
+        from ehrx_baselines.benchmark import trial_plots
+
+        return trial_plots.Frame(metered_in(run).slots, self.baseline)
 
     def page(self, runs: Sequence[Run], results: Results, cache: Path | None) -> Row:
         from ehrx_baselines.benchmark import trial_plots
@@ -203,6 +249,7 @@ class OnlineSuite(Suite):
         kinds = {name: each.text for name, each in self.tasks.items() if isinstance(each, Family)}
         return {
             "slots": slots,
+            "measures": self.measures,
             "trials": max(row["trials"] for row in places),
             "which_trials": self._which_trials(runs, places),
             "rough": _ROUGH if _is_rough(places) else "",
@@ -211,14 +258,15 @@ class OnlineSuite(Suite):
             "flattered": any(formatting.is_flattered(row, key) for row in places for key in self.beside),
             "ranking": places,
             "marked": formatting.marked,
+            "worst_family": formatting.worst_family,
             "published": _PUBLISHED if any(row["published"] for row in places) else "",
             "apart": _why_apart,
             "pairs": {(row["policy"], row["over"]): row for row in results.tables["improvement"]},
             "summary": {(row["task"], row["policy"]): row for row in results.tables["summary"]},
-            "families": {run.task_name: kinds.get(run.task_name) or link_line(run.task.link) for run in runs},
+            "families": {run.task_name: kinds.get(run.task_name) or self.described(run.task) for run in runs},
             "notes": [f"{agent}, in {count} of its trials: {note}" for (agent, note), count in notes.items()],
             "overview": self.figure(runs, results),
-            "by_family": trial_plots.by_family(places, results.scores, slots),
+            "by_family": trial_plots.by_family(places, results.scores, self._frame(runs[0])),
         }
 
 

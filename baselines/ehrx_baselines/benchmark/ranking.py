@@ -34,6 +34,7 @@ def rank(scores: Sequence[Row], told: Mapping[str, str], beside: Metrics | None 
         for key in SCORES:
             row |= _estimate(key, own, np.array([each[key] for each in own]), summary.interquartile_mean)
         row["worst_gap_closed"] = min(each["gap_closed"] for each in own)  # which the mean leaves out
+        row |= worst_family(own)
         row |= {key: float(metric(own)) for key, metric in (beside or {}).items()}
         row |= {"complete": agent in complete, "seconds": summary.median_seconds(own)}
         rows.append(row | {"published": any(each["published"] for each in own)})
@@ -45,6 +46,16 @@ def rank(scores: Sequence[Row], told: Mapping[str, str], beside: Metrics | None 
         tied = [row] if 2 * losses > len(tied) else [*tied, row]
         row["rank"] = place + 1 - len(tied)
     return rows
+
+
+def worst_family(own: Sequence[Row]) -> Row:
+    """The family of an entrant's lowest score while learning, and that score."""
+    by_family = {
+        family: float(summary.interquartile_mean([each[SCORES[0]] for each in trials]))
+        for family, trials in summary.by("task", own).items()
+    }
+    worst = min(by_family, key=by_family.__getitem__)
+    return {"worst_family": worst, "worst_family_gap_closed": by_family[worst]}
 
 
 def improvements(scores: Sequence[Row]) -> list[Row]:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import jinja2
 import pandas as pd
@@ -15,7 +16,6 @@ from ehrx_baselines.benchmark.runs import Run
 from ehrx_baselines.benchmark.suite import Results, Suite
 from ehrx_baselines.scoring import Row
 from ehrx_baselines.tables import Table
-from ehrx_gym import Policy
 from ehrx_gym.base import files
 
 
@@ -49,7 +49,8 @@ class Report(display.Displayed):
         """A row for each entrant, with the best while learning first. It is empty in suite 1.
 
         `online_gap_closed` (while learning) and `gap_closed` (at the end) are interquartile means over all
-        trials. Entrants that cannot be told apart share a `rank`, and one that is told about the link or
+        trials. `worst_family` is the task on which the first is lowest, and `worst_family_gap_closed` is its
+        value there. Entrants that cannot be told apart share a `rank`. A row that is there for comparison or
         lacks a trial has none. `published` marks the scores that come with the package.
         """
         return pd.DataFrame(self.results.tables.get("ranking"))
@@ -87,8 +88,8 @@ class Report(display.Displayed):
         return pd.DataFrame(self.failed, columns=["task", "policy", "seed", "error", "traceback"])
 
     @property
-    def policies(self) -> dict[tuple[str, str, int], Policy]:
-        """The `ehrx_gym.Policy` that each run ended with, in a dict by `(task, entrant, seed)`."""
+    def policies(self) -> dict[tuple[str, str, int], Any]:
+        """The policy that each run ended with, as in `TrialResult.policy`, by `(task, entrant, seed)`."""
         return {(run.task_name, run.agent, run.seed): run.policy for run in self.finished}
 
     def figure(self) -> Figure:

@@ -9,6 +9,7 @@ import warnings
 from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import replace
+from typing import Any
 
 from ehrx_agents import Task
 from ehrx_baselines import outputs
@@ -37,17 +38,23 @@ def remaining(
     users = {run.agent for run in runs if by_default and (run.fingerprint or run.code)}
     jobs = [job for job in jobs if job.entrant.name not in users]
     tasks, entered = {job.task_name: job.task for job in jobs}, {job.entrant.name: job for job in jobs}
+
+    def task_of(run: Run) -> Any:
+        """As this benchmark has it, or else as the run does. A run does not hold its model."""
+        if isinstance(family := folder.suite.tasks.get(run.task_name), Family):
+            return family.draw(run.seed)
+        return tasks.get(run.task_name, run.task if isinstance(run.task, Task) else None)
+
     for run in runs:
-        family = folder.suite.tasks.get(run.task_name)
-        task = family.draw(run.seed) if isinstance(family, Family) else tasks.get(run.task_name)
-        if conflict := _other_trial(run, task, slots):
+        if conflict := _other_trial(run, (task := task_of(run)) and folder.suite.recorded(task), slots):
             raise _refusal(folder, conflict)
         if run.agent in entered and (conflict := _other_entrant(run, entered[run.agent].entrant)):
             raise _refusal(folder, conflict, run.agent)
     for name, job in entered.items():
         if (own := [run for run in runs if run.agent == name]) and not job.entrant.is_ours:
-            again = replace(job, task_name=own[0].task_name, task=own[0].task, seed=own[0].seed)
-            if doubt := _repeat(folder, own, again, workers, scheduler):
+            first = min(own, key=lambda run: task_of(run) is None)
+            again = replace(job, task_name=first.task_name, task=task_of(first), seed=first.seed)
+            if doubt := _repeat(folder, own, first, again, workers, scheduler):
                 with ONE_AT_A_TIME:  # or a run in another thread would take the warning for its own
                     warnings.warn(
                         f"the runs of {name} in {folder.path} may not be those that it would give now, since "
@@ -59,11 +66,11 @@ def remaining(
     return [job for job in jobs if (job.task_name, job.entrant.name, job.seed) not in done]
 
 
-def _other_trial(run: Run, task: Task | None, trial_slots: int | None) -> str | None:
+def _other_trial(run: Run, task: Any, trial_slots: int | None) -> str | None:
     if (had := run.trial and run.trial.slots) != trial_slots:
         return f"its trials have {had} slots and not {trial_slots}"
-    same = task in (None, run.task)
-    return None if same else f"its task {run.task_name!r} has another link, penalty or floor"
+    what = "link, penalty or floor" if isinstance(run.task, Task) else "model"
+    return None if task in (None, run.task) else f"its task {run.task_name!r} has another {what}"
 
 
 def _other_entrant(run: Run, entrant: Entrant) -> str | None:
@@ -78,10 +85,14 @@ def _other_entrant(run: Run, entrant: Entrant) -> str | None:
     return f"{run.agent} ran with {', '.join(changes)}" if changes else None
 
 
-def _repeat(folder: Folder, own: list[Run], job: Job, workers: int, scheduler: str | None) -> str | None:
-    """Do an entrant's first stored run again. Raise if the entrant has changed, or return any doubt."""
+def _repeat(
+    folder: Folder, own: list[Run], stored: Run, job: Job, workers: int, scheduler: str | None
+) -> str | None:
+    """Do one of an entrant's runs again. Raise if the entrant has changed, or return any doubt."""
     assert job.entrant.source is not None
-    stored, which, now = own[0], f"its run on {job.task_name} with seed {job.seed}", job.entrant.source.code
+    if job.task is None:
+        return "they are all on a model of your own, which this call lacks"
+    which, now = f"its run on {job.task_name} with seed {job.seed}", job.entrant.source.code
     texts = (item for run in own for item in (run.code or {}).items() if item[0].startswith(user_code.TEXT))
     edited = ", ".join(sorted({each["file"] for key, each in texts if now.get(key, each) != each}))
     opaque = ", ".join(

@@ -8,18 +8,16 @@ from typing import Any
 
 import pandas as pd
 
-from ehrx_agents import Task
 from ehrx_baselines.benchmark import published, resuming
 from ehrx_baselines.benchmark.entrants import Entrants, enter
 from ehrx_baselines.benchmark.folder import Folder, in_order
 from ehrx_baselines.benchmark.isolation import ONE_AT_A_TIME
-from ehrx_baselines.benchmark.registry import drawn, suite_numbered, task_named
+from ehrx_baselines.benchmark.registry import OwnTask, drawn, suite_numbered, task_named
 from ehrx_baselines.benchmark.report import Report
 from ehrx_baselines.benchmark.runs import Job, Run, seeds_from
 from ehrx_baselines.benchmark.suite import Results, Suite
 from ehrx_baselines.benchmark.workers import Failure, Outcomes, execute, warn_of_failures
 from ehrx_baselines.scoring import Row
-from ehrx_gym import Link
 from ehrx_gym.base import checks, files
 
 _log = logging.getLogger(__name__)
@@ -29,7 +27,7 @@ def run_benchmark(
     entrants: Entrants | None = None,
     *,
     suite: int = 2,
-    tasks: str | Link | Task | Sequence[str | Link | Task] | None = None,
+    tasks: str | OwnTask | Sequence[str | OwnTask] | None = None,
     seeds: int | Iterable[int] | None = None,
     seed: int = 0,
     settings: Mapping[str, Any] | None = None,
@@ -40,13 +38,13 @@ def run_benchmark(
 ) -> Report:
     """Run entrants on the tasks and seeds of a benchmark suite, and rank them.
 
-    This is the command `ehrx benchmark`. On the standard trials of suite 2 or 3 (a family, a seed from 0 to 9
-    and 20,480 slots), the published scores of the built-in learners on the same trials join the ranking. A
-    run that fails does not stop the others.
+    This is the command `ehrx benchmark`. On the standard trials of suite 2, 3 or 4 (a family, a seed from 0
+    to 9 and the full length), the published scores of the built-in learners on the same trials join the
+    ranking. A run that fails does not stop the others.
 
-    In suites 2 and 3, an entrant is a function `entrant(trial, seed)`. It gets a `Trial`, calls `trial.env()`
+    In suites 2 to 4, an entrant is a function `entrant(trial, seed)`. It gets a `Trial`, calls `trial.env()`
     once, takes at most `trial.slots` steps, and returns a function `agent(obs, mask)`. The agent returns an
-    action from 0 to 3, or four probabilities. It is asked about every state, so it can have no memory, and
+    action's number, or a probability for each. It is asked about every state, so it can have no memory, and
     one that chooses at random must return its probabilities. In suite 1, `entrant(task, seed)` returns an
     `ehrx_gym.Policy` for `task.link`. An entrant must carry nothing from one trial to the next, and draw its
     random numbers from `seed`. `run_trial` gives the whole contract, and is the easier way to debug one.
@@ -54,12 +52,14 @@ def run_benchmark(
     Args:
         entrants: One entrant, a list of them, or a dict from the names that they should have to entrants.
             Each is a function, "file.py:function", "module:function" or the name of a built-in learner. None
-            is every built-in learner of the suite.
-        suite: 2 to learn the highest reward on unknown links, 3 to learn the least packet drop probability
-            under a throughput floor, or 1 to train at length on known links, which gives no ranking.
-        tasks: One task or a list. Each is a name in `FAMILIES` (suite 2), `FLOOR_FAMILIES` (suite 3) or
-            `TASKS` (suite 1). At most one can be your own `ehrx_gym.Link` or `ehrx_agents.Task`, which is
-            named "custom"; in suite 3 it needs a `min_throughput`. None is all of the suite's tasks.
+            is every built-in learner of the suite, but in suite 4 without "sb3-ppo" and "sb3-dqn".
+        suite: 4 to learn models of which nothing is told, 2 to learn the highest reward on unknown links, 3
+            to learn the least packet drop probability under a throughput floor, or 1 to train at length on
+            known links, which gives no ranking.
+        tasks: One task or a list. Each is a name in `FAMILIES` (suite 2), `FLOOR_FAMILIES` (suite 3),
+            `BLIND_FAMILIES` (suite 4) or `TASKS` (suite 1). At most one can be your own `ehrx_gym.Link` or
+            `ehrx_agents.Task`, or in suite 4 your own `mdp.Model`, which is named "custom"; in suite 3 it
+            needs a `min_throughput`. None is all of the suite's tasks.
         seeds: The seeds, or how many to count from `seed`. None is 10, but 5 for the tasks of suite 1 that
             change the default link.
         seed: The first seed, where `seeds` does not list them. Seeds 0 to 9 are those of the ranking, so
@@ -67,8 +67,8 @@ def run_benchmark(
         settings: Settings of built-in learners, and keyword arguments of your functions. A key is "setting",
             for every entrant that has it, or "entrant.setting". Each run gets its own copy. None keeps
             the defaults.
-        slots: The length of a trial; None is 20,480 slots. In suite 1 it sets the setting `slots`, and None
-            keeps each entrant's default.
+        slots: The length of a trial; None is 20,480 slots, or 102,400 in suite 4. In suite 1 it sets the
+            setting `slots`, and None keeps each entrant's default.
         workers: How many processes run at once, each with one thread. With 1, your functions run in this
             process. With more, cloudpickle sends them to the workers, so closures and a notebook's functions
             work; a worker imports your modules afresh. Entrants that are given as strings always run in
@@ -133,7 +133,7 @@ def published_scores(suite: int = 2) -> pd.DataFrame:
     """Return the scores of the built-in learners that are published with the package.
 
     Args:
-        suite: The suite, 2 or 3.
+        suite: The suite, 2, 3 or 4.
 
     Returns:
         A DataFrame with a row for each learner or reference policy on each standard trial. It has the columns
@@ -141,7 +141,7 @@ def published_scores(suite: int = 2) -> pd.DataFrame:
         `online_gap_closed` (the score while learning) and `gap_closed` (the score at the end).
 
     Raises:
-        ValueError: When `suite` is not 2 or 3.
+        ValueError: When `suite` is not 2, 3 or 4.
 
     Example:
         >>> from ehrx_baselines import published_scores
@@ -150,14 +150,14 @@ def published_scores(suite: int = 2) -> pd.DataFrame:
         (70, 7, 10)
     """
     if not (rows := published.scores(suite_numbered(suite).number)):
-        raise ValueError(f"suite {suite} has no ranking and no published scores; give suite 2 or 3")
+        raise ValueError(f"suite {suite} has no ranking and no published scores; give suite 2, 3 or 4")
     return pd.DataFrame(rows).drop(columns="curves")
 
 
 def _plan(
     suite: Suite,
     entrants: Entrants | None,
-    tasks: str | Link | Task | Sequence[str | Link | Task] | None,
+    tasks: str | OwnTask | Sequence[str | OwnTask] | None,
     seeds: int | Iterable[int] | None,
     first_seed: int,
     settings: Mapping[str, Any],
@@ -165,11 +165,12 @@ def _plan(
 ) -> list[Job]:
     """Every task with every entrant that takes it, on every seed."""
     tasks = list(suite.tasks) if tasks is None else tasks
-    listed = [tasks] if isinstance(tasks, str | Link | Task) else list(tasks)
+    listed = [tasks] if isinstance(tasks, str | OwnTask) else list(tasks)
     if sum(not isinstance(task, str) for task in listed) > 1:
-        raise ValueError("a benchmark takes one link or task of your own; call it once for each")
+        raise ValueError("a benchmark takes one link, task or model of your own; call it once for each")
     chosen, (trial_slots, implied) = dict(task_named(suite, task) for task in listed), suite.budget(slots)
-    entered = enter(list(suite.learners) if entrants is None else entrants, {**implied, **settings}, suite)
+    ours = [name for name in suite.learners if name not in suite.optional]
+    entered = enter(ours if entrants is None else entrants, {**implied, **settings}, suite)
     asked = None if seeds is None else seeds_from(seeds, first_seed)
     jobs = [
         Job(suite, name, drawn(task, seed), entrant, seed, trial_slots)

@@ -30,11 +30,12 @@ from ehrx_gym import Policy
 from ehrx_gym import link as links
 from ehrx_gym import policy as policies
 from ehrx_gym.base import checks, files
+from ehrx_gym.base.arrays import Floats
 
 if TYPE_CHECKING:
     from ehrx_baselines.benchmark.suite import Suite
 
-_FORMAT, _VERSION = "ehrx-run", 3
+_FORMAT, _VERSION = "ehrx-run", 4
 _MOST_SEEDS = 1_000_000
 _PACKAGES = ("gymnasium", "numpy", "scipy", "torch", "stable-baselines3", "sb3-contrib")
 # The fields of a `RegretCurve`, as a file names them.
@@ -53,8 +54,8 @@ class Point(NamedTuple):
 class Learnt(NamedTuple):
     """What an entrant made of a job: its last policy, its checkpoints and, in a trial, its metered regret."""
 
-    policy: Policy
-    curve: list[Point]
+    policy: Any
+    curve: list[Any]
     metered: RegretCurve | None = None
 
 
@@ -64,7 +65,7 @@ class Job:
 
     suite: "Suite"
     task_name: str
-    task: Task
+    task: Any  # a `Task`, or in suite 4 an `mdp.Model`
     entrant: Entrant
     seed: int
     trial_slots: int | None = None  # None in suite 1
@@ -96,7 +97,7 @@ class Run:
     policy: Policy
     code: Code | None = None  # version 1 does not record it
     clock: str = "wall"  # what `seconds` measures: "cpu", or "wall" in version 1
-    trial: RegretCurve | None = None  # in suites 2 and 3
+    trial: RegretCurve | None = None  # except in suite 1
 
     @property
     def key(self) -> Row:
@@ -116,7 +117,10 @@ class Run:
 
     def _results(self) -> list[Any]:
         metered = [self.trial.checkpoints, self.trial.regret] if self.trial else []
-        return [self.policy.probabilities, [point._replace(seconds=0) for point in self.curve], metered]
+        return [self._probabilities(), [point._replace(seconds=0) for point in self.curve], metered]
+
+    def _probabilities(self) -> Floats:
+        return self.policy.probabilities
 
     def warn(self) -> None:
         """Repeat the warnings that the run gave."""
@@ -160,21 +164,35 @@ class Run:
         }
 
     def save(self, path: Path) -> None:
-        """Write the run as one JSON file, in version 2 unless it holds what only version 3 has."""
+        """Write the run as one JSON file, in the lowest version from 2 on that can hold it."""
         trial = {
             key: each for key, each in zip(_TRIAL_KEYS, self.trial or (), strict=False) if each is not None
         }
         document = {
             "format": _FORMAT,
-            "version": _VERSION if "decodes" in trial else 2,
+            "version": 3 if "decodes" in trial else 2,
             **vars(self),
-            "task": {**vars(self.task), "link": links.describe(self.task.link)},
             "settings": outputs.plain(self.settings),
             "curve": [point._asdict() for point in self.curve],
-            "policy": policies.describe(self.policy),
             "trial": trial or None,
-        }
+        } | self._described()
         outputs.write(path, json.dumps(document, separators=(",", ":"), allow_nan=False) + "\n")
+
+    def _described(self) -> Row:
+        """The fields whose form depends on the kind of task, as a file has them."""
+        task = {**vars(self.task), "link": links.describe(self.task.link)}
+        return {"task": task, "policy": policies.describe(self.policy)}
+
+    @staticmethod
+    def _restored(document: dict[str, Any]) -> Row:
+        """The same from a file, with the curve."""
+        if "model" in document["task"]:
+            raise ValueError("it is a run of suite 4, and has no policy for a link")
+        return {
+            "task": Task(**document["task"] | {"link": links.from_description(document["task"]["link"])}),
+            "curve": [Point(**point) for point in document["curve"]],
+            "policy": policies.from_description(document["policy"]),
+        }
 
     @classmethod
     def load(cls, path: files.PathLike) -> "Run":
@@ -183,13 +201,10 @@ class Run:
             document = json.loads(files.read_text(path))
             files.check_format(document, _FORMAT, _VERSION)
             del document["format"], document["version"]
-            document["task"] = Task(
-                **document["task"] | {"link": links.from_description(document["task"]["link"])}
-            )
-            document["curve"] = [Point(**point) for point in document["curve"]]
-            document["policy"] = policies.from_description(document["policy"])
+            document |= cls._restored(document)
             if trial := document.get("trial"):
-                keys = _TRIAL_KEYS if document["task"].min_throughput is not None else _TRIAL_KEYS[:3]
+                has_floor = getattr(document["task"], "min_throughput", None) is not None
+                keys = _TRIAL_KEYS if has_floor else _TRIAL_KEYS[:3]
                 document["trial"] = RegretCurve(*(trial[key] for key in keys))
                 if len({len(trial[key]) for key in keys[1:]}) > 1 or not trial["marks"]:
                     raise ValueError("its trial does not have one value for each checkpoint")
@@ -211,9 +226,9 @@ def perform(job: Job, on_point: Callable[[Point], None] = lambda _: None) -> Run
         policy, curve, metered = job.suite.learn(job, function, on_point)
     gc.collect()  # a model and its callbacks form a cycle that holds the whole replay buffer
     notes = list(dict.fromkeys(outputs.printable(str(warning.message)) for warning in caught))
-    return Run(
+    return job.suite.run_type(
         job.task_name,
-        job.task,
+        job.suite.recorded(job.task),
         entrant.name,
         job.seed,
         outputs.plain(entrant.settings),

@@ -8,10 +8,13 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 from ehrx_agents import Task
 from ehrx_baselines import formatting
+from ehrx_baselines.benchmark import ranking
 from ehrx_baselines.benchmark.runs import Job, Learnt, Point, Run
 from ehrx_baselines.benchmark.suites import Family
 from ehrx_baselines.scoring import Row, scorer_of
 from ehrx_baselines.tables import Table
+from ehrx_baselines.wording import option
+from ehrx_gym import Link
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -32,10 +35,12 @@ class Results:
     scores: list[Row]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """An older pickle has one `curve` in a row, where there are now several by name."""
+        """An older pickle has one `curve` in a row, where there are now several, and no worst family."""
         for row in state["scores"]:
             if "curve" in row:
                 row["curves"] = {"regret": row.pop("curve")}
+        for row in state["tables"].get("ranking", ()):
+            row |= ranking.worst_family([each for each in state["scores"] if each["policy"] == row["policy"]])
         vars(self).update(state)
 
 
@@ -45,6 +50,8 @@ class Suite(ABC):
     number: ClassVar[int]
     tasks: ClassVar[Mapping[str, Task | Family]]
     learners: ClassVar[Mapping[str, Any]]
+    optional: ClassVar[Sequence[str]] = ()  # those of the learners that run only if they are named
+    run_type: ClassVar[type[Run]] = Run
     usage: ClassVar[str]  # the form of a user's function, for errors
     folder: ClassVar[Path]  # where the command writes by default
     template: ClassVar[str]  # of the report's page
@@ -57,6 +64,17 @@ class Suite(ABC):
     @abstractmethod
     def budget(self, slots: int | None) -> tuple[int | None, Row]:
         """What `slots` means here: the length of a trial, and the settings of the entrants."""
+
+    def custom(self, task: Any) -> Any:
+        """The user's own link, task or model, in the form that a job has."""
+        if not isinstance(task, Link | Task):
+            raise ValueError(f"suite {self.number} runs on links; for a model, give {option('suite', 4)}")
+        self.check_custom(task := task if isinstance(task, Task) else Task(task))
+        return task
+
+    def recorded(self, task: Any) -> Any:
+        """What a run keeps of its job's task."""
+        return task
 
     def check_custom(self, task: Task) -> None:
         """Refuse a task of the user's that the suite cannot score."""

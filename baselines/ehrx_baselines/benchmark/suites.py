@@ -1,4 +1,4 @@
-"""Suite 1's tasks, and the families of suites 2 and 3. A change to any of them makes a new suite."""
+"""Suite 1's tasks, and the families of suites 2 to 4. A change to any of them makes a new suite."""
 
 import hashlib
 import itertools
@@ -9,10 +9,12 @@ from types import MappingProxyType
 from typing import Any
 
 from ehrx_agents import Task
-from ehrx_gym import Bernoulli, Link, MarkovChannel, MarkovHarvest, Rayleigh, evaluate, myopic
+from ehrx_gym import Bernoulli, Link, MarkovChannel, MarkovHarvest, Rayleigh, evaluate, models, myopic
+from ehrx_gym.mdp import Model
 
 SUITE_VERSION = 1  # the suite of TASKS, and the command's default
 TRIAL_SLOTS, TRIAL_SEEDS = 20_480, 10  # of suites 2 and 3
+BLIND_SLOTS = 102_400  # of a trial of suite 4
 LEAST_MARGIN = 0.025  # of a floor of suite 3 over the throughput of the optimum without one
 
 # The default link's mean harvest, in spells of ten slots on average.
@@ -50,7 +52,7 @@ class Family:
 
     name: str
     kind: str
-    build: Callable[..., Link]
+    build: Callable[..., Any]
     ranges: Mapping[str, Sequence[float]]
 
     def values(self, seed: int) -> dict[str, float]:
@@ -61,7 +63,7 @@ class Family:
         return self._drawn(seed, self.ranges)
 
     def _drawn(self, seed: int | str, ranges: Mapping[str, Sequence[float]]) -> dict[str, float]:
-        return {key: each[_hashed(self.name, seed, key) % len(each)] for key, each in ranges.items()}
+        return {key: each[hashed(self.name, seed, key) % len(each)] for key, each in ranges.items()}
 
     def draw(self, seed: int) -> Task:
         """Draw the task of one trial.
@@ -130,6 +132,36 @@ class FloorFamily(Family):
         return Task(self.build(**values), min_throughput=floor)
 
 
+class BlindFamily(Family):
+    """A family of similar models, from which a seed draws the model of a trial of suite 4.
+
+    You do not construct one: the families are the values of `BLIND_FAMILIES`. Each is one of the ready models
+    in `ehrx_gym.models`, of which a seed draws a few parameters.
+
+    Example:
+        >>> from ehrx_baselines import BLIND_FAMILIES
+        >>> model = BLIND_FAMILIES["queue"].draw(seed=0)
+        >>> len(model.states), model.actions
+        (320, (0, 1, 2, 3))
+    """
+
+    def draw(self, seed: int) -> Model:  # type: ignore[override]
+        """Draw the model of one trial, as it is before the trial disguises it.
+
+        Args:
+            seed: The trial's seed. It gives the same model on every machine and in every release.
+
+        Returns:
+            An `ehrx_gym.mdp.Model`.
+        """
+        return _compiled(self.build, **self.values(seed))
+
+
+@lru_cache(maxsize=256)
+def _compiled(build: Callable[..., Model], **values: float) -> Model:
+    return build(**values)
+
+
 @lru_cache(maxsize=1024)
 def _floors_between(link: Link) -> tuple[float, float]:
     from ehrx_gym import optimal  # loads SciPy
@@ -139,10 +171,10 @@ def _floors_between(link: Link) -> tuple[float, float]:
 
 def conditions(family: str, seed: int) -> int:
     """The seed of a trial's harvest and channel. It is not `seed`, which the entrant's own draws use."""
-    return _hashed(family, seed, "conditions")
+    return hashed(family, seed, "conditions")
 
 
-def _hashed(family: str, seed: int | str, what: str) -> int:
+def hashed(family: str, seed: int | str, what: str) -> int:
     return int.from_bytes(hashlib.sha256(f"{family} {seed} {what}".encode()).digest()[:8])
 
 
@@ -326,3 +358,69 @@ _FLOOR_FAMILIES = (
     ),
 )
 FLOOR_FAMILIES: Mapping[str, Family] = MappingProxyType({family.name: family for family in _FLOOR_FAMILIES})
+
+_BLIND_FAMILIES = (
+    BlindFamily(
+        "receiver",
+        "the paper's receiver, with lost acknowledgements, a cost of waking and pauses",
+        models.receiver,
+        {
+            "battery_capacity": _whole(18, 24),
+            "max_attempts": _whole(5, 6),
+            "wake_cost": _whole(1, 2),
+            "ack_loss": _hundredths(5, 15),
+            "arrival_rate": _hundredths(85, 95),
+            "harvest_rate": _hundredths(42, 50),
+        },
+    ),
+    BlindFamily(
+        "dual-harvest",
+        "both ends harvest, and the transmitter chooses its power",
+        models.dual_harvest,
+        {
+            "battery_capacity": _whole(8, 12),
+            "max_attempts": _whole(3, 4),
+            "transmitter_rate": _hundredths(30, 40),
+            "receiver_rate": _hundredths(35, 45),
+        },
+    ),
+    BlindFamily(
+        "age-of-information",
+        "a sensor keeps its reports fresh on a good or bad channel",
+        models.age_of_information,
+        {
+            "battery_capacity": _whole(6, 10),
+            "max_age": _whole(20, 30),
+            "harvest_rate": _hundredths(20, 35),
+            "good_success": _hundredths(70, 90),
+            "bad_success": _hundredths(20, 30),
+            "switch_probability": _hundredths(8, 15),
+        },
+    ),
+    BlindFamily(
+        "queue",
+        "delay and overflow, where each further packet costs more",
+        models.queue,
+        {
+            "battery_capacity": _whole(12, 16),
+            "queue_capacity": _whole(7, 9),
+            "arrival_rate": _hundredths(36, 42),
+            "harvest_rate": _hundredths(30, 38),
+            "switch_probability": _hundredths(20, 30),
+        },
+    ),
+    BlindFamily(
+        "shared-channel",
+        "two sensors share a channel",
+        models.shared_channel,
+        {
+            "battery_capacity": _whole(2, 3),
+            "max_age": _whole(8, 10),
+            "first_rate": _hundredths(20, 30),
+            "second_rate": _hundredths(30, 45),
+            "first_success": _hundredths(80, 95),
+            "second_success": _hundredths(60, 75),
+        },
+    ),
+)
+BLIND_FAMILIES: Mapping[str, BlindFamily] = MappingProxyType({each.name: each for each in _BLIND_FAMILIES})

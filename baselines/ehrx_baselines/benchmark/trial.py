@@ -10,8 +10,9 @@ import gymnasium as gym
 import numpy as np
 
 from ehrx_agents import Task
+from ehrx_baselines.benchmark.disguise import Disguise
 from ehrx_baselines.wording import option
-from ehrx_gym import ENV_ID, Policy, wrappers
+from ehrx_gym import ENV_ID, Policy, mdp, wrappers
 from ehrx_gym.base.arrays import Bools, Floats
 from ehrx_gym.policy import RandomAgentWarning
 from ehrx_gym.wrappers import readings
@@ -47,13 +48,14 @@ class RegretCurve(NamedTuple):
 
 
 class Receiver:
-    """The benchmark's side of a trial. `conditions` seeds the harvest and the channel."""
+    """The benchmark's side of a trial. `conditions` seeds its chance."""
 
-    def __init__(self, task: Task, slots: int, conditions: int) -> None:
+    def __init__(self, task: Task | Disguise, slots: int, conditions: int) -> None:
         self.task, self.slots, self._conditions = task, slots, conditions
+        self.floor = task.min_throughput if isinstance(task, Task) else None
         self.mode: str | None = None
         self.setup_seconds = 0.0  # the meter's solve, which is none of the entrant's time
-        self._metered = ("regret",) if task.min_throughput is None else readings.UNDER_A_FLOOR
+        self._metered = ("regret",) if self.floor is None else readings.UNDER_A_FLOOR
         self._readings: list[list[float]] = []  # of each slot
         self._overspent = self._over = False
         self._process = os.getpid()
@@ -62,15 +64,12 @@ class Receiver:
         """Switch the receiver on."""
         if self.mode is not None:
             raise RuntimeError("a trial has one receiver; call trial.env() once, and keep what it returns")
-        before, link, penalty = time.process_time(), self.task.link, self.task.drop_penalty
-        bare = gym.make(ENV_ID, link=link, drop_penalty=penalty, observation=mode, max_episode_steps=-1)
-        if self.task.min_throughput is not None:
-            bare = wrappers.ThroughputFloor(bare, self.task.min_throughput)
-        self.env, self.mode = wrappers.RegretMeter(bare), mode
+        before, task = time.process_time(), self.task
+        self.env, self.mode = wrappers.RegretMeter(_bare(task, mode)), mode
         self.env._check = None  # an entrant may shape its rewards, and is still scored on the task's own
-        self._observation, self._at_rest = self.env.reset(seed=self._conditions)
-        for name in self._metered:
-            del self._at_rest[name]
+        start = {"state": task.start} if isinstance(task, Disguise) and task.start else None
+        self._observation, info = self.env.reset(seed=self._conditions, options=start)
+        self._at_rest = self._told({key: each for key, each in info.items() if key not in self._metered})
         self.mask = self._at_rest["action_mask"].copy()
         self.setup_seconds = time.process_time() - before
 
@@ -87,10 +86,13 @@ class Receiver:
         observation, reward, _, _, info = self.env.step(action)
         self._readings.append([*map(info.pop, self._metered)])
         self._observation, self.mask = observation.copy(), info["action_mask"].copy()
-        return observation, float(reward), False, False, info
+        return observation, float(reward), False, False, self._told(info)
 
-    def finish(self, agent: Any) -> tuple[Policy, RegretCurve]:
-        """The returned agent as a policy, and the meter's readings."""
+    def _told(self, info: dict[str, Any]) -> dict[str, Any]:
+        return info if isinstance(self.task, Task) else {"action_mask": info["action_mask"]}
+
+    def finish(self, agent: Any) -> tuple[Any, RegretCurve]:
+        """The returned agent as a policy of the link or the model, and the meter's readings."""
         self._check_budget()  # the entrant may have caught the error
         self._over = True
         try:
@@ -102,13 +104,16 @@ class Receiver:
             given = wrapped if callable(agent) else type(agent).__name__
             raise ValueError(
                 "an entrant of a trial must return a function agent(obs, mask) that gives an action "
-                f"or four probabilities, not {given}"
+                f"or {'four' if isinstance(self.task, Task) else 'a list of'} probabilities, not {given}"
             ) from None
         with warnings.catch_warnings():
             # One draw of a random agent could outrank the agent itself.
             warnings.simplefilter("error", RandomAgentWarning)
-            policy = Policy.from_callable(
-                self.task.link, agent, observation=self.mode or "state", with_mask=True
+            task, mode = self.task, self.mode or "state"
+            policy = (
+                Policy.from_callable(task.link, agent, observation=mode, with_mask=True)
+                if isinstance(task, Task)
+                else task.policy_of(agent, mode)
             )
         self._check_budget()
         checkpoints = np.unique(
@@ -128,8 +133,17 @@ class Receiver:
         _refuse_copy()
 
 
+def _bare(task: Task | Disguise, mode: str) -> gym.Env[Any, Any]:
+    if isinstance(task, Disguise):
+        return mdp.ModelEnv(task.shown, observation=mode or "state")
+    env = gym.make(
+        ENV_ID, link=task.link, drop_penalty=task.drop_penalty, observation=mode, max_episode_steps=-1
+    )
+    return env if task.min_throughput is None else wrappers.ThroughputFloor(env, task.min_throughput)
+
+
 class Trial:
-    """What an entrant of suite 2 or 3 is given: one receiver to learn on, whose link it is not told.
+    """What an entrant of suite 2, 3 or 4 is given: one environment to learn on, whose rules it is not told.
 
     You never construct a trial. `run_trial` and `run_benchmark` make it and call `entrant(trial, seed)`. Your
     entrant calls `env` once, steps that environment at most `slots` times, and returns an agent. It may read
@@ -161,21 +175,23 @@ class Trial:
     def drop_penalty(self) -> float:
         """The drop penalty in the reward of suite 2, `decoded - drop_penalty * dropped`.
 
-        It plays no part in suite 3.
+        It plays no part in suite 3. In suite 4, reading this raises an `AttributeError`.
         """
+        if not isinstance(self._receiver.task, Task):
+            raise AttributeError  # `__getattr__` then says why
         return self._receiver.task.drop_penalty
 
     @property
     def min_throughput(self) -> float | None:
-        """The throughput floor of suite 3, in decoded packets per slot. It is None in suite 2."""
-        return self._receiver.task.min_throughput
+        """The throughput floor of suite 3, in decoded packets per slot. It is None in suites 2 and 4."""
+        return self._receiver.floor
 
     @property
     def cost_limit(self) -> float:
         """The limit on the mean of `info["cost"]` in suite 3, which is `1 - min_throughput`.
 
-        A slot's cost is `1 - decoded`, so a mean cost within this limit meets the floor. In suite 2, reading
-        this raises an `AttributeError`.
+        A slot's cost is `1 - decoded`, so a mean cost within this limit meets the floor. In the other suites,
+        reading this raises an `AttributeError`.
         """
         if self.min_throughput is None:
             raise AttributeError  # `__getattr__` then says why
@@ -187,8 +203,10 @@ class Trial:
         The environment never terminates or truncates. It gives the action mask as `info["action_mask"]` and
         through `action_masks()`, and its `info` has no regret. In suite 2 the reward is
         `decoded - drop_penalty * dropped`. In suite 3 it is `-dropped`, and `info["cost"]` is `1 - decoded`.
+        In suite 4 it lies from 0 to 1, the info holds only the mask, and a masked action plays the first
+        feasible one.
 
-        Its `reset` carries on with the same receiver, harvest and channel, whatever the seed and the options.
+        Its `reset` carries on from the same state with the same chances, whatever the seed and the options.
         It cannot be copied or stepped in another process. A step past `slots` raises a `RuntimeError`, and
         fails the run even if you catch the error.
 
@@ -207,6 +225,11 @@ class Trial:
         return _TrialEnv(self._receiver)
 
     def __getattr__(self, name: str) -> NoReturn:
+        if not isinstance(self._receiver.task, Task):
+            raise AttributeError(
+                f"a trial of suite 4 has slots and env(), and no {name!r}; an entrant learns its model by "
+                "stepping trial.env()"
+            )
         if name == "cost_limit":
             raise AttributeError(
                 f"a trial of suite 2 has no floor, and so no cost_limit; give {option('suite', 3)}"
@@ -221,7 +244,7 @@ class _TrialEnv(gym.Env[Any, Any]):
     """No wrapper, so that neither `unwrapped` nor `spec` leads to the link."""
 
     def __init__(self, receiver: Receiver) -> None:
-        self._receiver, self.min_throughput = receiver, receiver.task.min_throughput
+        self._receiver, self.min_throughput = receiver, receiver.floor
         if self.min_throughput is not None:
             self.cost_limit = 1 - self.min_throughput
         self.observation_space, self.action_space = receiver.env.observation_space, receiver.env.action_space

@@ -1,6 +1,7 @@
-"""Figures of the trials of suites 2 and 3."""
+"""Figures of the trials of suites 2 to 4."""
 
 from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -15,7 +16,7 @@ from ehrx_baselines.scoring import Row
 from ehrx_gym.base.arrays import Floats
 
 _CURVES = {
-    "regret": "regret so far / myopic's over the trial",
+    "regret": "regret so far / {}'s over the trial",
     "violation": "violation so far / that of ignoring the floor",
 }
 _FRAME = np.array([[-0.1, -0.8], [2.5, 1.2]])  # of the scaled frontiers: the least and the most of x and y
@@ -23,8 +24,15 @@ _LOWEST = -1.0  # a worse score is drawn there as an arrowhead
 _HIGHEST = 1.5  # a worse curve leaves the frame, so that it does not flatten the others
 
 
+class Frame(NamedTuple):
+    """The length of the trials, and the name of the policy that scores 0."""
+
+    slots: int
+    baseline: str
+
+
 @style.styled()
-def overview(rows: Sequence[Row], scores: Sequence[Row], length: int) -> Figure:
+def overview(rows: Sequence[Row], scores: Sequence[Row], frame: Frame) -> Figure:
     """Both scores of the ranking with their intervals, beside the cumulative curves over all trials."""
     names = list(scores[0]["curves"])
     figure = style.new_figure(8.5 + 2 * len(names), max(3.4, 1.2 + 0.28 * len(rows)))
@@ -51,15 +59,18 @@ def overview(rows: Sequence[Row], scores: Sequence[Row], length: int) -> Figure:
         axes.set(title=formatting.OF_TRIALS.heading(key), xlabel="gap closed", ylim=(len(rows) - 0.5, -0.5))
         axes.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2.5, 5, 10]))
         axes.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
-    _draw_each_curve(grid[2:], rows, scores, length)
+    _draw_each_curve(grid[2:], rows, scores, frame)
     return _with_legend(figure)
 
 
 @style.styled()
-def by_family(rows: Sequence[Row], scores: Sequence[Row], length: int, curve: str = "regret") -> Figure:
+def by_family(rows: Sequence[Row], scores: Sequence[Row], frame: Frame, curve: str = "regret") -> Figure:
     """A cumulative curve on each family."""
     return _panels(
-        scores, lambda axes, own: _draw_curves(axes, rows, own, length, curve), "slots", _CURVES[curve]
+        scores,
+        lambda axes, own: _draw_curves(axes, rows, own, frame, curve),
+        "slots",
+        _CURVES[curve].format(frame.baseline),
     )
 
 
@@ -98,11 +109,11 @@ def on_the_frontiers(
 
 
 @style.styled()
-def under_a_floor(scores: Row, scale: FloorScore, length: int) -> Figure:
+def under_a_floor(scores: Row, scale: FloorScore, frame: Frame) -> Figure:
     """One trial of suite 3: its curves, and its place beside the exact frontier."""
     figure, row = style.new_figure(11.5, 3.2), {"policy": scores["policy"], "told": None}
     *panels, plane = figure.subplots(1, 3)
-    _draw_each_curve(panels, [row], [scores], length)
+    _draw_each_curve(panels, [row], [scores], frame)
     plane.plot(*_frontier(scale), color=style.GREY, label="exact frontier")
     for prefix, marker, label in (("online_", "s", "while learning"), ("", "o", "at the end")):
         point = scores[f"{prefix}throughput"], scores[f"{prefix}pdp"]
@@ -154,21 +165,23 @@ def _with_legend(figure: Figure) -> Figure:
     return figure
 
 
-def _draw_each_curve(panels: Sequence[Axes], rows: Sequence[Row], scores: Sequence[Row], length: int) -> None:
+def _draw_each_curve(
+    panels: Sequence[Axes], rows: Sequence[Row], scores: Sequence[Row], frame: Frame
+) -> None:
     for axes, name in zip(panels, scores[0]["curves"], strict=True):
-        _draw_curves(axes, rows, scores, length, name)
-        axes.set(title=f"cumulative {name}", xlabel="slots", ylabel=_CURVES[name])
+        _draw_curves(axes, rows, scores, frame, name)
+        axes.set(title=f"cumulative {name}", xlabel="slots", ylabel=_CURVES[name].format(frame.baseline))
 
 
-def _draw_curves(axes: Axes, rows: Sequence[Row], scores: Sequence[Row], length: int, name: str) -> None:
-    slots, agents = np.linspace(0, length, len(scores[0]["curves"][name])), summary.by("policy", scores)
+def _draw_curves(axes: Axes, rows: Sequence[Row], scores: Sequence[Row], frame: Frame, name: str) -> None:
+    slots, agents = np.linspace(0, frame.slots, len(scores[0]["curves"][name])), summary.by("policy", scores)
     for row in (row for row in rows if row["policy"] in agents):
         curves, colour = [each["curves"][name] for each in agents[row["policy"]]], _colour(row, rows)
         dashes = ":" if row["told"] else "-"
         axes.plot(slots, summary.interquartile_mean(curves), dashes, color=colour, label=row["policy"])
     lowest, highest = axes.get_ylim()
     if name == "regret":
-        axes.plot(slots[[0, -1]], [0, 1], "--", color=style.GREY, linewidth=1, label="myopic")
+        axes.plot(slots[[0, -1]], [0, 1], "--", color=style.GREY, linewidth=1, label=frame.baseline)
         lowest, highest = -0.02, axes.get_ylim()[1]
     else:
         axes.axhline(0, color=style.INK, linewidth=0.8)

@@ -5,7 +5,7 @@ from pathlib import Path
 from ehrx_agents import Task
 from ehrx_baselines.benchmark.isolation import cores
 from ehrx_baselines.benchmark.registry import SUITES
-from ehrx_baselines.benchmark.suites import SUITE_VERSION, TRIAL_SLOTS
+from ehrx_baselines.benchmark.suites import BLIND_SLOTS, SUITE_VERSION, TRIAL_SLOTS
 from ehrx_baselines.cli import console, flags
 from ehrx_baselines.studies.link_options import LinkOptions
 from ehrx_baselines.studies.options import without_none
@@ -18,18 +18,21 @@ def benchmark(
     link_options: LinkOptions,
     suite: int = flags.option(
         "1: train at length on a known link. 2: learn on an unknown link, scored while learning. "
-        "3: as 2, under a throughput floor.",
+        "3: as 2, under a throughput floor. 4: learn on a model of which nothing is told, for general "
+        "algorithms.",
         default=SUITE_VERSION,
         min=1,
         max=len(SUITES),
     ),
     tasks: list[str] | None = flags.option(
-        "A task of suite 1, or a family of links of suite 2 or 3. Repeat it, or list several with "
+        "A task of suite 1, or a family of another suite. Repeat it, or list several with "
         f"commas. {_TASK_HELP} Default: all of the suite's.",
         "--task",
         "--tasks",
     ),
-    agents: list[str] | None = flags.agents(f"{_AGENT_HELP} Default: all of the suite's."),
+    agents: list[str] | None = flags.agents(
+        f"{_AGENT_HELP} Default: all of the suite's, but in suite 4 without sb3's."
+    ),
     seeds: int | None = flags.option(
         "How many seeds to run, counted from --seed. Default: 10, but 5 for the tasks of suite 1 "
         "that change the default link.",
@@ -44,7 +47,7 @@ def benchmark(
     ),
     slots: int | None = flags.option(
         "How many slots (environment steps) each run has. Default: the agent's own number in "
-        f"suite 1, and {TRIAL_SLOTS:,} in suites 2 and 3."
+        f"suite 1, {TRIAL_SLOTS:,} in suites 2 and 3, and {BLIND_SLOTS:,} in suite 4."
     ),
     overrides: flags.Overrides = None,
     drop_penalty: float | None = flags.option(
@@ -61,7 +64,7 @@ def benchmark(
     ),
     out: Path | None = flags.option(
         "The folder for the runs and the report. It is refused if it holds the same agent with "
-        "other settings or code. Default: results/benchmark, results/suite2 or results/suite3, by suite."
+        "other settings or code. Default: results/benchmark for suite 1, and results/suiteN for suite N."
     ),
     as_json: flags.Json = False,
 ) -> None:
@@ -72,7 +75,7 @@ def benchmark(
     your agents, to check that it is unchanged. Link flags, --drop-penalty or --min-throughput define a task
     named custom, which runs alone unless --task names others.
 
-    Suites 2 and 3 rank your agents among the published scores of the built-in learners. Those learn online,
+    Suites 2 to 4 rank your agents among the published scores of the built-in learners. Those learn online,
     and are not the algorithms of the same names in ehrx train. Your own function is called as
     function(trial, seed) and returns agent(obs, mask); in suite 1, function(task, seed) returns a Policy.
 

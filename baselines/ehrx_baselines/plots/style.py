@@ -29,6 +29,8 @@ _POLICIES = {
     "cmdp-ucrl": GREEN,
     "penalty-5-optimal": ORANGE,
     "factored": "#003f5c",
+    "structured": "#003f5c",
+    "no learning": "#6b6b6b",
     "ucrl": "#a6761d",
     "psrl": "#b8b02a",
     "q-learning": GREEN,

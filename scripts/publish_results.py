@@ -54,7 +54,7 @@ def ranked_suite(path: Path, suite: OnlineSuite) -> str:
 def ranked_tables(result: Results, suite: OnlineSuite) -> str:
     ranked = [row | {"worst_family": worst_family(row)} for row in result.tables["ranking"]]
     columns, image = suite.columns, f"images/suite{suite.number}.png"
-    figure = trial_plots.overview(ranked, result.scores, trial_plots.Frame(suite.slots, suite.baseline))
+    figure = trial_plots.overview(ranked, result.scores, trial_plots.Frame(suite.slots, suite.baseline([])))
     style.save(figure, DOCS / image, 110, named=True)
     keys = (*ranking.SCORES, "worst_family", "worst_gap_closed", *suite.beside, "seconds")
     places = (

@@ -32,6 +32,14 @@ def pytest_collection_finish():
     gc.freeze()
 
 
+@pytest.fixture(autouse=True, scope="module")
+def frozen_imports():
+    """Many libraries load only when a test needs them, and later collections can skip those too."""
+    yield
+    gc.collect()
+    gc.freeze()
+
+
 class Finished(NamedTuple):
     status: int
     out: str

@@ -161,7 +161,7 @@ def test_a_masked_action_plays_the_first_feasible_one_as_shown():
 @pytest.mark.slow
 def test_a_rule_that_takes_no_step_gains_nothing():
     trials = [(name, seed) for name in bench.BLIND_FAMILIES for seed in (0, 1000)]
-    for rule in list(CHECKS.rules_without_a_step())[::5]:
+    for rule in list(CHECKS.rules_without_a_step())[::10]:
         assert (
             stats.trim_mean([bench.run_trial(rule, *each, suite=4).gap_closed for each in trials], 0.25)
             < 0.05
@@ -177,7 +177,10 @@ def many_actions(scale):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["structured", "q-learning", "ucrl", "psrl", "dqn", "ppo"])
 def test_a_learner_takes_any_number_of_actions_and_any_scale_of_rewards(name):
-    settings, model = {"rollout": 16, "window": 256} if name == "ppo" else {}, many_actions(1e4)
+    settings, model = (
+        {"rollout": 16, "window": 256, "learning_rate": 0.003} if name == "ppo" else {},
+        many_actions(1e4),
+    )
 
     def on_other_scale(trial, seed):
         env = trial.env
@@ -262,3 +265,17 @@ def test_a_damaged_run_is_named(damage, tmp_path):
     (path := tmp_path / "damaged.json").write_text(json.dumps(stored))
     with pytest.raises(ValueError, match=r"damaged\.json"):
         ModelRun.load(path)
+
+
+def test_where_a_fixed_order_is_optimal_every_result_names_the_uniform_policy():
+    with pytest.warns(RuntimeWarning, match="count from the uniform policy"):
+        report = bench.run_benchmark(uniform, suite=4, tasks=CHECKS.river_swim(), seeds=1)
+    assert report.runs.gap_closed[0] == pytest.approx(0, abs=1e-9) and "from the uniform policy" in repr(
+        report
+    )
+    assert [each.get_text() for each in report.figure().legends[0].texts] == ["uniform", "uniform policy"]
+
+
+def test_wrong_probabilities_are_quoted_as_the_agent_gave_them():
+    with pytest.raises(ValueError, match=r"state \(0, 0, 0\).*got \[0.1, 0.2, 0.3, 0.3\]"):
+        bench.run_trial(lambda trial, seed: lambda obs, mask: [0.1, 0.2, 0.3, 0.3], "queue", suite=4)

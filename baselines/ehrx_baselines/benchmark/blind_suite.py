@@ -1,7 +1,7 @@
 """Suite 4: a learner is told nothing of its model, not even which component or action is which."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -21,11 +21,11 @@ class BlindSuite(OnlineSuite):
     number, tasks, learners = 4, BLIND_FAMILIES, online.BLIND_LEARNERS
     optional = ("sb3-ppo", "sb3-dqn")  # they would take hours
     folder, template, run_type = Path("results/suite4"), "suite4.html", ModelRun
-    slots, baseline = BLIND_SLOTS, "best fixed order"
+    slots = BLIND_SLOTS
     measures = (
         "Suite 4 measures how well a general algorithm learns, since an entrant is told nothing of its model."
     )
-    meaning = "The share of the gap from the best fixed order of the actions to the optimum that is closed"
+    meaning = "The share of the gap from the {} to the optimum that is closed"
 
     def custom(self, task: Any) -> mdp.Model:
         if not isinstance(task, mdp.Model):
@@ -57,6 +57,10 @@ class BlindSuite(OnlineSuite):
 
     def references(self) -> Mapping[str, Reference]:
         return {}
+
+    def baseline(self, runs: Sequence[Any]) -> str:
+        names = {"uniform policy" if run.task.order_is_optimal else "best fixed order" for run in runs}
+        return " or ".join(sorted(names)) or "best fixed order"
 
     def scales(self, task: Any) -> dict[str, float]:
         return {"regret": task.optimum - task.baseline}

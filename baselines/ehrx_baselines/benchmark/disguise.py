@@ -52,7 +52,6 @@ class Disguise:
     def policy_of(self, agent: Any, mode: str) -> Floats:
         """What an entrant's agent does, as a policy of the original model."""
         mask = self.shown.mask
-        played = policies.as_played(
-            answers(mask, self.shown._observer(mode).table.__getitem__, agent, with_mask=True), mask
-        )
+        table = answers(mask, self.shown._observer(mode).table.__getitem__, agent, with_mask=True)
+        played = policies.as_played(policies.checked(self.shown, table), mask)
         return played[np.ix_(self._order.argsort(), self._actions.argsort())]

@@ -95,12 +95,12 @@ class FloorSuite(OnlineSuite):
     def figure_of_run(self, run: Run) -> "Figure":
         from ehrx_baselines.benchmark import trial_plots
 
-        return trial_plots.under_a_floor(self.scores(run), floor_score(run.task), self._frame(run))
+        return trial_plots.under_a_floor(self.scores(run), floor_score(run.task), self._frame([run]))
 
     def page(self, runs: Sequence[Run], results: Results, cache: Path | None) -> Row:
         from ehrx_baselines.benchmark import trial_plots
 
-        places, frame = results.tables["ranking"], self._frame(runs[0])
+        places, frame = results.tables["ranking"], self._frame(runs)
         scales = {(run.task_name, run.seed): floor_score(run.task) for run in runs}
         return super().page(runs, results, cache) | {
             "at_penalty": _AT_PENALTY,

@@ -53,7 +53,6 @@ class OnlineSuite(Suite):
     columns = formatting.OF_TRIALS
     beside: ClassVar[ranking.Metrics] = {}  # the further columns of the ranking
     slots: ClassVar[int] = TRIAL_SLOTS
-    baseline: ClassVar[str] = "myopic"  # the policy that scores 0
     measures: ClassVar[str] = (
         "This suite measures how well a receiver can be run. Knowledge of the receiver is allowed, and is "
         "most of the score; suite 4 ranks general algorithms."
@@ -142,7 +141,7 @@ class OnlineSuite(Suite):
         ]
         keys = ("rank", "policy", *ranking.SCORES, "seconds", "worst_family", *self.beside)
         headline = Table(shown, keys, self.columns)
-        notes = _notes(self.meaning, places, self._which_trials(runs, places))
+        notes = _notes(self.meaning.format(self.baseline(runs)), places, self._which_trials(runs, places))
         return Results(tables, [headline, *notes, self.measures], scores)
 
     def references(self) -> Mapping[str, Reference]:
@@ -151,6 +150,10 @@ class OnlineSuite(Suite):
             "thresholds": references.best_rule,
             NO_LEARNING: lambda task, _: references.fixed_rule(task.link),
         }
+
+    def baseline(self, runs: Sequence[Run]) -> str:
+        """The name of the policy that scores 0 in these runs."""
+        return "myopic"
 
     def described(self, task: Task) -> str:
         """A user's own task in words."""
@@ -227,19 +230,19 @@ class OnlineSuite(Suite):
     def figure(self, runs: Sequence[Run], results: Results) -> "Figure":
         from ehrx_baselines.benchmark import trial_plots
 
-        return trial_plots.overview(results.tables["ranking"], results.scores, self._frame(runs[0]))
+        return trial_plots.overview(results.tables["ranking"], results.scores, self._frame(runs))
 
     def figure_of_run(self, run: Run) -> "Figure":
         from ehrx_baselines.benchmark import trial_plots
 
         return trial_plots.by_family(
-            [{"policy": run.agent, "told": None}], [self.scores(run)], self._frame(run)
+            [{"policy": run.agent, "told": None}], [self.scores(run)], self._frame([run])
         )
 
-    def _frame(self, run: Run) -> "Frame":
+    def _frame(self, runs: Sequence[Run]) -> "Frame":
         from ehrx_baselines.benchmark import trial_plots
 
-        return trial_plots.Frame(metered_in(run).slots, self.baseline)
+        return trial_plots.Frame(metered_in(runs[0]).slots, self.baseline(runs))
 
     def page(self, runs: Sequence[Run], results: Results, cache: Path | None) -> Row:
         from ehrx_baselines.benchmark import trial_plots
@@ -250,7 +253,8 @@ class OnlineSuite(Suite):
         return {
             "slots": slots,
             "measures": self.measures,
-            "trials": max(row["trials"] for row in places),
+            "trials": counted(max(row["trials"] for row in places), "trial"),
+            "baseline": self.baseline(runs),
             "which_trials": self._which_trials(runs, places),
             "rough": _ROUGH if _is_rough(places) else "",
             "scores": ranking.SCORES,
@@ -266,7 +270,7 @@ class OnlineSuite(Suite):
             "families": {run.task_name: kinds.get(run.task_name) or self.described(run.task) for run in runs},
             "notes": [f"{agent}, in {count} of its trials: {note}" for (agent, note), count in notes.items()],
             "overview": self.figure(runs, results),
-            "by_family": trial_plots.by_family(places, results.scores, self._frame(runs[0])),
+            "by_family": trial_plots.by_family(places, results.scores, self._frame(runs)),
         }
 
 

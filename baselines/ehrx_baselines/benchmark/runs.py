@@ -9,6 +9,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import cache
 from importlib import metadata
 from itertools import islice
 from pathlib import Path
@@ -37,6 +38,7 @@ if TYPE_CHECKING:
 
 _FORMAT, _VERSION = "ehrx-run", 4
 _MOST_SEEDS = 1_000_000
+_WORTH_COLLECTING = 1.0  # CPU seconds; a shorter run fills too little memory to repay a collection
 _PACKAGES = ("gymnasium", "numpy", "scipy", "torch", "stable-baselines3", "sb3-contrib")
 # The fields of a `RegretCurve`, as a file names them.
 _TRIAL_KEYS = ("slots", "marks", "regret", "decodes", "drops")
@@ -224,7 +226,8 @@ def perform(job: Job, on_point: Callable[[Point], None] = lambda _: None) -> Run
         warnings.simplefilter("always", FloorWarning)
         _warm_up(entrant)
         policy, curve, metered = job.suite.learn(job, function, on_point)
-    gc.collect()  # a model and its callbacks form a cycle that holds the whole replay buffer
+    if curve[-1].seconds > _WORTH_COLLECTING:
+        gc.collect()  # a model and its callbacks form a cycle that holds the whole replay buffer
     notes = list(dict.fromkeys(outputs.printable(str(warning.message)) for warning in caught))
     return job.suite.run_type(
         job.task_name,
@@ -233,7 +236,7 @@ def perform(job: Job, on_point: Callable[[Point], None] = lambda _: None) -> Run
         job.seed,
         outputs.plain(entrant.settings),
         entrant.fingerprint,
-        _versions(),
+        dict(_versions()),
         curve,
         notes,
         policy,
@@ -271,6 +274,7 @@ def _warm_up(entrant: Entrant) -> None:
         import sb3_contrib  # noqa: F401
 
 
+@cache
 def _versions() -> dict[str, str]:
     found = {name: next(iter(metadata.distributions(name=name)), None) for name in _PACKAGES}
     return {"python": platform.python_version(), "ehrx-gym": ehrx_gym.__version__} | {

@@ -22,6 +22,7 @@ PACKAGES = (
 RECEIVED = (
     "ehrx_baselines.benchmark.one_trial.TrialResult",
     "ehrx_baselines.benchmark.report.Report",
+    "ehrx_baselines.benchmark.suites.BlindFamily",
     "ehrx_baselines.benchmark.suites.Family",
     "ehrx_baselines.benchmark.suites.FloorFamily",
     "ehrx_baselines.studies.compare.Comparison",
@@ -105,6 +106,7 @@ def test_a_docstrings_examples_print_what_they_say(name, tmp_path, monkeypatch):
 
 def test_the_reference_describes_every_setting_of_every_learner():
     learners = [*registry.LEARNERS.values(), *online.LEARNERS.values(), *online.FLOOR_LEARNERS.values()]
+    learners += online.BLIND_LEARNERS.values()
     tables = "\n".join(script("generated", "docs").settings()).split("\n### ")[1:]
     for learner, table in zip(learners, tables, strict=True):
         described = re.findall(r"^\| `(\w+)` \| \S+ \| \S.*\. \|$", table, re.M)

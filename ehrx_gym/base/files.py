@@ -78,7 +78,9 @@ def lower_keys(value: Any) -> Any:
 def check_format(document: Any, name: str, version: int) -> None:
     """Refuse a document that is not of the format `name`, or is newer than `version`."""
     if not isinstance(document, Mapping) or str(document.get("format")).strip().lower() != name:
-        raise ValueError(f'its "format" must be "{name}"')
+        found = document.get("format") if isinstance(document, Mapping) else None
+        other = f', but is "{found}"' if str(found).startswith("ehrx-") else ""
+        raise ValueError(f'its "format" must be "{name}"{other}')
     found = document.get("version")
     if type(found) is not int or found < 1:
         raise ValueError(f'its "version" must be a whole number such as {version}, got {found!r}')

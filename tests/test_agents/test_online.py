@@ -165,7 +165,7 @@ def test_pooling_learns_a_large_battery_sooner_than_counting_each_level():
 def test_the_import_contract_names_every_ranked_learner():
     contracts = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["importlinter"]["contracts"]
     [named] = [each["source_modules"] for each in contracts if "ranked learner" in each["name"]]
-    learners = [*online.LEARNERS.values(), *online.FLOOR_LEARNERS.values()]
+    learners = [*online.LEARNERS.values(), *online.FLOOR_LEARNERS.values(), *online.BLIND_LEARNERS.values()]
     assert set(named) == {f"ehrx_agents.online.{each.module}" for each in learners if not each.told_rules}
 
 

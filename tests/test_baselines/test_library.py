@@ -267,7 +267,7 @@ LOCK = threading.Lock()
         (lambda: bench.run_benchmark({"接" * 90: from_level(9)}, out="out"), "too long to name a folder"),
         (lambda: bench.run_benchmark("dqn", seeds=[1], seed=5), "leave it out"),
         (lambda: bench.run_benchmark("dqn", workers=0), "workers must be"),
-        (lambda: bench.run_benchmark("dqn", tasks=[Link(), Link()]), "one link or task"),
+        (lambda: bench.run_benchmark("dqn", tasks=[Link(), Link()]), "one link, task or model"),
         (
             lambda lock=LOCK: bench.run_benchmark({"a": lambda *_: lock}, workers=2),
             "cannot be sent.*workers=1",

@@ -75,7 +75,11 @@ def test_seeds_for_tuning_stay_out_of_the_suites_ranking(ehrx):
     both = f"{SUITE} --seeds 1 --json --agent q-learning,entrants.py:thresholds"
     before = ehrx(both).json["ranking"]
     tuned = ehrx(f"{SUITE} --seeds 2 --seed 1000 --json --agent q-learning").json["ranking"]
-    assert {row["policy"]: row["trials"] for row in tuned} == {"q-learning": 2, "thresholds": 2}
+    assert {row["policy"]: row["trials"] for row in tuned} == {
+        "q-learning": 2,
+        "thresholds": 2,
+        "no learning": 2,
+    }
     assert ehrx(both).json["ranking"] == before
 
 

@@ -92,6 +92,7 @@ def test_the_command_ranks_resumes_and_reports(ehrx):
         "cmdp-ucrl": (1, None),
         "model-based": (None, "rules"),
         "thresholds": (None, "link"),
+        "no learning": (None, "receiver"),
         "penalty-5-optimal": (None, "link"),
     }
     page = Path("results/suite3/report.html").read_text()

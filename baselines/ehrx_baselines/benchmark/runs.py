@@ -236,7 +236,7 @@ def perform(job: Job, on_point: Callable[[Point], None] = lambda _: None) -> Run
         job.seed,
         outputs.plain(entrant.settings),
         entrant.fingerprint,
-        dict(_versions()),
+        {"python": platform.python_version(), "ehrx-gym": ehrx_gym.__version__} | _library_versions(),
         curve,
         notes,
         policy,
@@ -275,8 +275,6 @@ def _warm_up(entrant: Entrant) -> None:
 
 
 @cache
-def _versions() -> dict[str, str]:
+def _library_versions() -> dict[str, str]:
     found = {name: next(iter(metadata.distributions(name=name)), None) for name in _PACKAGES}
-    return {"python": platform.python_version(), "ehrx-gym": ehrx_gym.__version__} | {
-        name: each.version for name, each in found.items() if each
-    }
+    return {name: each.version for name, each in found.items() if each}

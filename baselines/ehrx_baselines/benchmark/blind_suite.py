@@ -19,7 +19,7 @@ class BlindSuite(OnlineSuite):
     """It ranks general algorithms, by the regret that they meet while they learn."""
 
     number, tasks, learners = 4, BLIND_FAMILIES, online.BLIND_LEARNERS
-    optional = ("sb3-ppo", "sb3-dqn")  # they would take hours
+    optional = ("sb3-ppo", "sb3-dqn")  # they are many times slower than ours
     folder, template, run_type = Path("results/suite4"), "suite4.html", ModelRun
     slots = BLIND_SLOTS
     measures = (

@@ -256,6 +256,7 @@ def test_a_stored_folder_opens_whole(ehrx):
         lambda run: run["policy"].pop(),
         lambda run: run.update(trial=None),
         lambda run: run["task"]["model"].update(optimum="high"),
+        lambda run: run["task"]["model"].update(optimum=np.inf),
         lambda run: run["task"].pop("model"),
     ],
 )

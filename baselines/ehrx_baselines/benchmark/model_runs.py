@@ -10,6 +10,7 @@ import numpy as np
 from ehrx_baselines.benchmark.runs import Run
 from ehrx_baselines.scoring import Row
 from ehrx_gym import score
+from ehrx_gym.base import checks
 from ehrx_gym.base.arrays import Floats
 from ehrx_gym.mdp import Model
 from ehrx_gym.mdp.states import components, ranks
@@ -97,6 +98,7 @@ class ModelRun(Run):
     def _restored(document: dict[str, Any]) -> Row:
         task = ModelFacts(**document["task"]["model"])
         policy = np.array(document["policy"], dtype=float).reshape(task.states, task.actions)
-        if not document["trial"] or not task.optimum > task.baseline:
+        optimum, baseline = (checks.number(key, vars(task)[key], -np.inf) for key in ("optimum", "baseline"))
+        if not document["trial"] or optimum <= baseline:
             raise ValueError("it has no trial, or its model has no gap to close")
         return {"task": task, "curve": [ModelPoint(**each) for each in document["curve"]], "policy": policy}

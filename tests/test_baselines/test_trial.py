@@ -139,3 +139,7 @@ def test_an_entrant_may_shape_its_rewards_without_a_warning():
     env = gym.wrappers.TransformReward(Trial(receiver()).env(), lambda reward: reward + 10)
     env.reset()
     assert env.step(0)[1] == 10
+
+
+def test_a_shallow_copy_of_a_trial_is_the_same_trial():
+    assert copy.copy(Trial(receiver(7))).slots == 7

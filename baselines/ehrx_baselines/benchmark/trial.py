@@ -225,7 +225,8 @@ class Trial:
         return _TrialEnv(self._receiver)
 
     def __getattr__(self, name: str) -> NoReturn:
-        if not isinstance(self._receiver.task, Task):
+        # While a copy is being made, it has no receiver yet.
+        if "_receiver" in vars(self) and isinstance(self._receiver.task, Disguise):
             raise AttributeError(
                 f"a trial of suite 4 has slots and env(), and no {name!r}; an entrant learns its model by "
                 "stepping trial.env()"

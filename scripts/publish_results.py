@@ -17,7 +17,7 @@ from ehrx_baselines.benchmark import published, ranking, trial_plots
 from ehrx_baselines.benchmark.folder import Folder
 from ehrx_baselines.benchmark.online_suite import OnlineSuite
 from ehrx_baselines.benchmark.registry import SUITES
-from ehrx_baselines.benchmark.suite import Results, Suite
+from ehrx_baselines.benchmark.suite import Suite
 from ehrx_baselines.formatting import cell, heading, worst_family
 from ehrx_baselines.plots import style
 from ehrx_baselines.scoring import Row, scorer_of
@@ -48,13 +48,9 @@ def ranked_suite(path: Path, suite: OnlineSuite) -> str:
         sys.exit(f"{path} does not hold exactly the trials of suite {suite.number} for each of our learners")
     result = suite.results(runs, folder.cache, with_published=False)
     published.write(suite.number, result.scores)
-    return ranked_tables(result, suite)
-
-
-def ranked_tables(result: Results, suite: OnlineSuite) -> str:
     ranked = [row | {"worst_family": worst_family(row)} for row in result.tables["ranking"]]
     columns, image = suite.columns, f"images/suite{suite.number}.png"
-    figure = trial_plots.overview(ranked, result.scores, trial_plots.Frame(suite.slots, suite.baseline([])))
+    figure = trial_plots.overview(ranked, result.scores, trial_plots.Frame(suite.slots, suite.baseline(runs)))
     style.save(figure, DOCS / image, 110, named=True)
     keys = (*ranking.SCORES, "worst_family", "worst_gap_closed", *suite.beside, "seconds")
     places = (

@@ -59,8 +59,8 @@ class Sampler:
         self._cells, self._edges = int(np.clip(_ALL_CELLS // count, 1, _MOST_CELLS)), edges
         self._places = np.full((count, self._cells), -1, np.min_scalar_type(-most))
         starts = np.arange(self._cells)
+        bounds = np.array([starts - _ROUNDING, starts + 1 + _ROUNDING])
         for kind in range(count if self._cells > most else 0):
-            bounds = [starts - _ROUNDING, starts + 1 + _ROUNDING]
             low, high = np.searchsorted(edges.of_kind(kind) * self._cells, bounds)
             self._places[kind] = np.where(low == high, low, -1)
         # Two numbers to a word halve the misses of the processor's cache.

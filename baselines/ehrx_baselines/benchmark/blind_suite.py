@@ -60,7 +60,7 @@ class BlindSuite(OnlineSuite):
 
     def baseline(self, runs: Sequence[Any]) -> str:
         names = {"uniform policy" if run.task.order_is_optimal else "best fixed order" for run in runs}
-        return " or ".join(sorted(names)) or "best fixed order"
+        return " or ".join(sorted(names))
 
     def scales(self, task: Any) -> dict[str, float]:
         return {"regret": task.optimum - task.baseline}

@@ -46,7 +46,8 @@ def remaining(
         return tasks.get(run.task_name, run.task if isinstance(run.task, Task) else None)
 
     for run in runs:
-        if conflict := _other_trial(run, (task := task_of(run)) and folder.suite.recorded(task), slots):
+        task = task_of(run)
+        if conflict := _other_trial(run, None if task is None else folder.suite.recorded(task), slots):
             raise _refusal(folder, conflict)
         if run.agent in entered and (conflict := _other_entrant(run, entered[run.agent].entrant)):
             raise _refusal(folder, conflict, run.agent)

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from ehrx_agents import settings as tuned
-from ehrx_agents.extras import install_hint
 from ehrx_agents.task import Checkpoint, Task
 from ehrx_gym import Policy
 from ehrx_gym.base import checks
+from ehrx_gym.base.extras import install_hint
 
 _TRAIN_EXTRA = ("torch", "stable_baselines3", "sb3_contrib")
 

@@ -5,10 +5,10 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from ehrx_agents.extras import install_hint
 from ehrx_baselines import formatting, outputs
 from ehrx_baselines.benchmark.runs import Point
 from ehrx_baselines.scoring import Scorer
+from ehrx_gym.base.extras import install_hint
 
 
 @contextmanager

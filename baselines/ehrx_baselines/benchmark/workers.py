@@ -9,7 +9,6 @@ from functools import partial
 from queue import Empty, SimpleQueue
 from typing import Any, NamedTuple, TypeAlias
 
-from ehrx_agents.extras import install_hint
 from ehrx_baselines import outputs
 from ehrx_baselines.benchmark import isolation, user_code
 from ehrx_baselines.benchmark.named_source import refuse_while_importing
@@ -19,6 +18,7 @@ from ehrx_baselines.benchmark.worker_process import Worker
 from ehrx_baselines.scoring import Row
 from ehrx_baselines.wording import option
 from ehrx_gym.base import progress
+from ehrx_gym.base.extras import install_hint
 
 
 class Failure(NamedTuple):

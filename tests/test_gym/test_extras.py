@@ -5,7 +5,7 @@ from importlib import metadata
 
 import pytest
 
-from ehrx_agents.extras import install_hint
+from ehrx_gym.base.extras import install_hint
 from support import ROOT
 
 

@@ -117,7 +117,8 @@ def ours(model: mdp.Model, *limits: dict[str, float]) -> Callable[[], float]:
     importlib.import_module("ehrx_gym.optimal.constrained")
 
     def solve() -> float:
-        best = mdp.solve(model, **dict(zip(("at_least", "at_most"), limits, strict=False)))
+        at_least, at_most = limits or ({}, {})
+        best = mdp.solve(model, at_least=at_least, at_most=at_most)
         if not best.certified:
             raise RuntimeError(f"not certified: {model}")
         return best.value

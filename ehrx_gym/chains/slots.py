@@ -25,7 +25,7 @@ _FEW_STATES = 400
 _CHEAP, _FEWEST_PRODUCTS = 5e7, 300  # nanoseconds, and products with the matrix, that are not worth iterating
 _OUT_OF_REACH = 5e11  # nanoseconds; such a factorisation would not fit in memory either
 _LEAST = 1e-2  # see `krylov.Refiner`
-_LEAST_OF_ENDINGS = 1e-100  # the same where a tiny share decides between closed classes
+_TINIEST = 1e-100  # the same where a tiny share matters, as in deciding between closed classes
 _LONGEST_PASSAGE = 1e7  # slots from any state to an anchor, beyond which a residual bounds no error
 _ROUGH_STEPS, _EASED = 40, 5.0  # a step is so cheap that more of them, each rougher, take less time
 _PER_ROUND = 1e-15  # one round of GMRES goes all the way, since a restart would forget the slow errors
@@ -48,6 +48,13 @@ class Experience:
         self.budget: float | None = 0.0 if size <= _FEW_STATES else None
         self.groups = np.zeros(size, dtype=np.intp)
         self.latest = {kind: np.zeros(size) for kind in ("shares", "passage", "bias")}
+
+    @classmethod
+    def like(cls, matrix: Sparse) -> "Experience":
+        """For chains that add a few hubs to this one. Those would hide which states are neighbours."""
+        experience = cls(matrix.shape[0])
+        experience.iterates(matrix, np.arange(matrix.shape[0]))
+        return experience
 
     @property
     def must_iterate(self) -> bool:
@@ -84,7 +91,7 @@ class SlotChain:
     ) -> None:
         self.matrix, self._states, self._experience, self._least = matrix, states, experience, least
         self.direct = direct or len(states) <= _FEW_STATES or not experience.iterates(matrix, states)
-        self._trusted = True  # whether every iteration so far has a small error
+        self.trusted = True  # whether every iteration so far has a small error
 
     def closed_classes(self) -> Ints:
         return markov.closed_classes(self.matrix)
@@ -97,7 +104,7 @@ class SlotChain:
             anchored = markov.anchor(self, classes, None, exact=False)
             if not self.direct and (anchored.exact or self._experience.must_iterate):
                 self._experience.latest["shares"][self._states] = anchored.stationary
-                return replace(anchored, exact=anchored.exact and self._trusted)
+                return replace(anchored, exact=anchored.exact and self.trusted)
             self.direct, likely = True, anchored.stationary
         entries = self.matrix.tocoo()
         exact = exact and len(classes) * float(np.abs(entries.row - entries.col).max()) <= _LARGEST_BAND
@@ -131,8 +138,8 @@ class SlotChain:
                 found, is_done = refiner.refined(
                     right, steps.dot, preconditioner, cost, rough, start if is_near else None
                 )
-                self._trusted &= is_done and not (rough and found.max() > _LONGEST_PASSAGE)
-                if self._trusted or experience.must_iterate:
+                self.trusted &= is_done and not (rough and found.max() > _LONGEST_PASSAGE)
+                if self.trusted or experience.must_iterate:
                     latest[self._states] = found
                     return found
                 if not is_done:
@@ -207,15 +214,17 @@ def _fitted(latest: Floats, anchors: Ints, way: str, rough: bool) -> Floats:
     return latest if rough else latest - latest[anchors].mean()
 
 
-def long_run(matrix: Sparse, start: Floats, experience: Experience) -> tuple[Ints, Floats, bool]:
-    """As `markov.long_run`, and whether the shares have kept their digits."""
+def long_run(
+    matrix: Sparse, start: Floats, experience: Experience, tiny: bool = False
+) -> tuple[Ints, Floats, bool]:
+    """As `markov.long_run`, and whether the shares, or with `tiny` even the least, have kept their digits."""
     exact = []
 
     def stationary(chain: Sparse, classes: Ints, states: Ints | None) -> Floats:
         if states is None:
-            own = SlotChain(chain, np.arange(len(classes)), Experience(len(classes)), least=_LEAST_OF_ENDINGS)
+            own = SlotChain(chain, np.arange(len(classes)), Experience(len(classes)), least=_TINIEST)
         else:
-            own = SlotChain(chain, states, experience)
+            own = SlotChain(chain, states, experience, least=_TINIEST if tiny else _LEAST)
         anchored = own.anchor(classes)
         exact.append(anchored.exact)
         return anchored.stationary

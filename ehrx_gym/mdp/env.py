@@ -131,7 +131,7 @@ class ModelEnv(gym.Env[Any, Any]):
         super().reset(seed=seed)
         if self._drawn_from is not self.np_random:
             self._drawn_from, self._draws = self.np_random, []
-        drawn = int(setup.started((self._draws or self._draw_ahead()).pop()))
+        drawn = int(setup.steps.started((self._draws or self._draw_ahead()).pop()))
         self._state, self._played = drawn if chosen is None else chosen, 0
         info = self._event(-1)[1] | {"action_mask": self.model.mask[self._state].astype(np.int8)}
         return setup.observe.table[self._state].copy(), info | ({"regret": 0.0} if self._meters else {})

@@ -1,13 +1,15 @@
-"""Exact long-run metrics of a model's policy, from the start."""
+"""Exact metrics of a model's policy, from the start."""
 
 import warnings
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field, fields
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ehrx_gym.base import checks, progress
-from ehrx_gym.base.arrays import Floats
+from ehrx_gym.base.arrays import Floats, Sparse
 from ehrx_gym.base.display import Displayed
 from ehrx_gym.mdp.model import Model, require_model
 from ehrx_gym.mdp.policies import as_table
@@ -20,13 +22,18 @@ NOT_EXACT = (
     "the policy's chain is too large for state reduction and mixes too slowly for anything else, so its "
     "means may have lost digits; use fewer states, or raise the model's tiniest probabilities"
 )
+_LOST_DIGITS = (
+    "the policy's chain takes over 1e7 slots to forget some states, or is too large to be solved directly, "
+    "so values and action_values may have lost digits; give a lower discount or a horizon"
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Evaluation(Displayed):
-    """The exact long-run metrics of a policy on a model, as `evaluate` returns them.
+    """The exact metrics of a policy on a model, as `evaluate` returns them.
 
-    It prints as a list of its means, and a notebook also draws the policy.
+    It prints as a list of its means, and a notebook also draws the policy. Its shares and means are those of
+    the long run or, with a horizon, of that many slots. With a discount, each slot counts by its discount.
 
     Attributes:
         model: The model.
@@ -34,6 +41,8 @@ class Evaluation(Displayed):
         occupation: The share of slots with each state and action, in the same form. It sums to 1.
         reward: The model's reward per slot.
         means: The mean per slot of each metric, by name.
+        discount: The discount, or None.
+        horizon: The number of slots, or None.
 
     Example:
         >>> from ehrx_gym import mdp, models
@@ -49,6 +58,50 @@ class Evaluation(Displayed):
     occupation: Floats
     reward: float
     means: dict[str, float]
+    discount: float | None = field(default=None, kw_only=True)
+    horizon: int | None = field(default=None, kw_only=True)
+
+    @cached_property
+    def value(self) -> float:
+        """The expected sum of rewards from the start or, without a discount or a horizon, `reward`."""
+        from ehrx_gym.chains import returns  # loads SciPy
+
+        return self.reward * returns.weight(self.discount, self.horizon)
+
+    @cached_property
+    def values(self) -> Floats:
+        """The expected sum of rewards from each state, over the whole horizon if there is one.
+
+        Without a discount or a horizon it is the *bias*: the sum of the rewards less their long-run mean from
+        that state. The bias has a long-run mean of 0 from every state.
+        """
+        return np.asarray(np.nansum(self.policy * self.action_values, axis=1))
+
+    @cached_property
+    def action_values(self) -> Floats:
+        """The `values` of taking each action once and then following the policy, as an array [state, action].
+
+        A masked action has NaN. They are computed when first read, with a RuntimeWarning if the chain mixes
+        so slowly that they may have lost digits.
+        """
+        from ehrx_gym.chains import returns  # loads SciPy
+
+        tables = self.model._tables
+        rewards = tables.expected(tables.weighted(self._summed()))
+        chain, earned = chain_of(self.model, self.policy), (self.policy * rewards).sum(axis=1)
+        with progress.shown():
+            gains, ahead, exact = returns.ahead(chain, tables.first_slot, earned, self.discount, self.horizon)
+        if not exact:
+            warnings.warn(_LOST_DIGITS, RuntimeWarning, stacklevel=3)
+        later = (tables.transitions @ ahead).reshape(rewards.shape)
+        return np.where(tables.mask, rewards - gains[:, None] + later, np.nan)
+
+    def _summed(self) -> dict[str, float]:
+        """The weights of the metrics whose sums are the `values`."""
+        return self.model._reward
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {each.name: getattr(self, each.name) for each in fields(self)}
 
     def distribution(self, metric: str) -> dict[Any, float]:
         """Find how often a metric takes each of its values.
@@ -57,7 +110,7 @@ class Evaluation(Displayed):
             metric: The name of a metric or, failing that, of a component of the state.
 
         Returns:
-            The long-run share of slots with each value that occurs, in rising order of the values.
+            The share of slots with each value that occurs, in rising order of the values.
 
         Raises:
             ValueError: When the model has no such metric or component.
@@ -108,7 +161,16 @@ class Evaluation(Displayed):
 
     def _lines(self) -> list[tuple[str, Any]]:
         """What is printed, as labels and values."""
-        return [("reward", self.reward), *((f"mean {name}", mean) for name, mean in self.means.items())]
+        given = [
+            (name, repr(each))
+            for name in ("discount", "horizon")
+            if (each := getattr(self, name)) is not None
+        ]
+        means = [(f"mean {name}", mean) for name, mean in self.means.items()]
+        return [*self._headlines(), *given, ("reward", self.reward), *means]
+
+    def _headlines(self) -> list[tuple[str, Any]]:
+        return [] if self.discount is None and self.horizon is None else [("value", self.value)]
 
     def __repr__(self) -> str:
         lines = [(name, f"{each:.7g}" if isinstance(each, float) else each) for name, each in self._lines()]
@@ -120,7 +182,7 @@ class Evaluation(Displayed):
 class Score(Evaluation):
     """The exact metrics of an agent on a model beside the optimum, as `ehrx_gym.score` returns them.
 
-    It is the `Evaluation` of the agent's policy, and has three more attributes.
+    It is the long-run `Evaluation` of the agent's policy, and has three more attributes.
 
     Attributes:
         model: The model.
@@ -134,6 +196,8 @@ class Score(Evaluation):
         baseline: The reward per slot of the best *fixed order*, a policy that always takes the first feasible
             action of one list, or of the uniform policy if that is better. With over five actions, the list
             is the best that a local search finds.
+        discount: None.
+        horizon: None.
 
     Example:
         >>> from ehrx_gym import models, score
@@ -146,15 +210,18 @@ class Score(Evaluation):
     gap_closed: float | None
     baseline: float
 
-    def _lines(self) -> list[tuple[str, Any]]:
-        return [("regret", self.regret), ("gap closed", self.gap_closed), *super()._lines()]
+    def _headlines(self) -> list[tuple[str, Any]]:
+        return [("regret", self.regret), ("gap closed", self.gap_closed)]
 
 
-def evaluate(model: Model, policy: Any) -> Evaluation:
-    """Compute the exact long-run metrics of a policy on a model, without simulation.
+def evaluate(
+    model: Model, policy: Any, *, discount: float | None = None, horizon: int | None = None
+) -> Evaluation:
+    """Compute the exact metrics of a policy on a model, without simulation.
 
-    They are the limits of time averages from the start, so they exist for periodic chains too. Where a run
-    can end in one of several closed classes of states, each counts with the probability of ending in it.
+    By default they are the limits of time averages from the start, so they exist for periodic chains too.
+    Where a run can end in one of several closed classes of states, each counts with the probability of ending
+    in it. With a discount, a horizon or both, the result's `value` is an expected sum of rewards.
 
     Args:
         model: The `Model`.
@@ -167,13 +234,16 @@ def evaluate(model: Model, policy: Any) -> Evaluation:
 
             An array may not use a masked action. In the other two forms, a masked action plays the first
             feasible one, as in the environment. For a trained agent, use `ehrx_gym.score(agent, model)`.
+        discount: The factor by which each slot counts less than the one before, at least 0 and below 1, or
+            None for no discount. The first slot counts in full.
+        horizon: The number of slots to count, at least 1, or None for all of them.
 
     Returns:
         An `Evaluation`.
 
     Raises:
         TypeError: When `model` is not a `Model`, or `policy` has none of these forms.
-        ValueError: When the policy does not fit the model.
+        ValueError: When the policy does not fit the model, or the discount or the horizon is out of range.
 
     Warns:
         RuntimeWarning: When a function gives two answers for one state, or the means may have lost digits.
@@ -183,21 +253,50 @@ def evaluate(model: Model, policy: Any) -> Evaluation:
         >>> exact = mdp.evaluate(models.age_of_information(), lambda state: 1 if state.age >= 3 else 0)
         >>> round(exact.means["age"], 4)
         5.9904
+        >>> round(mdp.evaluate(exact.model, exact.policy, discount=0.9).value, 4)
+        -38.7494
     """
-    return of_table(model, as_table(require_model(model), policy))
+    discount = checked_discount(discount)
+    horizon = None if horizon is None else checks.whole("horizon", horizon, 1)
+    return of_table(model, as_table(require_model(model), policy), discount, horizon)
 
 
-def of_table(model: Model, policy: Floats) -> Evaluation:
-    """`evaluate` for probabilities that are known to fit."""
-    from ehrx_gym.chains import layered, slots  # load SciPy
+def checked_discount(discount: Any) -> float | None:
+    """A discount or None."""
+    if discount is None:
+        return None
+    with suppress(ValueError):
+        if (number := checks.probability("discount", discount)) < 1:
+            return number
+    raise ValueError(
+        f"discount must be at least 0 and below 1, got {discount!r}; leave it out to count all slots alike"
+    )
 
-    tables = model._tables
-    chain = layered.one_layer(tables.transitions, tables.mask).choosing(policy)
+
+def of_table(
+    model: Model,
+    policy: Floats,
+    discount: float | None = None,
+    horizon: int | None = None,
+    tiny: bool = False,
+) -> Evaluation:
+    """`evaluate` for probabilities that are known to fit. `tiny` is that of `returns.occupation`."""
+    from ehrx_gym.chains import returns  # loads SciPy
+
     with progress.shown():
-        _, shares, exact = slots.long_run(chain, tables.first_slot, slots.Experience(len(policy)))
+        shares, exact = returns.occupation(
+            chain_of(model, policy), model._tables.first_slot, discount, horizon, tiny
+        )
     if not exact:
         warnings.warn(NOT_EXACT, RuntimeWarning, stacklevel=3)
-    return Evaluation(**fields_of(model, policy, shares))
+    return Evaluation(**fields_of(model, policy, shares), discount=discount, horizon=horizon)
+
+
+def chain_of(model: Model, policy: Floats) -> Sparse:
+    """The transition matrix under a policy."""
+    from ehrx_gym.chains import layered  # loads SciPy
+
+    return layered.one_layer(model._tables.transitions, model.mask).choosing(policy)
 
 
 def fields_of(model: Model, policy: Floats, shares: Floats) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ehrx_gym.base import checks, progress
-from ehrx_gym.base.arrays import Bools
+from ehrx_gym.base.arrays import Array, Bools
 from ehrx_gym.chains.layout import Layout, layout_of
 from ehrx_gym.link import as_link
 from ehrx_gym.mdp import states as state_forms
@@ -254,6 +254,27 @@ class Model:
         raise ValueError(
             f"{state!r} is not one of the model's states, which are those that can follow {self.states[0]!r}"
         )
+
+    def observations(self, observation: str | None = None) -> Array:
+        """Give every state's observation, as `EHModel-v0` emits it.
+
+        Args:
+            observation: The form, which is "state", "index" or "features". None means the environment's
+                default.
+
+        Returns:
+            A new array with one row for each of `states`.
+
+        Raises:
+            ValueError: When the form is unknown, or the states have no such form.
+
+        Example:
+            >>> from ehrx_gym import models
+            >>> model = models.queue()
+            >>> model.observations("state")[model.index((5, 4, 1))].tolist()
+            [5, 4, 1]
+        """
+        return self._observer(observation).table.copy()
 
     @cached_property
     def _numbers(self) -> dict[Any, int]:

@@ -35,9 +35,14 @@ class Steps(NamedTuple):
     starts: Ints  # the states of the first slot
     start_sums: Floats
 
+    def started(self, draws: Any) -> Ints:
+        """The state of the first slot, for each uniform draw."""
+        return np.asarray(self.starts[np.searchsorted(self.start_sums, draws, side="right")])
+
 
 @lru_cache(maxsize=2)
-def _steps(model: Model) -> Steps:
+def steps_of(model: Model) -> Steps:
+    """The model's."""
     tables, mask, count = model._tables, model.mask, len(model.actions)
     own = np.arange(mask.size).reshape(mask.shape)
     played = np.where(mask, own, own[:, :1] + mask.argmax(axis=1)[:, None]).ravel()
@@ -65,7 +70,10 @@ class ModelSetup:
 
     def __init__(self, model: Any, observation: str | None, on_invalid: str, render_mode: Any = None) -> None:
         if model is None:
-            raise TypeError('EHModel-v0 needs a model, as in gym.make("EHModel-v0", model=models.queue())')
+            raise TypeError(
+                'EHModel-v0 needs a model, as in gym.make("EHModel-v0", model=models.queue()), or for a '
+                "Minari dataset recover_environment(model=...)"
+            )
         if render_mode is not None:  # stable-baselines3 offers one, and does without after a TypeError
             raise TypeError("a model's environment draws no frames; leave render_mode out")
         self.model = require_model(model)
@@ -73,7 +81,7 @@ class ModelSetup:
             if name in _TAKEN or name.startswith(_TAKEN_PREFIXES):
                 raise ValueError(f"the metric {name!r} would clash with another key of info; rename it")
         self.raises = checks.choice("on_invalid", on_invalid, ON_INVALID) == "raise"
-        self.observe, self.steps = model._observer(observation), _steps(model)
+        self.observe, self.steps = model._observer(observation), steps_of(model)
         if (
             observation is None
             and np.any(getattr(self.observe.space, "start", 0))
@@ -101,10 +109,6 @@ class ModelSetup:
     def readings(self, source: Readings, floor: float | None) -> Table:
         """The table that a regret meter's `source` gives."""
         return source(self, floor)
-
-    def started(self, draws: Any) -> Ints:
-        """The state of the first slot, for each uniform draw."""
-        return np.asarray(self.steps.starts[np.searchsorted(self.steps.start_sums, draws, side="right")])
 
     def chosen_start(self, options: Mapping[str, Any] | None, count: int | None) -> Any:
         """The number of the option "state", or one for each of `count` environments, or None."""

@@ -148,7 +148,9 @@ class ModelVectorEnv(NativeBatch):
         return draws
 
     def _restart(self, chosen: Bools, draws: Floats, given: Any = None) -> None:
-        self._states = np.where(chosen, self._setup.started(draws) if given is None else given, self._states)
+        self._states = np.where(
+            chosen, self._setup.steps.started(draws) if given is None else given, self._states
+        )
         self._count_from_now(chosen)
 
     def _report(self, events: Ints, invalid: Bools, regret: Any) -> tuple[Array, dict[str, Any]]:

@@ -41,10 +41,12 @@ class Components(Parts):
         return [self.process.decisions[pairs.T.ravel()]]
 
 
-def as_one_part(process: Layered) -> Components:
-    """The whole of `process`, with nothing learnt about its chains."""
+def as_one_part(process: Layered, experience: Experience | None = None) -> Components:
+    """The whole of `process`. Without `experience`, nothing has been learnt about its chains."""
     states, size = np.arange(process.size), process.size
-    return Components(process, 0 * states, np.ones(1), np.ones(size, bool), states, Experience(size))
+    return Components(
+        process, 0 * states, np.ones(1), np.ones(size, bool), states, experience or Experience(size)
+    )
 
 
 def end_components(whole: Layered, experience: Experience) -> Components:

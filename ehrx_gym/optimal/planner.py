@@ -57,8 +57,10 @@ class Planner:
         inner: its end components.
     """
 
-    def __init__(self, transitions: Sparse, mask: Bools, first_slot: Floats) -> None:
-        self.whole, self.first_slot = as_one_part(one_layer(transitions, mask)), first_slot
+    def __init__(
+        self, transitions: Sparse, mask: Bools, first_slot: Floats, experience: slots.Experience | None = None
+    ) -> None:
+        self.whole, self.first_slot = as_one_part(one_layer(transitions, mask), experience), first_slot
         self.inner = end_components(self.whole.process, self.whole.experience)
         self._latest: dict[Components, iteration.DeterministicPolicy] = {}
 

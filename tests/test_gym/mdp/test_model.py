@@ -244,7 +244,7 @@ def test_components_are_found_in_dataclasses_and_nested_tuples():
         return Nested(((state.levels[0] + 1) % 3, 0.5), draw.choice({"on": 0.5, "off": 0.5})), {"m": 1}
 
     model = made(slot, Nested((0, 0.5), "on"))
-    features = model._observer("features").table
+    features = model.observations("features")
     assert features[model.index(Nested((1, 0.5), "off"))].tolist() == [1, 0, 0, 1, 0]
     assert model.index([1, 0.5, "off"]) == model.index(Nested((1, 0.5), "off"))
     assert mdp.solve(model).figure("levels[0]", "mode").axes[0].get_ylabel() == "mode"

@@ -1,7 +1,7 @@
 """An energy-harvesting radio receiver as a Gymnasium environment, with its exact optimum.
 
 Importing the package registers the environments `EHReceiverARQ-v0` and, for a model of your own,
-`EHModel-v0`. The submodules `optimal`, `models`, `traces` and `export` load on first use.
+`EHModel-v0`. The submodules `optimal`, `models`, `offline`, `traces` and `export` load on first use.
 """
 
 import importlib
@@ -26,7 +26,7 @@ from ehrx_gym.threshold_rule import thresholds
 from ehrx_gym.vector import ReceiverVectorEnv
 
 if TYPE_CHECKING:
-    from ehrx_gym import export, mdp, models, optimal, traces, wrappers
+    from ehrx_gym import export, mdp, models, offline, optimal, traces, wrappers
 
 __all__ = [
     "ENV_ID",
@@ -51,6 +51,7 @@ __all__ = [
     "mdp",
     "models",
     "myopic",
+    "offline",
     "optimal",
     "score",
     "simulate",

@@ -75,6 +75,11 @@ def ehrx(capsys, tmp_path, monkeypatch):
     return run
 
 
+@pytest.fixture(autouse=True, scope="session")
+def no_datasets_at_home(tmp_path_factory):
+    os.environ["MINARI_DATASETS_PATH"] = str(tmp_path_factory.mktemp("minari"))
+
+
 @pytest.fixture
 def undrawn(monkeypatch):
     """Figures are built, but not rasterised, which is the slow part."""

@@ -16,7 +16,7 @@ from support import script
 
 PACKAGES = (
     *("ehrx_gym", "ehrx_gym.optimal", "ehrx_gym.wrappers", "ehrx_gym.traces", "ehrx_gym.export"),
-    *("ehrx_gym.mdp", "ehrx_gym.models", "ehrx_agents", "ehrx_baselines"),
+    *("ehrx_gym.mdp", "ehrx_gym.models", "ehrx_gym.offline", "ehrx_agents", "ehrx_baselines"),
 )
 # Users receive these from public names, and never import them.
 RECEIVED = (

@@ -13,7 +13,7 @@ def names(requirements):
     return sorted(re.match(r"[\w-]+", requirement)[0] for requirement in requirements)
 
 
-@pytest.mark.parametrize("extras", [["train"], ["dask"], ["render"], ["train", "tensorboard"]])
+@pytest.mark.parametrize("extras", [["train"], ["dask"], ["render"], ["offline"], ["train", "tensorboard"]])
 def test_the_hint_names_the_packages_of_the_extras(extras):
     listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["optional-dependencies"]
     pip, install, *packages = shlex.split(install_hint(*extras))

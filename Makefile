@@ -10,7 +10,7 @@ unexport PYTHONDONTWRITEBYTECODE
 # An editable install tells of folders that could hide the packages, which here are the packages themselves.
 export PYTHONWARNINGS := ignore:Editable installation
 
-.PHONY: compare docs quick test pytest lint test-lower-bounds test-rl-zoo test-rllib
+.PHONY: compare docs quick test pytest lint test-lower-bounds test-rl-zoo test-rllib test-d3rlpy
 
 compare: $(VENV)/.train-installed
 	$(BIN)/ehrx compare
@@ -51,6 +51,10 @@ test-rllib: $(VENV)/rllib/.ready
 	RAY_USAGE_STATS_ENABLED=0 RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER=0 unshare --net --map-root-user \
 		sh -c 'ip link set lo up && $(<D)/bin/python -m pytest -q tests/frameworks/check_rllib.py'
 
+test-d3rlpy: $(VENV)/d3rlpy/.ready
+	$(<D)/bin/python $(INSTALL) --no-deps d3rlpy==2.8.1
+	$(<D)/bin/python -m pytest -q tests/frameworks/check_d3rlpy.py
+
 # The pip that comes with Python 3.11 takes over half as long again to install the tests' packages.
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -71,6 +75,8 @@ $(VENV)/rl-zoo/.ready: PACKAGES := rl_zoo3==2.9.2
 $(VENV)/rl-zoo/.ready: UNPINNED := python-dateutil
 $(VENV)/rllib/.ready: PACKAGES := "ray[rllib]==2.61.0" torch
 $(VENV)/rllib/.ready: UNPINNED := gymnasium
+# d3rlpy itself comes without its requirements, since it pins Gymnasium 1.0. These are the others.
+$(VENV)/d3rlpy/.ready: PACKAGES := torch click colorama dataclasses-json gym h5py scikit-learn structlog tqdm
 $(VENV)/%/.ready: Makefile pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(@D)
 	grep -v '^$(UNPINNED)==' constraints.txt > $(@D)/constraints.txt

@@ -81,8 +81,8 @@ class Evaluation(Displayed):
     def action_values(self) -> Floats:
         """The `values` of taking each action once and then following the policy, as an array [state, action].
 
-        A masked action has NaN. They are computed when first read, with a RuntimeWarning if the chain mixes
-        so slowly that they may have lost digits.
+        A masked action has NaN. Those of a bias rank only actions that lead to the same long-run mean. They
+        are computed when first read, with a RuntimeWarning if they may have lost digits.
         """
         from ehrx_gym.chains import returns  # loads SciPy
 

@@ -35,7 +35,8 @@ def collect(
         model: An `mdp.Model`, or a link as a `Link`, a link file or a dict of its fields. A link has the
             default reward, which is 1 for a decode and -5 for a drop. For another, give `Model.from_link`.
         behaviour: The policy that acts, in any form that `mdp.evaluate` takes. The `policy` of a solution or
-            of a score is such a form, so `ehrx_gym.score(agent, model).policy` logs a trained agent.
+            of a score is such a form, so `ehrx_gym.score(agent, model).policy` logs a trained agent. A
+            plain function is given the state, and not the observation.
         slots: The number of slots in all, at least 1.
         seed: A whole number of at least 0, with which the same call gives the same data. None gives other
             data on every call.

@@ -22,7 +22,7 @@ class Coverage(NamedTuple):
             occur in the data, from 0 to 1.
         largest_ratio: The largest ratio of the target's exact occupation of a pair to the behaviour policy's.
             It is also known as the concentrability coefficient. It does not depend on the draws, and is
-            infinite if the target has a pair that the behaviour policy never has.
+            infinite if the target has a pair whose occupation under the behaviour policy is 0.
 
     Example:
         >>> from ehrx_gym import Link, myopic, offline
@@ -188,7 +188,8 @@ class Data:
             TypeError: When a keyword is unknown.
 
         Warns:
-            RuntimeWarning: When the optimal policy's return is no higher than the uniform one's.
+            RuntimeWarning: When the optimal policy's return is no higher than the uniform one's, or the
+                last episode is shorter than the others.
 
         Example:
             >>> from ehrx_gym import Link, offline, uniform

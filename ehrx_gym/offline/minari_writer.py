@@ -53,6 +53,13 @@ def write(data: "Data", dataset_id: str, texts: dict[str, Any]) -> Any:
             RuntimeWarning,
             stacklevel=3,
         )
+    if rest := len(data) % data._length:
+        warnings.warn(
+            f"the last episode has {rest:,} slots, but the reference scores are for {data._length:,}, so its "
+            "normalised score will be off; collect a multiple of episode_slots",
+            RuntimeWarning,
+            stacklevel=3,
+        )
     metadata = {name: {text} if name.startswith("author") else text for name, text in texts.items()} | scores
     metadata |= {
         "dataset_id": dataset_id,
@@ -77,8 +84,9 @@ def _namespace(dataset_id: str) -> str | None:
         if namespace is None or {"", "data"}.isdisjoint(namespace.split("/")):  # "data" marks a dataset
             return namespace
     raise ValueError(
-        f'a dataset\'s id has the form of "ehrx/mine-v0" or "mine-v0", got {dataset_id!r}; use letters, '
-        'digits, "-" and "_", and a namespace of at least two of them that is not "data"'
+        f'a dataset\'s id has the form of "ehrx/mine-v0" or "mine-v0", got {dataset_id!r}; end it in a version '
+        'such as "-v0", and use only letters, digits, "-" and "_". A namespace needs two characters or more, '
+        'and cannot be "data"'
     )
 
 

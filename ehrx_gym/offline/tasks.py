@@ -1,5 +1,6 @@
 """What data is collected on: a model, or a link with its model."""
 
+import reprlib
 from collections.abc import Mapping
 from os import PathLike
 from typing import Any, NamedTuple
@@ -26,15 +27,20 @@ class Task(NamedTuple):
         """From a model, or from a link in any of its forms."""
         if isinstance(given, Model):
             return cls(given, None)
-        if not isinstance(given, Link | Mapping | str | PathLike):
+        if not isinstance(given, Link | Mapping | str | PathLike) or given in (
+            "EHReceiverARQ-v0",
+            "EHModel-v0",
+        ):
             raise TypeError(
-                f"expected an mdp.Model or a link, got {type(given).__name__}; an environment has its own as "
+                f"expected an mdp.Model or a link, got {reprlib.repr(given)}; an environment has its own as "
                 "env.unwrapped.model or env.unwrapped.link, and a function of ehrx_gym.models must be called"
             )
         return cls(Model.from_link(link := as_link(given)), link)
 
     def table(self, policy: Any) -> Floats:
         """A policy's probabilities. That of another link acts as in `ehrx_gym.score`."""
+        if self.link is not None and getattr(policy, "shape", ())[:-1] == self.link.state_shape:
+            policy = Policy(self.link, policy)
         if self.link is not None and isinstance(policy, Policy) and policy.link != self.link:
             policy = carried(policy, self.link)
         return policies.as_table(self.model, policy)

@@ -117,6 +117,7 @@ def test_every_form_of_a_policy_and_of_a_link_gives_the_same_data(tmp_path):
     forms = [
         (tmp_path / "link.toml", myopic(Link(battery_capacity=30))),
         ({"battery_capacity": 9}, first.policy.argmax(axis=1)),
+        (link, myopic(link).probabilities),
         (link, score(lambda seen, mask: int(np.flatnonzero(mask)[-1]), link).policy),
         (first.model, score(myopic(link), first.model).policy),
         (first.model, lambda state: Action(myopic(link).probabilities[state].argmax())),
@@ -223,6 +224,7 @@ def test_a_containers_limit_counts(tmp_path, monkeypatch):
         ({"seed": -1}, "seed must be"),
         ({"observation": "feature"}, "did you mean 'features'"),
         ({"behaviour": BEST[1:]}, "a policy of this model has the shape"),
+        ({"model": "EHReceiverARQ-v0"}, "env.unwrapped.link"),
         ({"model": models.queue}, "expected an mdp.Model or a link"),
     ],
 )

@@ -47,7 +47,7 @@ def assert_equal(dataset, data):
 
 @pytest.mark.parametrize("mode", MODES)
 @pytest.mark.parametrize(
-    ("task", "policy", "episode_slots"), [(QUEUE, BEHAVIOUR, 40), (MARKOV, uniform(MARKOV), None)]
+    ("task", "policy", "episode_slots"), [(QUEUE, BEHAVIOUR, 25), (MARKOV, uniform(MARKOV), None)]
 )
 def test_minari_loads_back_what_was_collected(task, policy, episode_slots, mode):
     data = offline.collect(task, policy, 100, observation=mode, episode_slots=episode_slots)
@@ -101,6 +101,12 @@ def test_the_reference_scores_are_the_mean_returns_in_the_recovered_environment(
 def test_reference_scores_without_a_gap_are_warned_of():
     with pytest.warns(RuntimeWarning, match="normalised scores will mean nothing"):
         offline.collect(QUEUE, BEHAVIOUR, 2, episode_slots=1).to_minari("mine-v0")
+
+
+def test_a_short_last_episode_is_kept_and_warned_of():
+    data = offline.collect(QUEUE, BEHAVIOUR, 50, episode_slots=20)
+    with pytest.warns(RuntimeWarning, match="last episode has 10 slots, but the reference scores are for 20"):
+        assert_equal(data.to_minari("mine-v0"), data)
 
 
 def test_an_id_that_exists_is_not_overwritten():

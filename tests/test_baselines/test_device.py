@@ -11,7 +11,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from ehrx_baselines.studies import device_files, units
+from ehrx_baselines import units
+from ehrx_baselines.studies import device_files
 from ehrx_baselines.studies.device import MOST_STATES_BY_AMOUNTS, Device
 from ehrx_baselines.studies.link_options import LinkOptions
 from ehrx_gym import Link, MarkovChannel

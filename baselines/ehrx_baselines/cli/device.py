@@ -11,7 +11,7 @@ from ehrx_baselines.link_text import link_line
 from ehrx_baselines.studies import device_links
 from ehrx_baselines.studies.link_options import RadioOptions
 from ehrx_baselines.studies.trace_options import LightOptions
-from ehrx_baselines.studies.units import written
+from ehrx_baselines.units import written
 from ehrx_baselines.wording import counted
 
 

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 import ehrx_gym
 from ehrx_baselines.scoring import Row
-from ehrx_baselines.studies.units import written
+from ehrx_baselines.units import written
 from ehrx_gym import Link
 from ehrx_gym import harvest as harvests
 from ehrx_gym.base.arrays import Floats

@@ -13,7 +13,7 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
-from ehrx_baselines.studies import units
+from ehrx_baselines import units
 from ehrx_baselines.studies.device import COSTS, Device, Light
 from ehrx_gym import Link, MarkovHarvest
 from ehrx_gym.base import checks, files

@@ -11,7 +11,7 @@ from ehrx_baselines.studies.device import Device, Light, TooLargeError, digest
 from ehrx_baselines.studies.device_remedies import remedies
 from ehrx_baselines.studies.link_options import RadioOptions
 from ehrx_baselines.studies.trace_options import LightOptions, Reading, read
-from ehrx_baselines.studies.units import written
+from ehrx_baselines.units import written
 from ehrx_gym import Bernoulli, Link
 from ehrx_gym.harvest import Harvest
 from ehrx_gym.link import as_toml

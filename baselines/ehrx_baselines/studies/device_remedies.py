@@ -7,7 +7,7 @@ from typing import Any
 
 from ehrx_baselines.studies.device import COSTS, Device
 from ehrx_baselines.studies.trace_options import Reading
-from ehrx_baselines.studies.units import written
+from ehrx_baselines.units import written
 from ehrx_gym import Link
 
 

@@ -9,10 +9,9 @@ from decimal import ROUND_CEILING
 from pathlib import Path
 from typing import Any
 
-from ehrx_baselines import formatting, outputs
+from ehrx_baselines import formatting, outputs, units
 from ehrx_baselines.scoring import Row
 from ehrx_baselines.studies import series as ranges
-from ehrx_baselines.studies import units
 from ehrx_baselines.studies.device import Device
 from ehrx_baselines.studies.link_options import LinkOptions
 from ehrx_baselines.studies.options import without_none

@@ -7,12 +7,11 @@ from pathlib import Path
 import pandas as pd
 from matplotlib.figure import Figure
 
-from ehrx_baselines import display, formatting, outputs
+from ehrx_baselines import display, formatting, outputs, units
 from ehrx_baselines.plots import style
 from ehrx_baselines.scoring import Row
 from ehrx_baselines.studies import series as ranges
 from ehrx_baselines.studies import series_plots as plots
-from ehrx_baselines.studies import units
 from ehrx_baselines.tables import Table
 from ehrx_gym.base import files
 from ehrx_gym.scoring.references import misses_floor

@@ -33,7 +33,8 @@ class TooLargeError(ValueError):
     """A capacitor holds more quanta than a link can have. `remedies` are changes that would make it fit."""
 
     def __init__(self, problem: str, largest: str, remedies: str = "") -> None:
-        super().__init__(f"{problem}; {remedies}the largest that fits is {largest}")
+        way_out = "ehrx size takes a capacitor of any size, and needs no link"
+        super().__init__(f"{problem}; {way_out}; for a link, {remedies}the largest that fits is {largest}")
         self.problem, self.largest = problem, largest
 
 
@@ -46,6 +47,8 @@ class Light:
         edges: the readings, in the sensor's units, at which each next regime begins. A reading that equals
             an edge belongs to the regime above it.
         digest: that of the fitted harvest, which tells whether a link still has it.
+        name: that of the column, and `step` the seconds of a reading, where the trace showed them. They tell
+            whether the flags suit another trace. A record of version 1 lacks both.
     """
 
     trace: str
@@ -54,6 +57,8 @@ class Light:
     mean_reading: float
     edges: tuple[float, ...]
     digest: str
+    name: str | None = None
+    step: float | None = None
 
 
 @dataclass(frozen=True)

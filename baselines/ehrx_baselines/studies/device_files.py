@@ -18,21 +18,23 @@ from ehrx_baselines.studies.device import COSTS, Device, Light
 from ehrx_gym import Link, MarkovHarvest
 from ehrx_gym.base import checks, files
 
-_FORMAT, _VERSION = "ehrx-device", 1
+_FORMAT, _VERSION, _RECORD_VERSION = "ehrx-device", 1, 2
 _REQUIRED = {"slot": "s", "sample": "J", "decode": "J", "feedback": "J", "capacitor": "F", "voltage": "V"}
 _UNITS = _REQUIRED | {"sleep": "W", "harvest": "W", "harvester": "W", "quantum": "J"}
 _RECORD = re.compile(r"^\s*#\s*device = (\{.*ehrx-device.*)$", re.MULTILINE)
 
 
-def load(path: Path) -> Device:
-    """The device in a device file, or in a link file that `ehrx device` wrote."""
+def load(path: Path, any_capacitor: bool = False) -> Device:
+    """The device in a device file, which needs none with `any_capacitor`, or in a link from `ehrx device`."""
     if device := recorded(path):
         return device
     text = files.read_text(path)
     if b"\xb5" in path.read_bytes() and "\ufffd" in text:  # µ, in the Western code pages
         text = path.read_text("cp1252", "replace")
     try:
-        return _from_document(files.lower_keys(tomllib.loads(text)))
+        return _from_document(
+            ({"capacitor": "1 F"} if any_capacitor else {}) | files.lower_keys(tomllib.loads(text))
+        )
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise ValueError(
             f'{path} is not a TOML device file: {error}; each line is like slot = "100 ms"'
@@ -64,7 +66,8 @@ def for_link(path: Path, link: Link) -> Device:
 
 def heading(device: Device) -> str:
     """The comments that go above the device's link. As JSON, no name can break out of them."""
-    record = {"format": _FORMAT, "version": _VERSION, **asdict(replace(device, fixed_quantum=device.quantum))}
+    record = {"format": _FORMAT, "version": _RECORD_VERSION if device.light else 1}
+    record |= asdict(replace(device, fixed_quantum=device.quantum))
     return (
         f"# A device with a capacitor of {units.written(device.capacitor, 'F')}, in quanta of "
         f"{units.written(device.quantum, 'J')}. Keep the next line: ehrx reads it.\n"
@@ -78,11 +81,13 @@ def recorded(path: Path) -> Device | None:
         return None
     try:
         record = json.loads(found[1])
-        files.check_format(record, _FORMAT, _VERSION)
+        files.check_format(record, _FORMAT, _RECORD_VERSION)
         values = {key: value for key, value in record.items() if key not in ("format", "version")}
         if light := values.pop("light"):
             edges = tuple(checks.number("an edge", edge) for edge in light["edges"])
             light = Light(**light | {"edges": edges, "reading": dict(light["reading"])})
+            if not isinstance(light.name, str | None) or not isinstance(light.step, int | float | None):
+                raise ValueError("its trace's name or step is not valid")
         voltage = tuple(checks.number("voltage", volts) for volts in values.pop("voltage"))
         numbers: Any = {key: checks.number(key, each) for key, each in values.items() if each is not None}
         return _checked(Device(**numbers | {"voltage": voltage, "light": light}))
@@ -96,7 +101,7 @@ def is_datasheet(path: Path) -> bool:
     """Whether a file is meant as a device file, whatever its faults."""
     with suppress(OSError, ValueError, RecursionError):
         document = files.lower_keys(tomllib.loads(files.read_text(path)))
-        return document.get("format", _FORMAT) == _FORMAT and "capacitor" in document
+        return document.get("format", _FORMAT) == _FORMAT and not {"slot", "capacitor"}.isdisjoint(document)
     return False
 
 

@@ -36,7 +36,10 @@ def make(
     out: Path | None,
 ) -> DeviceLink:
     """Write the link of the device in `file`, which is a device file or a link file that this wrote."""
-    device, stored = device_files.load(file), file if device_files.recorded(file) else None
+    device, stored = (
+        device_files.load(file, capacitor is not None),
+        file if device_files.recorded(file) else None,
+    )
     fields = RadioOptions(stored).stored
     if edited := [name for name, value in device.energies().items() if fields.get(name, value) != value]:
         warnings.warn(
@@ -88,11 +91,8 @@ def _with_harvest(
                 'a harvester needs its readings; add --trace, or give a steady harvest = "46 uW"'
             )
         return device, None, None
-    if device.harvester is None:
-        raise ValueError(
-            '--trace needs the power for each unit of a reading; add a line such as harvester = "0.23 uW"'
-        )
     reading = read(trace, options, device)
     fit, mean = reading.fit(reading.trace.values), float(reading.trace.values.mean())
     light = Light(str(trace), reading.chosen, fit.slots_per_reading, mean, fit.edges, digest(fit.harvest))
+    light = replace(light, name=reading.trace.name, step=reading.trace.step)
     return replace(device, light=light), fit.harvest, reading

@@ -13,6 +13,7 @@ import ehrx_gym
 from ehrx_baselines.studies.device import TOLERANCE, Device, digest
 from ehrx_baselines.studies.link_options import LinkOptions
 from ehrx_baselines.studies.options import Options, described
+from ehrx_baselines.studies.other_traces import read_like
 from ehrx_baselines.wording import counted, option
 from ehrx_gym.base import checks
 from ehrx_gym.base.arrays import Floats
@@ -168,15 +169,22 @@ def read(path: Path, options: ReadingOptions, device: Device | None = None, pack
 
     Where that is far from a whole number, the means over the next whole number of slots are taken.
     """
-    recorded = dict(device.light.reading) if device and device.light else {}
-    if any(getattr(options, name) not in (None, recorded.get(name)) for name in ("every", "step")):
-        recorded.pop("slots_per_reading", None)  # it was the length of another reading
-    chosen = recorded | options.given
+    if device and device.harvester is None:
+        raise ValueError(
+            '--trace needs the power for each unit of a reading; add a line such as harvester = "0.23 uW"'
+        )
+
+    def with_options(chosen: dict[str, Any]) -> "Trace":
+        signed = {"signed": chosen.get("quantity") == "voltage"}
+        return _inspect(path, options.defaults | signed | chosen, packets)
+
+    if device and device.light:
+        chosen, trace = read_like(device.light, path, options.given, with_options)
+    else:
+        chosen, trace = options.given, with_options(options.given)
     if device:
         checks.known_names("flag for a device's trace", chosen, (each.name for each in fields(LightOptions)))
     settings = options.defaults | chosen
-    signed = {"signed": chosen.get("signed", settings.get("quantity") == "voltage")}
-    trace = _inspect(path, settings | signed, packets)
     if device and "slots_per_reading" not in chosen:
         if trace.step is None:
             raise ValueError(

@@ -137,14 +137,13 @@ def run_chains(
     arrivals: Iterable[tuple[Ints, Ints]],
     length: int,
     rng: np.random.Generator,
-    doing: str = "simulating",
 ) -> Ints:
     """The decodes and the drops of each chain; a slot is played for each (regime, amount) to arrive."""
     sums = cumulative(policy.probabilities.reshape(-1, 4))
     counts = np.zeros(len(batch.receiver), dtype=np.int64)
     for done, (regimes, amounts) in enumerate(arrivals):
         if not done % _REPORT_EVERY:
-            progress.report(doing, done, length)
+            progress.report("simulating", done, length)
         draws = rng.random((batch.conditions.width, len(counts)))
         actions = pick(sums.take(batch.states(), axis=0), draws[0])
         draws[0] = draws[1]  # the harvest is given, so its draw serves for decoding

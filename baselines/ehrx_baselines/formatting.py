@@ -1,8 +1,10 @@
 """How metrics are headed and written, in the terminal and in the report alike."""
 
 from collections.abc import Mapping, Sequence
+from decimal import ROUND_CEILING
 from typing import Any
 
+from ehrx_baselines import units
 from ehrx_baselines.scoring import Row
 from ehrx_gym.scoring.references import misses_floor
 
@@ -29,6 +31,9 @@ _COLUMNS = {  # key: heading, format
     "worst_shortfall": ("worst shortfall", ".4f"),
     "pdp_ratio": ("PDP / optimal", ".3f"),
     "seeds_within": ("seeds within", "d"),
+    "outage": ("outage", ".2%"),
+    "longest_drop_run": ("longest drop run", ","),
+    "ack_volts": ("ACK from (V)", ".3f"),
     "slots": ("slots", ","),
     "seconds": ("CPU seconds", ".1f"),
 }
@@ -41,7 +46,8 @@ _TRIAL_COLUMNS = {
     "shortfall": ("final shortfall", ".4f"),
     "floor_held_share": ("ends on the floor", ".0%"),
 }
-_NAMES = {"snr_db": "SNR dB", "csi": "CSI", "harq": "HARQ"}  # of columns whose values need no format
+# Of columns whose values need no format:
+_NAMES = {"snr_db": "SNR dB", "csi": "CSI", "harq": "HARQ", "capacitor_farads": "capacitor"}
 
 
 class Columns:
@@ -74,6 +80,8 @@ class Columns:
             return "-"
         if isinstance(value, bool):
             return "yes" if value else "no"
+        if key == "capacitor_farads":
+            return units.written(value, "F", 3, ROUND_CEILING)
         if key not in self._known:
             return format(value, ".6g" if isinstance(value, float) else "")
         return format(value, f"z{form}" if (form := self._known[key][1])[0] == "." else form)  # no -0.0

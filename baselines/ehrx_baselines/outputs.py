@@ -14,7 +14,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,6 +27,8 @@ from ehrx_gym.base import files
 
 LONGEST_NAME = 255  # bytes, of a file or a folder
 ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")  # in a `repr`; it differs from one process to the next
+FIGURES = (".png", ".pdf", ".svg")
+_OTHER_FIGURES = (".eps", ".gif", ".jpeg", ".jpg", ".pgf", ".ps", ".tif", ".tiff", ".webp")
 _RESULT: ContextVar[tuple[str, list[Path]] | None] = ContextVar("result", default=None)
 
 
@@ -53,6 +55,33 @@ def prepare_file(path: Path, default_name: str) -> Path:
     if target.is_dir():
         raise ValueError(f"{target} is a folder; choose another {option('out')}")
     return target
+
+
+class Destination(NamedTuple):
+    """Where a result goes. Its figure is `named` if the user gave that file."""
+
+    folder: Path
+    figure: Path
+    named: bool
+
+    def wrote(self, others: str) -> str:
+        """The remark after the figure and the `others` are written."""
+        return f"wrote {self.figure}, and {others} to {self.folder}"
+
+
+def names_figure(path: Path) -> bool:
+    """Whether `path` is meant as a figure and not as a folder."""
+    if path.suffix.lower() in _OTHER_FIGURES and not path.is_dir():
+        raise ValueError(f"a figure is written as .png, .pdf or .svg, got {path}; change {option('out')}")
+    return path.suffix.lower() in FIGURES and not path.is_dir()
+
+
+def destination(out: files.PathLike, name: str) -> Destination:
+    """A folder that can be written. If `out` names a figure, the folder has that name without its suffix."""
+    if names_figure(path := Path(out)):
+        figure = prepare_file(path, path.name)
+        return Destination(prepare_folder(path.with_suffix("")), figure, True)
+    return Destination(prepare_folder(path), path / f"{name}.png", False)
 
 
 def prepare_kind(path: Path, suffixes: Sequence[str], wanted: str) -> str:

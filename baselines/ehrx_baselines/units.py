@@ -11,8 +11,10 @@ _KINDS = {  # SI unit: what it measures, and an example
     "W": ("a power", "10 uW"),
     "F": ("a capacitance", "470 uF"),
     "V": ("a voltage", "3.3 V"),
+    "A/F": ("a current for each farad", "2 uA/F"),
 }
 _PREFIXES = dict(zip(range(-12, 7, 3), ["p", "n", "u", "m", "", "k", "M"], strict=True))
+_TIMES = {"s": 1, "min": 60, "h": 3600, "days": 86_400}
 _LONGEST = 200
 _RANGE = (1e-18, 1e9)
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
@@ -85,9 +87,17 @@ def read(name: str, text: Any, unit: str) -> float:
 
 def written(value: float, unit: str, digits: int = 4, rounding: str = ROUND_HALF_EVEN) -> str:
     """As in "470 uF", which `read` takes back. `rounding` is a mode of the decimal module."""
+    if unit == "s" and value >= 120:
+        length, name = time_unit(value / 2)
+        return f"{rounded(value / length, digits, rounding).normalize():f} {name}"
     number = rounded(value, digits, rounding)
     power = min(max(3 * (number.adjusted() // 3), -12), 6) if value else 0
     return f"{number.scaleb(-power).normalize():f} {_PREFIXES[power]}{unit}"
+
+
+def time_unit(seconds: float) -> tuple[int, str]:
+    """The length and the name of the longest unit, from the second up, that is no longer."""
+    return max(((length, name) for name, length in _TIMES.items() if length <= seconds), default=(1, "s"))
 
 
 def rounded(value: float, digits: int, rounding: str) -> Decimal:

@@ -167,8 +167,7 @@ def _slot_tables(rules: slot.Rules, layout: Layout) -> dict[str, Array]:
     for start in range(0, len(battery), _BLOCK):
         some = slice(start, start + _BLOCK)
         event, after = slot.play(rules, battery[some], attempt[some], held[some])
-        bits: Any = sum(flag.view(np.uint8) << bit for bit, flag in enumerate(event))
-        codes[some] = bits.transpose(2, 0, 1)
+        codes[some] = codes_of(event).transpose(2, 0, 1)
         battery_after[some] = after[0].transpose(2, 0, 1)
         phase_after[some] = layout.phase(*after[1:]).transpose(2, 0, 1)
     tables = {
@@ -181,6 +180,11 @@ def _slot_tables(rules: slot.Rules, layout: Layout) -> dict[str, Array]:
     for table in tables.values():
         table.flags.writeable = False
     return tables
+
+
+def codes_of(event: Event) -> Array:
+    """The event codes, as uint8."""
+    return np.asarray(sum(flag.view(np.uint8) << bit for bit, flag in enumerate(event)))
 
 
 def _arrivals(chain: Chain) -> Arrivals:

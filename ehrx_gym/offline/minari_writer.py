@@ -84,9 +84,9 @@ def _namespace(dataset_id: str) -> str | None:
         if namespace is None or {"", "data"}.isdisjoint(namespace.split("/")):  # "data" marks a dataset
             return namespace
     raise ValueError(
-        f'a dataset\'s id has the form of "ehrx/mine-v0" or "mine-v0", got {dataset_id!r}; end it in a version '
-        'such as "-v0", and use only letters, digits, "-" and "_". A namespace needs two characters or more, '
-        'and cannot be "data"'
+        f'a dataset\'s id has the form of "ehrx/mine-v0" or "mine-v0", got {dataset_id!r}; end it in a '
+        'version such as "-v0", and use only letters, digits, "-" and "_". A namespace needs two characters '
+        'or more, and cannot be "data"'
     )
 
 

@@ -199,7 +199,8 @@ def test_compare_on_a_trace_shows_what_independence_costs(ehrx, trace):
     command = "compare --regimes 3 --min-throughput 0.38 --agent model-based --slots 50000 --trace"
     result = ehrx(command, trace, "--json").json
     rows = {row["policy"]: row for row in result["results"]}
-    assert result["simulated"] and list(rows) == ["myopic", "iid-optimal", "markov-optimal", "model-based"]
+    assert list(rows) == ["myopic", "iid-optimal", "markov-optimal", "thresholds", "model-based"]
+    assert result["simulated"] and rows["thresholds"]["pdp"] <= rows["myopic"]["pdp_high"]
     assert rows["iid-optimal"]["pdp_low"] > 3 * rows["iid-optimal"]["predicted_pdp"]
     assert rows["markov-optimal"]["pdp"] == pytest.approx(rows["markov-optimal"]["predicted_pdp"], rel=0.1)
     assert all(row["floor_held"] == (row["throughput"] >= 0.38) for row in rows.values())

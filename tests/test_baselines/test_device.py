@@ -315,7 +315,8 @@ def test_the_worked_example_prints_what_it_shows(ehrx):
     def blocks(kind):
         return "".join(re.findall(rf"^```{kind}\n(.*?)^```", page, re.S | re.M))
 
-    Path("sensor.toml").write_text(blocks("toml"))
+    for name, text in re.findall(r"as `(\w+\.toml)`.*?^```toml\n(.*?)^```", page, re.S | re.M):
+        Path(name).write_text(text)
     exec(blocks("python"), {})
     for step in blocks("console").split("$ ehrx ")[1:]:
         command, *shown = step.splitlines()

@@ -101,13 +101,13 @@ def test_a_study_replays_the_unseen_slots_without_listing_them():
 
     def prepared(slots):
         fit = traces.fit_harvest(seen, regimes=2, slots_per_reading=slots)
-        return replays.prepare(Task(Link(harvest=fit.harvest)), fit, unseen)
+        return replays.prepare(Task(Link(harvest=fit.harvest)), seen, replays.Replays(fit, unseen, 4, False))
 
     study = prepared(3)
     amounts, regimes = study.amounts.fit.to_slots(2 * DAYS)
     assert (len(study.amounts), study.amounts.mean()) == (6000, pytest.approx(7.2))
     policy = myopic(study.task.link)
-    row = study.row(replays.Candidate("myopic", policy), 4)
+    row = study.row(replays.Candidate("myopic", policy))
     assert row["pdp"] == traces.replay(policy, amounts, regimes, 4).pdp.mean
     long = prepared(5 * 10**6)
     assert len(long.amounts) == 10**10

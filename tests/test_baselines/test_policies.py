@@ -78,7 +78,7 @@ def test_a_header_has_the_policy_and_with_a_device_its_conversion(ehrx):
     ("words", "cause"),
     [
         ("show absent.json", "absent.json"),
-        ("show p.json --out map.jpg", ".png or .pdf"),
+        ("show p.json --out map.jpg", ".png, .pdf or .svg"),
         ("show p.json --battery-capacity 9", "another link"),
         ("show p.json --min-throughput 0.3", "apply only to optimal and thresholds"),
         ("export p.json --out p.json", "C header (.h)"),

@@ -230,4 +230,4 @@ def test_what_does_not_fit_gets_one_line(words, message, ehrx):
 @pytest.mark.parametrize(("chances", "scale"), [((0.3, 0.4), "linear"), ((0.3, 0.8), "log")])
 def test_a_sweeps_pdp_is_logarithmic_only_over_a_wide_range(chances, scale):
     rows = [{"channel": each} | sweep.sweep_point(Link(channel=each), 0) for each in chances]
-    assert series_plots.sweep("channel", [{}], [rows], "", None).axes[0].get_yscale() == scale
+    assert series_plots.sweep("channel", [{}], [rows], None).axes[0].get_yscale() == scale

@@ -1,6 +1,5 @@
 """Figures of training runs on one task."""
 
-import textwrap
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -12,7 +11,6 @@ from ehrx_agents import Task
 from ehrx_baselines import formatting
 from ehrx_baselines.benchmark import summary
 from ehrx_baselines.benchmark.runs import Run
-from ehrx_baselines.link_text import link_line
 from ehrx_baselines.plots import maps, style
 from ehrx_baselines.scoring import scorer_of
 from ehrx_gym import Policy, optimal
@@ -31,8 +29,6 @@ def comparison(task: Task, runs: Sequence[Run], others: Mapping[str, Policy]) ->
     shown = _first_policies(runs) if runs else others
     policies = {name: scorer.references[name] for name in ("optimal", "myopic")} | dict(shown)
     figure = style.new_figure(10, 1.4 + 3.2 * bool(runs) + _map_height(task))
-    floor = "" if task.min_throughput is None else f", floor {task.min_throughput:g}"
-    figure.suptitle(textwrap.fill(link_line(task.link) + floor, 120), fontsize=10)
     bottom: Figure | SubFigure = figure
     if runs:
         grid = figure.add_gridspec(2, 1, height_ratios=[3.2, 1.2 + _map_height(task)])
@@ -42,7 +38,7 @@ def comparison(task: Task, runs: Sequence[Run], others: Mapping[str, Policy]) ->
             _draw_curves(axes, task, runs, metric, others)
         if task.min_throughput is not None:
             axes.axhline(task.min_throughput, color=style.RED, linewidth=4, alpha=0.2, label="floor")
-        handles = top.axes[1 if floor else 0].get_legend_handles_labels()[0]
+        handles = top.axes[0 if task.min_throughput is None else 1].get_legend_handles_labels()[0]
         top.legend(handles=handles + _floor_key(task), loc="outside right center")
     for axes, (name, policy) in zip(
         bottom.subplots(1, len(policies), sharey=True), policies.items(), strict=True

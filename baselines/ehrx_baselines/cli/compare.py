@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from ehrx_agents import AGENTS
+from ehrx_baselines import outputs
 from ehrx_baselines.benchmark.isolation import cores
 from ehrx_baselines.cli import console, flags
 from ehrx_baselines.studies.link_options import LinkOptions
@@ -34,15 +35,17 @@ def compare(
     fit_share: float | None = flags.listed(
         "The share of the trace that is fitted, between 0 and 1. Default: 0.5."
     ),
-    out: flags.Out = Path("results/compare"),
+    warm_up: flags.WarmUp = False,
+    out: flags.FigureOut = Path("results/compare"),
     as_json: flags.Json = False,
 ) -> None:
     """Train agents on one link, and compare them with the optimal and the simple policies.
 
     Prints the exact scores of each agent and of the optimal, myopic, random and best threshold policies.
-    With --trace the scores come from a simulated replay, beside the myopic policy and the optima for an
-    independent and for a Markov harvest. Writes results.csv, results.json, compare.png and every policy in
-    the folder --out. The agents are those of ehrx train, and not suite 2's online learners of the same names.
+    With --trace the scores come from a simulated replay, beside the myopic policy, the optima for an
+    independent and for a Markov harvest, and thresholds that are tuned on the fitted part. Writes
+    results.csv, results.json, compare.png and every policy in the folder --out. The agents are those of ehrx
+    train, and not suite 2's online learners of the same names.
 
     Example: ehrx compare --agent q-learning,model-based --slots 100000
 
@@ -64,15 +67,17 @@ def compare(
         trace=trace,
         trace_options=trace_options,
         fit_share=fit_share,
+        warm_up=warm_up,
         out=out,
     )
     if as_json:
         console.print_json(result.document)
     else:
         console.say(repr(result))
-    console.remark(f"wrote the results, the policies and compare.png to {out}")
+    place = outputs.destination(out, "compare")
+    console.remark(place.wrote("the results and the policies"))
     if result.failed:
         raise ValueError(
             "; ".join(f"{row['policy']}, seed {row['seed']} failed: {row['error']}" for row in result.failed)
-            + f"; each traceback is in {out / 'failures'}"
+            + f"; each traceback is in {place.folder / 'failures'}"
         )

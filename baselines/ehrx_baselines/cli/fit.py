@@ -1,7 +1,5 @@
 """`ehrx fit`."""
 
-from pathlib import Path
-
 from ehrx_baselines import formatting
 from ehrx_baselines.cli import console, flags
 from ehrx_baselines.studies.link_options import LinkOptions
@@ -44,4 +42,4 @@ def fit(
         console.table([check] if check else [], ("policy", *formatting.REPLAYED), intervals=False)
     if check and check["parted"]:
         console.remark(f"warning: {fit_checks.warning(check)}")
-    console.remark(f"wrote {target} and {Path(target).with_suffix('.png')}")
+    console.remark(f"wrote {target} and {result.figure}")

@@ -1,7 +1,5 @@
 """`ehrx fit-channel`."""
 
-from pathlib import Path
-
 from ehrx_baselines.cli import console, flags
 from ehrx_baselines.scoring import Row
 from ehrx_baselines.studies.link_options import LinkOptions
@@ -55,7 +53,7 @@ def fit_channel(
         console.say(f"{fit['slots']:,} slots, of which a share of {fit['good_share']:.6f} are good.")
         console.table(result.states, list(result.states[0]))
         console.note(_verdict(fit))
-    console.remark(f"wrote {fit['file']} and {Path(fit['file']).with_suffix('.png')}")
+    console.remark(f"wrote {fit['file']} and {result.figure}")
 
 
 def _verdict(fit: Row) -> str:

@@ -65,6 +65,23 @@ Out = Annotated[
         help="The folder to write in. An earlier file that differs is kept, with the date in its name."
     ),
 ]
+FigureOut = Annotated[
+    Path,
+    typer.Option(
+        help="The folder to write in, or the figure's file as .png, .pdf or .svg. The other files then go in "
+        "a folder of its name without the suffix. An earlier file that differs, and that --out does not "
+        "name, is kept with the date in its name."
+    ),
+]
+WarmUp = Annotated[
+    bool,
+    typer.Option(
+        "--warm-up",
+        help="Take the trace to repeat, and start each replay with the charge on which that settles. "
+        "Default: start with an empty battery.",
+        rich_help_panel="Trace",
+    ),
+]
 Penalty = Annotated[float, typer.Option(help=PENALTY)]
 Floor = Annotated[
     float | None,

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ehrx_baselines import outputs
 from ehrx_baselines.cli import console, flags
 from ehrx_baselines.studies.link_options import LinkOptions
 
@@ -13,7 +14,7 @@ _MOST_SHOWN = 40  # vertices of each series, in the terminal
 def frontier(
     link_options: LinkOptions,
     series: flags.Series = None,
-    out: flags.Out = Path("results/frontier"),
+    out: flags.FigureOut = Path("results/frontier"),
     as_json: flags.Json = False,
 ) -> None:
     """Find the exact trade-off between packet drop probability and throughput.
@@ -40,4 +41,4 @@ def frontier(
         console.table(shown, (*result.settings[0], "vertex", "throughput", "pdp", "certified"))
         if len(shown) < len(rows):
             console.note(f"These are {len(shown):,} of {len(rows):,} vertices; frontier.csv has them all.")
-    console.remark(f"wrote frontier.csv, frontier.png and frontier.json to {out}")
+    console.remark(outputs.destination(out, "frontier").wrote("frontier.csv and frontier.json"))

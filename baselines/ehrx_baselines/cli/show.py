@@ -15,7 +15,7 @@ _MOST_LINES = 40
 def show(
     link_options: LinkOptions,
     policy: flags.PolicySource,
-    out: Path | None = flags.option("Also draw the map in this .png or .pdf file. Default: no file."),
+    out: Path | None = flags.option("Also draw the map in this .png, .pdf or .svg file. Default: no file."),
     in_full: bool = flags.option(
         f"Print the whole map and every rule, and do not cut them at {_MOST_LINES} lines.",
         "--all",
@@ -39,7 +39,7 @@ def show(
     from ehrx_gym.readable import chart, words
 
     if out:
-        outputs.prepare_kind(out, (".png", ".pdf"), "a .png or .pdf file")
+        outputs.prepare_kind(out, outputs.FIGURES, "a .png, .pdf or .svg file")
     problem = without_none(drop_penalty=drop_penalty, min_throughput=min_throughput)
     shown, name = policies.find(policy, link_options, problem)
     title, most = f"{name} on {link_line(shown.link)}", None if in_full or as_json else _MOST_LINES
@@ -47,7 +47,7 @@ def show(
         from ehrx_baselines.plots import maps, style
 
         made_by = outputs.made_by(shown.link, policy=name)
-        style.save(maps.of_policy(shown, title), out, named=True, made_by=made_by)
+        style.save(maps.of_policy(shown, name), out, named=True, made_by=made_by)
         console.remark(f"wrote {out}")
     texts = {"map": chart.text(shown, most), "rules": words.rules(shown, most)}
     if as_json:

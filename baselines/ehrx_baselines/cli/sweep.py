@@ -7,6 +7,7 @@ from typing import Annotated
 
 import typer
 
+from ehrx_baselines import outputs
 from ehrx_baselines.cli import console, flags
 from ehrx_baselines.studies.link_options import LinkOptions
 from ehrx_baselines.studies.trace_options import TraceOptions
@@ -44,7 +45,8 @@ def sweep(
         "With --trace, the replayed PDP decides. Default: no such limit."
     ),
     seed: int = flags.option("The random seed of the replays of --trace.", default=0, min=0, max=2**31),
-    out: flags.Out = Path("results/sweep"),
+    warm_up: flags.WarmUp = False,
+    out: flags.FigureOut = Path("results/sweep"),
     as_json: flags.Json = False,
 ) -> None:
     """Find the optimal policy at each value of one parameter.
@@ -69,13 +71,14 @@ def sweep(
         trace=trace,
         trace_options=trace_options,
         seed=seed,
+        warm_up=warm_up,
         out=out,
     )
     if as_json:
         console.print_json({"parameter": result.parameter, "results": result.rows, **result.record})
     else:
         console.say(repr(result))
-    console.remark(f"wrote sweep.csv, sweep.png and sweep.json to {out}")
+    console.remark(outputs.destination(out, "sweep").wrote("sweep.csv and sweep.json"))
 
 
 def with_negative_values(arguments: list[str]) -> list[str]:

@@ -8,14 +8,17 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib as mpl
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogFormatterSciNotation, LogLocator, MaxNLocator, NullFormatter
 
-from ehrx_baselines import outputs
+from ehrx_baselines import outputs, units
 from ehrx_baselines.scoring import Row
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 BLUE, ORANGE, GREEN, RED, PINK, SKY = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#56b4e9"
 INK, GREY = "#22272e", "#8b949e"
+PAGE_WIDTH = 7.16  # inches, of a journal's two columns
 _POLICIES = {
     "optimal": INK,
     "myopic": GREY,
@@ -51,6 +54,7 @@ _SETTINGS: Any = {
     "legend.frameon": False,
     "figure.constrained_layout.use": True,
     "pdf.fonttype": 42,  # publishers refuse the default Type 3 fonts
+    "svg.hashsalt": "ehrx",  # otherwise the names of its parts are random
 }
 
 
@@ -79,8 +83,9 @@ def colour(policy: str, among: Iterable[str] = ()) -> str:
 
 
 def encoded(figure: Figure, kind: str, dpi: int = 160, made_by: Row | None = None) -> bytes:
-    """The figure as the bytes of a "png" or "pdf" file, with `made_by` as JSON in its metadata."""
-    metadata: Row = {"CreationDate": None} if kind == "pdf" else {}  # the same figure gives the same bytes
+    """The figure as the bytes of a "png", "pdf" or "svg" file, with `made_by` as JSON in its metadata."""
+    # Without a date, the same figure gives the same bytes.
+    metadata: Row = dict.fromkeys({"pdf": ["CreationDate"], "svg": ["Date"]}.get(kind, []))
     if made_by is not None:
         metadata["Subject" if kind == "pdf" else "Description"] = json.dumps(made_by)
     buffer = io.BytesIO()
@@ -92,3 +97,25 @@ def encoded(figure: Figure, kind: str, dpi: int = 160, made_by: Row | None = Non
 def save(figure: Figure, path: Path, dpi: int = 160, named: bool = False, made_by: Row | None = None) -> None:
     """Write the figure through `outputs.write`, in the format of the suffix."""
     outputs.write(path, encoded(figure, path.suffix[1:].lower(), dpi, made_by), named)
+
+
+def save_to(figure: Figure, place: outputs.Destination, made_by: Row) -> None:
+    """Write a result's figure. One that the user named is fine enough for print."""
+    save(figure, place.figure, 300 if place.named else 160, place.named, made_by)
+
+
+def log_if_wide(axis: Axis, unit: str | None = None) -> None:
+    """Make an axis logarithmic if its values are positive and span over a factor of 10, with plain ticks.
+
+    With a `unit`, each tick has the prefix that suits its size.
+    """
+    low, high = axis.get_data_interval()
+    if 0 < 10 * low < high:
+        axis.axes.set(**{f"{axis.axis_name}scale": "log"})  # type: ignore[attr-defined]
+        axis.set_major_locator(LogLocator(subs=(1, 3) if high < 100 * low else (1,), numticks=5))
+        axis.set_major_formatter("{x:g}" if low > 1e-4 else LogFormatterSciNotation(minor_thresholds=(9, 9)))
+        axis.set_minor_formatter(NullFormatter())
+    elif unit:
+        axis.set_major_locator(MaxNLocator(4))
+    if unit:
+        axis.set_major_formatter(lambda value, _: units.written(value, unit, 3).replace(" u", " µ"))

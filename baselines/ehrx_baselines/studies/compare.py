@@ -23,11 +23,12 @@ from ehrx_baselines.plots import harvests, style
 from ehrx_baselines.scoring import Row, scorer_of
 from ehrx_baselines.studies import replays
 from ehrx_baselines.studies.link_options import LinkOptions
-from ehrx_baselines.studies.trace_options import TraceOptions, read_for_link
+from ehrx_baselines.studies.trace_options import Reading, TraceOptions, read_for_link
 from ehrx_baselines.tables import Table
 from ehrx_baselines.wording import counted, option
 from ehrx_gym import Policy
 from ehrx_gym.base import checks, files, progress
+from ehrx_gym.base.arrays import Floats
 from ehrx_gym.link import as_toml
 
 _log = logging.getLogger(__name__)
@@ -106,14 +107,13 @@ class Comparison(display.Displayed):
         It also writes the learning curves in curves.csv or, on a trace, the fitted link in link.toml.
 
         Args:
-            folder: The folder to write in. It is made if it does not exist. An earlier file that differs is
-                kept as NAME.before-DATE-TIME.SUFFIX.
+            folder: The folder to write in, or a figure's file, as for `Sweep.save`.
 
         Raises:
             ValueError: When the folder cannot be written.
         """
         with outputs.one_result():
-            self._write(outputs.prepare_folder(Path(folder)))
+            self._write(outputs.destination(folder, "compare"))
 
     def _parts(self) -> Sequence[Table | str]:
         if self.replayed is None:
@@ -129,7 +129,8 @@ class Comparison(display.Displayed):
             "Replayed metrics are simulated, not exact, with 95% intervals.",
         ]
 
-    def _write(self, folder: Path) -> None:
+    def _write(self, place: outputs.Destination) -> None:
+        folder = place.folder
         for row in self.failed:
             path = outputs.prepare_folder(folder / "failures") / f"{row['policy']}-seed{row['seed']}.txt"
             outputs.write(path, row["traceback"])
@@ -144,7 +145,7 @@ class Comparison(display.Displayed):
             outputs.write_csv(folder / "curves.csv", TrainingSuite().curves(self.runs))
         else:
             outputs.write(folder / "link.toml", as_toml(self.task.link))
-        style.save(self.figure(), folder / "compare.png", made_by=self.record)
+        style.save_to(self.figure(), place, self.record)
         outputs.write_json(folder / "results.json", self.document)
         outputs.write_csv(folder / "results.csv", self.rows)
 
@@ -163,6 +164,7 @@ def compare(
     trace: files.PathLike | None = None,
     trace_options: Mapping[str, Any] | TraceOptions | None = None,
     fit_share: float | None = None,
+    warm_up: bool = False,
     out: files.PathLike | None = None,
 ) -> Comparison:
     """Train agents on one link, and compare them with the optimal and the simple policies.
@@ -170,8 +172,9 @@ def compare(
     This is the command `ehrx compare`. Every policy is scored exactly, beside the optimal, myopic, random and
     best threshold policies. On a Markov channel, the row "independent-optimal" is the optimum that assumes
     independent slots. With a trace, the scores come from a simulated replay, and the reference policies are
-    the myopic one and the optima for an independent ("iid-optimal") and a Markov harvest ("markov-optimal").
-    A run that fails does not stop the others.
+    the myopic one, the optima for an independent ("iid-optimal") and a Markov harvest ("markov-optimal"),
+    and a threshold rule that is tuned on a replay of the fitted part ("thresholds"). A run that fails does
+    not stop the others.
 
     Args:
         link: An `ehrx_gym.Link`, the path of a link file, or a dict of a link's fields. None is the default
@@ -197,7 +200,9 @@ def compare(
             `encoding` of `ehrx_gym.traces.read_trace`, and `mean_harvest`, `regimes`, `slots_per_reading` and
             `quantity` of `ehrx_gym.traces.fit_harvest`. None keeps the defaults.
         fit_share: The share of the trace that is fitted, between 0 and 1. None is 0.5.
-        out: A folder in which to save the result, as `Comparison.save` does. It is checked before the
+        warm_up: Whether each replay starts with the settled charge, as in `ehrx_gym.traces.replay`, and not
+            with an empty battery. It needs a trace.
+        out: Where to save the result, as `Comparison.save` does. It is checked before the
             training starts. None writes nothing.
 
     Returns:
@@ -210,7 +215,8 @@ def compare(
         ModuleNotFoundError: When an agent needs torch and it is not installed.
 
     Warns:
-        RuntimeWarning: When runs failed. `Comparison.failures` has their tracebacks.
+        RuntimeWarning: When runs failed. `Comparison.failures` has their tracebacks. Also when the empty
+            start changes a replay by much.
         UserWarning: When a reference policy is left out, or cannot meet the floor on its fitted harvest.
 
     Example:
@@ -226,25 +232,29 @@ def compare(
     listed = seeds_from(seeds, seed)
     study, how, workers = None, Row(), checks.whole("workers", workers, 1)
     if trace is None:
-        if options.given or fit_share is not None:
-            raise ValueError(f"the flags for reading and fitting a trace need {option('trace')}")
+        if options.given or fit_share is not None or warm_up:
+            raise ValueError(f"the flags for reading, fitting and replaying a trace need {option('trace')}")
         task = Task(link_options.build(), drop_penalty, min_throughput)
     else:
         share = 0.5 if fit_share is None else fit_share
-        study, how = _fit_first_part(link_options, drop_penalty, min_throughput, Path(trace), options, share)
-        task = study.task
+        reading = read_for_link(Path(trace), options, link_options, refits=True)
+        seen, unseen = replays.split(reading.trace.values, share)
+        fit = reading.fit(seen, link_options)
+        task = Task(link_options.build(harvest=fit.harvest), drop_penalty, min_throughput)
+        study = replays.prepare(task, seen, replays.Replays(fit, unseen, listed[0], warm_up))
+        how = {"trace": Path(trace), "fit_share": share, "warm_up": warm_up} | _described(reading, seen)
     suite = TrainingSuite()
     chosen = suite.default_agents(task) if agents is None else agents
     entrants = suite.enter_for(task, chosen, {**suite.budget(slots)[1], **(settings or {})})
     if study is None:
         scorer_of(task)  # an infeasible floor stops here
     if out is not None:
-        folder = outputs.prepare_folder(outputs.prepare_folder(Path(out)) / "policies")
+        folder = outputs.prepare_folder(outputs.destination(out, "compare").folder / "policies")
         for entrant in entrants:
             outputs.prepare_file(folder, f"{entrant.name}-seed{max(listed)}.json")
     jobs = [Job(suite, "custom", task, entrant, each) for entrant in entrants for each in listed]
     runs, failed = _train(jobs, workers)
-    policies, rows = _on_trace(study, runs, listed[0]) if study else _exactly(task, runs)
+    policies, rows = _on_trace(study, runs) if study else _exactly(task, runs)
     record = outputs.made_by(
         task.link,
         drop_penalty=task.drop_penalty,
@@ -262,23 +272,13 @@ def compare(
     return result
 
 
-def _fit_first_part(
-    link_options: LinkOptions,
-    penalty: float,
-    floor: float | None,
-    trace: Path,
-    options: TraceOptions,
-    share: float,
-) -> tuple[replays.Study, Row]:
-    """The study, and the settings that made it."""
-    reading = read_for_link(trace, options, link_options, refits=True)
-    seen, unseen = replays.split(reading.trace.values, share)
-    fit = reading.fit(seen, link_options)
-    study = replays.prepare(Task(link_options.build(harvest=fit.harvest), penalty, floor), fit, unseen)
+def _described(reading: Reading, seen: Floats) -> Row:
+    """Log what was read, and give the settings with which it was fitted."""
     _log.info(reading.description())
     if reading.device:
-        _log.info(f"The device sets the scale, and {counted(fit.slots_per_reading, 'slot')} per reading.")
-    return study, {"trace": trace, "fit_share": share} | reading.settings | reading.fitting(seen)
+        slots = counted(reading.settings["slots_per_reading"], "slot")
+        _log.info(f"The device sets the scale, and {slots} per reading.")
+    return reading.settings | reading.fitting(seen)
 
 
 def _train(jobs: Sequence[Job], workers: int) -> tuple[list[Run], list[Row]]:
@@ -306,10 +306,10 @@ def _exactly(task: Task, runs: Sequence[Run]) -> tuple[dict[str, Policy], list[R
     return scorer.references | others, scorer.reference_rows(others) + rows
 
 
-def _on_trace(study: replays.Study, runs: Sequence[Run], seed: int) -> tuple[dict[str, Policy], list[Row]]:
+def _on_trace(study: replays.Study, runs: Sequence[Run]) -> tuple[dict[str, Policy], list[Row]]:
     candidates = study.references()
     for name in (each.name for each in candidates if not each.model_feasible):
         warnings.warn(f"the floor is infeasible for {name}, which takes its highest throughput", stacklevel=1)
     policies = {candidate.name: candidate.policy for candidate in candidates}
     candidates += [replays.Candidate(run.agent, run.policy, seed=run.seed) for run in runs]
-    return policies, [study.row(candidate, seed) for candidate in progress.track("policies", candidates)]
+    return policies, [study.row(candidate) for candidate in progress.track("policies", candidates)]

@@ -25,11 +25,12 @@ from ehrx_gym.traces.fit import regimes_of
 
 @dataclass(frozen=True)
 class Fitted:
-    """What was read, in words; a row for each state of the fitted chain; and the result as plain data."""
+    """What was read, in words; a row for each state of the fitted chain; the result as data; its plot."""
 
     description: str
     states: list[Row]
     document: Row
+    figure: Path
 
 
 def harvest(trace: Path, options: TraceOptions, link_options: LinkOptions, out: Path | None) -> Fitted:
@@ -40,10 +41,10 @@ def harvest(trace: Path, options: TraceOptions, link_options: LinkOptions, out: 
     fit = reading.fit(values, link_options)
     link = link_options.build(harvest=fit.harvest)
     record = outputs.made_by(link, trace=trace, **reading.settings)
-    target = _keep(link, harvests.trace_and_fit(values, fit, trace.name), record, trace, out)
+    target, plot = _keep(link, harvests.trace_and_fit(values, fit, trace.name), record, trace, out)
     regimes, check = _regimes(fit, values), fit_checks.check(link, fit, values)
     result = {"scale": fit.scale, "regimes": regimes, "check": check, "file": str(target)}
-    return Fitted(reading.description(), regimes, _counts(reading) | result | record)
+    return Fitted(reading.description(), regimes, _counts(reading) | result | record, plot)
 
 
 def channel(
@@ -62,7 +63,7 @@ def channel(
     fit = traces.fit_channel(log.values, **fitting)
     link = _with_channel(link_options, fit.channel)
     record = outputs.made_by(link, trace=trace, **fitting, **options.defaults | options.given)
-    target = _keep(link, channels.run_lengths(fit, trace.name), record, trace, out)
+    target, plot = _keep(link, channels.run_lengths(fit, trace.name), record, trace, out)
     result = {
         "slots": len(fit.decodes),
         "good_share": float(fit.decodes.mean()),
@@ -83,21 +84,26 @@ def channel(
     else:
         lost = missing == "zero" and log.missing > 0
         description = replace(reading, trace=heard).description(" taken as lost" if lost else None)
-    return Fitted(description, _channel_states(fit, fitting["below"]), _counts(reading) | result | record)
+    return Fitted(
+        description, _channel_states(fit, fitting["below"]), _counts(reading) | result | record, plot
+    )
 
 
-def _keep(link: Link, figure: Figure, record: Row, trace: Path, out: Path | None) -> Path:
-    """Write the link file, headed by the settings that made it, and the figure beside it."""
-    target = outputs.prepare_file(out or Path("link.toml"), "link.toml")
-    plot = target.with_suffix(".png")
+def _keep(link: Link, figure: Figure, record: Row, trace: Path, out: Path | None) -> tuple[Path, Path]:
+    """Write the link file, headed by its settings, and the figure beside it. `out` may name either."""
+    plot = out if out and outputs.names_figure(out) else None
+    target = outputs.prepare_file(
+        plot.with_suffix(".toml") if plot else out or Path("link.toml"), "link.toml"
+    )
+    plot = plot or target.with_suffix(".png")
     if trace.resolve() in (target.resolve(), plot.resolve()):
         raise ValueError(f"--out would overwrite the trace {trace}; choose another")
     # As JSON, no name can break out of its comment.
     settings = {key: json.dumps(value) for key, value in record["settings"].items() if value is not None}
     heading = "".join(f"#   {key} = {value}\n" for key, value in settings.items())
     outputs.write(target, f"# Fitted with:\n{heading}\n{as_toml(link)}", named=target == out)
-    style.save(figure, plot, made_by=record)
-    return target
+    style.save(figure, plot, named=plot == out, made_by=record)
+    return target, plot
 
 
 def _counts(reading: Reading) -> Row:

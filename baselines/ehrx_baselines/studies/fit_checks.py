@@ -8,7 +8,7 @@ import numpy as np
 from ehrx_baselines.scoring import Row
 from ehrx_gym import Link, evaluate, myopic, traces
 from ehrx_gym.base.arrays import Floats
-from ehrx_gym.traces.replaying import replay_readings
+from ehrx_gym.traces.replaying import replay_supply, supply_of
 
 MOST_SLOTS = 10_000_000
 _MOST_STATES = 100_000
@@ -39,10 +39,8 @@ def check(link: Link, fit: traces.Fit, readings: Floats) -> Row | None:
             return None
         link = replace(link, harvest=fit.harvest)
     slots = len(readings) * fit.slots_per_reading
-    # The fit closes the trace into a loop. A short one goes round, so that its empty start counts for little.
-    laps = max(min(max(5000, 20 * link.battery_capacity), MOST_SLOTS) // slots, 1)
-    policy = myopic(link)
-    predicted, replayed = evaluate(policy), replay_readings(policy, fit, np.tile(readings, laps), 0)
+    policy = myopic(link)  # the fit closes the trace into a loop, so the replay goes round it too
+    predicted, replayed = evaluate(policy), replay_supply(policy, supply_of(fit, readings), 0, warm_up=True)
     row: Row = {"policy": "myopic", "slots": slots, "trace_slots": whole, "parted": False}
     for name, estimate in (("pdp", replayed.pdp), ("throughput", replayed.throughput)):
         exact = getattr(predicted, name)

@@ -26,17 +26,17 @@ class Frontiers:
 
 
 def frontier(link_options: LinkOptions, series: Iterable[tuple[str, str]], out: Path) -> Frontiers:
-    """Find the frontier of each series, and write CSV, JSON and a plot in the folder `out`."""
+    """Find the frontier of each series, and write CSV, JSON and a plot where `out` says."""
     settings = ranges.settings(series, link_options, ranges.LINK_PARAMETERS)
     problems = [(setting, ranges.options_at(link_options, setting).build()) for setting in settings]
     ranges.warn_if_overridden(link_options.given, settings[0])
-    outputs.prepare_folder(out)
+    place = outputs.destination(out, "frontier")
     curves = [[each | row for row in _vertices(link)] for each, link in progress.track("links", problems)]
     record = outputs.made_by(problems[0][1], **ranges.recorded(settings))
     title = ranges.title(*problems[0])
-    outputs.write_csv(out / "frontier.csv", [row for own in curves for row in own])
-    outputs.write_json(out / "frontier.json", record)
-    style.save(plots.frontiers(settings, curves, title), out / "frontier.png", made_by=record)
+    outputs.write_csv(place.folder / "frontier.csv", [row for own in curves for row in own])
+    outputs.write_json(place.folder / "frontier.json", record)
+    style.save_to(plots.frontiers(settings, curves), place, record)
     return Frontiers(title, settings, curves, record)
 
 

@@ -26,6 +26,8 @@ FEEDBACK_COSTS = (1, 2, 3)
 def figures(link_options: LinkOptions, step: float, out: Path) -> tuple[list[Path], Row]:
     """Write both figures as PNG, PDF and CSV in the folder `out`; return those files and their record."""
     link, count = link_options.build(), round(1 / step)
+    if outputs.names_figure(out):
+        raise ValueError(f"there are two figures, so --out must be a folder, got {out}")
     outputs.prepare_folder(out)
     rates = [index / count for index in range(1, count + 1)]
     points = [row for rate in progress.track("harvest rates", rates) for row in pdp_rows(link, rate)]

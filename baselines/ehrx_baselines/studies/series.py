@@ -21,6 +21,16 @@ LINK_PARAMETERS = [each.name for each in fields(LinkOptions) if each.name not in
 _NEAR = Decimal("1e-9")  # a value within this share of a step from the end of its range is that end
 _MOST_VALUES, _MOST_SERIES = 10_000, 24
 _WORDS = {"snr_db": "SNR (dB)", "csi": "CSI", "harq": "HARQ"}
+_ON_AXES = {
+    "pdp": "PDP",
+    "capacitor_farads": "capacitor",
+    "min_throughput": "throughput floor (packets per slot)",
+    "throughput": "throughput (packets per slot)",
+    "channel_rate": "channel rate (bit/s/Hz)",
+    "leak": "leak (quanta per slot)",
+    "bad_run": "bad run (slots)",
+}
+_IN_QUANTA = ("battery_capacity", "sample_cost", "decode_cost", "feedback_cost", "harvest_amount")
 _LABELS = {"protocol": "{}", "snr_db": "SNR {} dB"}
 
 
@@ -93,8 +103,13 @@ def values(parameter: str, given: Iterable[Any] | str) -> list[Any]:
 
 
 def words(parameter: str) -> str:
-    """A parameter's name in a title or on an axis."""
+    """A parameter's name in a sentence."""
     return _WORDS.get(parameter, parameter.replace("_", " "))
+
+
+def on_axis(name: str) -> str:
+    """A parameter or a metric, with its unit."""
+    return _ON_AXES.get(name, words(name) + (" (quanta)" if name in _IN_QUANTA else ""))
 
 
 def label(setting: Row) -> str:

@@ -4,13 +4,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from ehrx_baselines.plots import style
 from ehrx_baselines.scoring import Row
-from ehrx_baselines.studies.series import label, words
+from ehrx_baselines.studies.series import label, on_axis
 from ehrx_gym.optimal import Frontier
 
 _COLOURS = (style.BLUE, style.GREEN, style.ORANGE, style.PINK, style.SKY, style.RED)
@@ -18,9 +17,9 @@ _MARKERS = "os^Dv"  # with the colours, 30 pairs
 
 
 @style.styled()
-def frontiers(settings: Sequence[Row], curves: Sequence[Sequence[Row]], title: str) -> Figure:
+def frontiers(settings: Sequence[Row], curves: Sequence[Sequence[Row]]) -> Figure:
     """The least PDP at each throughput floor, with a mark at each vertex."""
-    figure = _figure(title, len(settings), 7.5)
+    figure = _figure(len(settings), 5)
     axes = figure.subplots()
     for index, rows in enumerate(curves):
         throughput, drops = _column(rows, "throughput"), _column(rows, "drop_rate")
@@ -31,7 +30,7 @@ def frontiers(settings: Sequence[Row], curves: Sequence[Sequence[Row]], title: s
         )
     axes.set(xlabel="throughput floor (packets per slot)", ylabel="least PDP")
     axes.set_xlim(left=0)
-    _log_if_wide(axes)
+    style.log_if_wide(axes.yaxis)
     _legend(figure, settings, [])
     return figure
 
@@ -41,12 +40,13 @@ def sweep(
     parameter: str,
     settings: Sequence[Row],
     curves: Sequence[Sequence[Row]],
-    title: str,
     max_pdp: float | None,
 ) -> Figure:
     """PDP and throughput against the parameter: replayed and predicted, or else optimal and myopic."""
-    figure = _figure(title, len(settings), 9)
+    figure = _figure(len(settings), style.PAGE_WIDTH)
     replayed = "replayed_pdp" in curves[0][0]
+    if parameter == "battery_capacity" and "capacitor_farads" in curves[0][0]:
+        parameter = "capacitor_farads"
     missed: list[Line2D] = []
     first, second = ("replayed_", "") if replayed else ("", "myopic_")
     for axes, metric in zip(figure.subplots(1, 2, sharex=True), ("pdp", "throughput"), strict=True):
@@ -60,7 +60,9 @@ def sweep(
                 if under := [row for row in rows if row.get(key) is False]:
                     places = [row[parameter] for row in under]
                     missed = axes.plot(places, _column(under, prefix + metric), **style.MISSED)
-        axes.set(xlabel=words(parameter), ylabel=metric.replace("pdp", "PDP"))
+        axes.set(xlabel=on_axis(parameter), ylabel=on_axis(metric))
+    if parameter == "capacitor_farads":
+        style.log_if_wide(axes.xaxis, "F")
     names = ("replayed", "predicted") if replayed else ("optimal", "myopic")
     keys = [Line2D([], [], color=style.INK, linewidth=1, label=name) for name in names]
     keys[1].set_linestyle("--")
@@ -70,15 +72,14 @@ def sweep(
         )
     if max_pdp is not None:
         keys.append(figure.axes[0].axhline(max_pdp, linestyle=":", color=style.INK, label=f"PDP {max_pdp:g}"))
-    _log_if_wide(figure.axes[0])
+    style.log_if_wide(figure.axes[0].yaxis)
     _legend(figure, settings, keys + missed)
     return figure
 
 
-def _figure(title: str, count: int, width: float) -> Figure:
-    figure = style.new_figure(width, 4 + 0.2 * (count // 3))
-    figure.suptitle(title, fontsize=10, wrap=True)
-    return figure
+def _figure(count: int, width: float) -> Figure:
+    """It has no title, as in a paper. A saved one has the link in its metadata."""
+    return style.new_figure(width, 3.2 + 0.2 * (count * 2 // width))
 
 
 def _look(index: int, count: int) -> dict[str, Any]:
@@ -96,13 +97,6 @@ def _look(index: int, count: int) -> dict[str, Any]:
 
 def _column(rows: Sequence[Row], key: str) -> Any:
     return np.array([row[key] for row in rows], float)
-
-
-def _log_if_wide(axes: Axes) -> None:
-    """Make the vertical scale logarithmic if the values are positive and span more than a factor of 10."""
-    values = np.concatenate([line.get_ydata() for line in axes.lines])
-    if 0 < 10 * np.nanmin(values, initial=1) < np.nanmax(values, initial=0):
-        axes.set_yscale("log")
 
 
 def _legend(figure: Figure, settings: Sequence[Row], keys: list[Line2D]) -> None:

@@ -4,7 +4,7 @@ import logging
 import math
 import textwrap
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from decimal import ROUND_CEILING
 from pathlib import Path
 from typing import Any
@@ -15,14 +15,13 @@ from ehrx_baselines.studies import series as ranges
 from ehrx_baselines.studies.device import Device
 from ehrx_baselines.studies.link_options import LinkOptions
 from ehrx_baselines.studies.options import without_none
+from ehrx_baselines.studies.replays import Replays
 from ehrx_baselines.studies.sweep_result import Sweep
 from ehrx_baselines.studies.trace_options import TraceOptions, read_for_link
 from ehrx_baselines.wording import option
-from ehrx_gym import Link, Policy, evaluate, myopic, optimal, traces
+from ehrx_gym import Link, Simulation, evaluate, myopic, optimal
 from ehrx_gym.base import checks, files, progress
-from ehrx_gym.base.arrays import Floats
 from ehrx_gym.optimal.results import FEASIBILITY
-from ehrx_gym.traces.replaying import replay_readings
 
 _PARAMETERS = ["min_throughput", *ranges.LINK_PARAMETERS]
 _log = logging.getLogger(__name__)
@@ -39,6 +38,7 @@ def sweep(
     trace: files.PathLike | None = None,
     trace_options: Mapping[str, Any] | TraceOptions | None = None,
     seed: int = 0,
+    warm_up: bool = False,
     out: files.PathLike | None = None,
 ) -> Sweep:
     """Find the least packet drop probability (PDP) at each value of one parameter.
@@ -62,8 +62,10 @@ def sweep(
             to the predicted throughput only. None keeps the link's harvest and replays nothing.
         trace_options: How the trace is read and fitted, as for `compare`. None keeps the defaults.
         seed: The random seed of the replays.
-        out: A folder in which to save the result, as `Sweep.save` does. It is checked before the solving
-            starts. None writes nothing.
+        warm_up: Whether each replay starts with the settled charge, as in `ehrx_gym.traces.replay`, and not
+            with an empty battery. It needs a trace.
+        out: Where to save the result, as `Sweep.save` does. It is checked before the solving starts.
+            None writes nothing.
 
     Returns:
         A `Sweep`, whose table has a row for each value in each series. A floor that no policy meets is not an
@@ -76,6 +78,7 @@ def sweep(
 
     Warns:
         UserWarning: When `min_throughput` is given and also varies, so that the given value is not used.
+        RuntimeWarning: When the empty start changes a replay by much.
 
     Example:
         >>> from ehrx_baselines import sweep
@@ -102,14 +105,18 @@ def sweep(
             )
     cases = [setting | {name: value} for setting in settings for value in points]
     options.require_trace(trace)
-    replay, how = _replay(Path(trace), options, link_options, cases[0], seed) if trace else (None, {})
+    if warm_up and not trace:
+        raise ValueError(f"{option('warm_up')} needs {option('trace')}")
+    replay, how = (
+        _replay(Path(trace), options, link_options, cases[0], seed, warm_up) if trace else (None, {})
+    )
     measured = {"harvest": replay.fit.harvest} if replay else {}
     links = [ranges.options_at(link_options, case).build(**measured) for case in cases]
     ranges.warn_if_overridden(link_options.given | without_none(min_throughput=min_throughput), cases[0])
     min_throughput = min_throughput or 0.0
     floors = [checks.number("min_throughput", case.get("min_throughput", min_throughput)) for case in cases]
     if out is not None:
-        outputs.prepare_folder(Path(out))
+        outputs.destination(out, "sweep")
     # The largest comes first, so that one past the solver's limit wastes no other work.
     order = sorted(range(len(cases)), key=lambda index: -math.prod(links[index].state_shape))
     solved = {each: sweep_point(links[each], floors[each], replay) for each in progress.track("links", order)}
@@ -130,27 +137,16 @@ def sweep(
     return result
 
 
-@dataclass(frozen=True)
-class Replay:
-    """Readings, and the fit that turns them into slots. One seed gives every policy the same channel."""
-
-    fit: traces.Fit
-    readings: Floats
-    seed: int
-
-    def metrics(self, policy: Policy | None) -> Row:
-        """The replayed metrics and their intervals; all None without a policy."""
-        result = policy and replay_readings(policy, self.fit, self.readings, self.seed)
-        if result and math.isnan(result.pdp.mean):
-            raise ValueError("no packet ended in the replay; use a longer trace or --slots-per-reading")
-        return {
-            f"replayed_{name}{suffix}": result and getattr(getattr(result, name), part)
-            for name in ("pdp", "throughput")
-            for suffix, part in (("", "mean"), ("_low", "low"), ("_high", "high"))
-        }
+def _replayed(result: Simulation | None) -> Row:
+    """The replayed metrics and their intervals; all None without a result."""
+    return {
+        f"replayed_{name}{suffix}": result and getattr(getattr(result, name), part)
+        for name in ("pdp", "throughput")
+        for suffix, part in (("", "mean"), ("_low", "low"), ("_high", "high"))
+    }
 
 
-def sweep_point(link: Link, floor: float, replay: Replay | None = None) -> Row:
+def sweep_point(link: Link, floor: float, replay: Replays | None = None) -> Row:
     """The metrics of both policies. The optimal ones are None where the floor is infeasible."""
     greedy = evaluate(myopic(link))
     try:
@@ -166,7 +162,7 @@ def sweep_point(link: Link, floor: float, replay: Replay | None = None) -> Row:
         "myopic_pdp": greedy.pdp,
         "myopic_throughput": greedy.throughput,
         "myopic_feasible": greedy.throughput >= floor * (1 - FEASIBILITY),
-    } | (replay.metrics(best.policy if best else None) if replay else {})
+    } | (_replayed(replay.of(best.policy) if best else None) if replay else {})
 
 
 def _least(rows: Sequence[Row], parameter: str, max_pdp: float) -> Row | None:
@@ -177,8 +173,13 @@ def _least(rows: Sequence[Row], parameter: str, max_pdp: float) -> Row | None:
 
 
 def _replay(
-    path: Path, options: TraceOptions, link_options: LinkOptions, varied: Iterable[str], seed: int
-) -> tuple[Replay, Row]:
+    path: Path,
+    options: TraceOptions,
+    link_options: LinkOptions,
+    varied: Iterable[str],
+    seed: int,
+    warm_up: bool,
+) -> tuple[Replays, Row]:
     """The replay and its settings. A device's link keeps its harvest; any other gets a fit to the trace."""
     if names := [name for name in varied if name.startswith("harvest")]:
         raise ValueError(f"the trace gives the harvest, so {names[0]} cannot vary; leave out one of the two")
@@ -194,7 +195,12 @@ def _replay(
         f"mean of {fit.levels(readings).mean():.4g} quanta, {how}."
     )
     _log.info(textwrap.fill(remark, formatting.WIDTH))
-    return Replay(fit, readings, seed), {"trace": path, **settings, "seed": seed}
+    return Replays(fit, readings, seed, warm_up), {
+        "trace": path,
+        **settings,
+        "seed": seed,
+        "warm_up": warm_up,
+    }
 
 
 def _in_quanta(device: Device | None, value: Any) -> Any:

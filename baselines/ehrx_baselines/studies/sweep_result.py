@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 
 import pandas as pd
 from matplotlib.figure import Figure
@@ -78,23 +77,24 @@ class Sweep(display.Displayed):
             A new Matplotlib figure. Its `savefig` writes it to a file.
         """
         curves = [list(map(self._judged, own)) for own in self.curves]
-        return plots.sweep(self.parameter, self.settings, curves, self.title, self.max_pdp)
+        return plots.sweep(self.parameter, self.settings, curves, self.max_pdp)
 
     def save(self, folder: files.PathLike) -> None:
         """Write the table in sweep.csv, the settings in sweep.json and the figure in sweep.png.
 
         Args:
             folder: The folder to write in. It is made if it does not exist. An earlier file that differs is
-                kept as NAME.before-DATE-TIME.SUFFIX.
+                kept as NAME.before-DATE-TIME.SUFFIX. A name that ends in .png, .pdf or .svg is that of the
+                figure, and the other files go in a folder of that name without the suffix.
 
         Raises:
             ValueError: When the folder cannot be written.
         """
-        folder = outputs.prepare_folder(Path(folder))
+        place = outputs.destination(folder, "sweep")
         with outputs.one_result():
-            outputs.write_csv(folder / "sweep.csv", self.rows)
-            outputs.write_json(folder / "sweep.json", self.record)
-            style.save(self.figure(), folder / "sweep.png", made_by=self.record)
+            outputs.write_csv(place.folder / "sweep.csv", self.rows)
+            outputs.write_json(place.folder / "sweep.json", self.record)
+            style.save_to(self.figure(), place, self.record)
 
     def _judged(self, row: Row) -> Row:
         """The row, with whether its replay kept to the floor, which binds only the prediction."""
@@ -108,14 +108,14 @@ class Sweep(display.Displayed):
         for setting, rows in zip(self.settings, self.curves, strict=True):
             shown = [dict(self._judged(row)) for row in rows]
             for row in shown:
-                if "capacitor_farads" in row:
-                    row["capacitor_uF"] = row["capacitor_farads"] * 1e6
                 for key in ("pdp", "throughput") if replayed else ():
                     row[key], row[f"predicted_{key}"] = row[f"replayed_{key}"], row[key]
-            exact = _EXACT[:-1] if "capacitor_uF" in shown[0] else _EXACT  # as many as fit in one table
+            exact = _EXACT[:-1] if "capacitor_farads" in shown[0] else _EXACT  # as many as fit in one table
             parts += [f"{ranges.label(setting)}:"] if setting else []
             parts += [
-                Table(shown, (self.parameter, "capacitor_uF", *(formatting.REPLAYED if replayed else exact)))
+                Table(
+                    shown, (self.parameter, "capacitor_farads", *(formatting.REPLAYED if replayed else exact))
+                )
             ]
         if replayed:
             parts.append("PDP and throughput are replayed (simulated); sweep.csv has their intervals.")

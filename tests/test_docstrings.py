@@ -26,6 +26,7 @@ RECEIVED = (
     "ehrx_baselines.benchmark.suites.Family",
     "ehrx_baselines.benchmark.suites.FloorFamily",
     "ehrx_baselines.studies.compare.Comparison",
+    "ehrx_baselines.studies.sizing_result.Sizing",
     "ehrx_baselines.studies.sweep_result.Sweep",
 )
 EXPORTED = [f"{name}.{each}" for name in PACKAGES for each in importlib.import_module(name).__all__]

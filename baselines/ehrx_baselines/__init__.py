@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from ehrx_baselines.benchmark.running import published_scores, run_benchmark
     from ehrx_baselines.benchmark.trial import Trial
     from ehrx_baselines.studies.compare import compare
+    from ehrx_baselines.studies.sizing import size
     from ehrx_baselines.studies.sweep import sweep
 
 __all__ = [
@@ -26,6 +27,7 @@ __all__ = [
     "published_scores",
     "run_benchmark",
     "run_trial",
+    "size",
     "sweep",
 ]
 
@@ -35,6 +37,7 @@ _MODULES = {
     "run_benchmark": "benchmark.running",
     "published_scores": "benchmark.running",
     "compare": "studies.compare",
+    "size": "studies.sizing",
     "sweep": "studies.sweep",
 }
 

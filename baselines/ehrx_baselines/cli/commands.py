@@ -8,7 +8,9 @@ import typer
 import ehrx_gym
 from ehrx_baselines.cli import flags, help_page
 
-_NAMES = "solve evaluate show export train compare frontier sweep figures benchmark fit fit_channel device"
+_NAMES = (
+    "solve evaluate show export train compare frontier sweep figures benchmark fit fit_channel size device"
+)
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 for _name in _NAMES.split():

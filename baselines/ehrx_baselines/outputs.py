@@ -60,13 +60,16 @@ def prepare_file(path: Path, default_name: str) -> Path:
 class Destination(NamedTuple):
     """Where a result goes. Its figure is `named` if the user gave that file."""
 
+    name: str
     folder: Path
     figure: Path
     named: bool
 
-    def wrote(self, others: str) -> str:
-        """The remark after the figure and the `others` are written."""
-        return f"wrote {self.figure}, and {others} to {self.folder}"
+    def wrote(self, others: str | None = None) -> str:
+        """The remark after the figure and the `others` are written, which by default are a table's files."""
+        return (
+            f"wrote {self.figure}, and {others or f'{self.name}.csv and {self.name}.json'} to {self.folder}"
+        )
 
 
 def names_figure(path: Path) -> bool:
@@ -80,8 +83,8 @@ def destination(out: files.PathLike, name: str) -> Destination:
     """A folder that can be written. If `out` names a figure, the folder has that name without its suffix."""
     if names_figure(path := Path(out)):
         figure = prepare_file(path, path.name)
-        return Destination(prepare_folder(path.with_suffix("")), figure, True)
-    return Destination(prepare_folder(path), path / f"{name}.png", False)
+        return Destination(name, prepare_folder(path.with_suffix("")), figure, True)
+    return Destination(name, prepare_folder(path), path / f"{name}.png", False)
 
 
 def prepare_kind(path: Path, suffixes: Sequence[str], wanted: str) -> str:

@@ -41,4 +41,4 @@ def frontier(
         console.table(shown, (*result.settings[0], "vertex", "throughput", "pdp", "certified"))
         if len(shown) < len(rows):
             console.note(f"These are {len(shown):,} of {len(rows):,} vertices; frontier.csv has them all.")
-    console.remark(outputs.destination(out, "frontier").wrote("frontier.csv and frontier.json"))
+    console.remark(outputs.destination(out, "frontier").wrote())

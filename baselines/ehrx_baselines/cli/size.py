@@ -67,4 +67,4 @@ def size(
         console.print_json(result.document)
     else:
         console.say(repr(result))
-    console.remark(outputs.destination(out, "size").wrote("size.csv and size.json"))
+    console.remark(outputs.destination(out, "size").wrote())

@@ -78,7 +78,7 @@ def sweep(
         console.print_json({"parameter": result.parameter, "results": result.rows, **result.record})
     else:
         console.say(repr(result))
-    console.remark(outputs.destination(out, "sweep").wrote("sweep.csv and sweep.json"))
+    console.remark(outputs.destination(out, "sweep").wrote())
 
 
 def with_negative_values(arguments: list[str]) -> list[str]:

@@ -2,7 +2,7 @@
 
 import io
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -102,6 +102,16 @@ def save(figure: Figure, path: Path, dpi: int = 160, named: bool = False, made_b
 def save_to(figure: Figure, place: outputs.Destination, made_by: Row) -> None:
     """Write a result's figure. One that the user named is fine enough for print."""
     save(figure, place.figure, 300 if place.named else 160, place.named, made_by)
+
+
+def save_with_table(
+    figure: Figure, place: outputs.Destination, rows: Sequence[Row], document: Row, made_by: Row
+) -> None:
+    """Write a result's figure, its `rows` as CSV and its `document` as JSON."""
+    with outputs.one_result():
+        outputs.write_csv(place.folder / f"{place.name}.csv", rows)
+        outputs.write_json(place.folder / f"{place.name}.json", document)
+        save_to(figure, place, made_by)
 
 
 def log_if_wide(axis: Axis, unit: str | None = None) -> None:

@@ -34,9 +34,8 @@ def frontier(link_options: LinkOptions, series: Iterable[tuple[str, str]], out: 
     curves = [[each | row for row in _vertices(link)] for each, link in progress.track("links", problems)]
     record = outputs.made_by(problems[0][1], **ranges.recorded(settings))
     title = ranges.title(*problems[0])
-    outputs.write_csv(place.folder / "frontier.csv", [row for own in curves for row in own])
-    outputs.write_json(place.folder / "frontier.json", record)
-    style.save_to(plots.frontiers(settings, curves), place, record)
+    rows = [row for own in curves for row in own]
+    style.save_with_table(plots.frontiers(settings, curves), place, rows, record, record)
     return Frontiers(title, settings, curves, record)
 
 

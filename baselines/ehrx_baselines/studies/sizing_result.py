@@ -124,10 +124,7 @@ class Sizing(display.Displayed):
             ValueError: When the folder cannot be written.
         """
         place = outputs.destination(folder, "size")
-        with outputs.one_result():
-            outputs.write_csv(place.folder / "size.csv", self._rows)
-            outputs.write_json(place.folder / "size.json", self.document)
-            style.save_to(self.figure(), place, self._record)
+        style.save_with_table(self.figure(), place, self._rows, self.document, self._record)
 
     def _parts(self) -> Sequence[Table | str]:
         settings, marked = self._record["settings"], self.least or {}

@@ -91,10 +91,7 @@ class Sweep(display.Displayed):
             ValueError: When the folder cannot be written.
         """
         place = outputs.destination(folder, "sweep")
-        with outputs.one_result():
-            outputs.write_csv(place.folder / "sweep.csv", self.rows)
-            outputs.write_json(place.folder / "sweep.json", self.record)
-            style.save_to(self.figure(), place, self.record)
+        style.save_with_table(self.figure(), place, self.rows, self.record, self.record)
 
     def _judged(self, row: Row) -> Row:
         """The row, with whether its replay kept to the floor, which binds only the prediction."""

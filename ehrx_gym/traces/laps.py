@@ -147,7 +147,7 @@ class Laps:
         return self
 
     def settling(self) -> Iterator[None]:
-        """Play on until the settled lap, and pause after each lap that began where the one before ended.
+        """Play on until the settled lap, and pause after it and after each that goes on from the one before.
 
         A large battery can take thousands of such laps to fill or to run down. So between two of them, the
         first charge leaps to a full or an empty battery, or else into the middle of what is still possible.
@@ -156,21 +156,22 @@ class Laps:
         capacity, near = self._radio.capacity, sum(self._radio.rules[2:])
         low, high, going = np.zeros_like(start), np.full_like(start, capacity), start != end
         for leaps in itertools.cycle([False, True]):
+            if not going.any():
+                return
             rises = end > start
             low, high = (
                 np.where(rises, np.maximum(low, end), low),
                 np.where(rises, high, np.minimum(high, end)),
             )
-            if leaps:  # a tiny surplus may stand, but a deficit would be a free charge in every lap
-                going &= ((end < start) | (end > start + near)) & (high - low > near)
-            if not going.any():
-                return
-            leap = np.where(
-                rises & (high == capacity), high, np.where(~rises & (low == 0), low, (low + high) // 2)
+            leap = np.select(
+                [rises & (high == capacity), ~rises & (low == 0)], [high, low], (low + high) // 2
             )
-            start[going] = (leap if leaps else end)[going]
+            is_last = high - low <= near  # what is left of a difference is noise
+            start[going] = np.where(leaps & ~is_last, leap, end)[going]
             self._play(going)
-            if not leaps:
+            # A tiny surplus may stand, but a deficit would be a free charge in every lap.
+            going &= ~is_last & ((end < start) | (end > start + near))
+            if not leaps or not going.any():
                 yield
 
     def _play(self, chosen: Bools) -> None:

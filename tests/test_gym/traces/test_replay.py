@@ -140,6 +140,15 @@ def test_a_huge_battery_settles_in_few_laps_and_gives_no_free_charge(extra, ack,
     assert counts.decodes.item() == pytest.approx(500 - drops + (ack < NEVER) * extra / 8, abs=1)
 
 
+@pytest.mark.parametrize("capacity", [20_000, 100_000])
+def test_every_settled_run_spends_what_it_harvests(capacity):
+    """The battery keeps near the ACK's level, far below full. A lap from a full one has energy to spare."""
+    radio, amounts = Radio.of(Link())._replace(capacity=capacity), np.tile(np.repeat([0, 8], 500), 10)
+    rules = [Rule(6, level, level) for level in range(capacity // 10, capacity, capacity // 10)]
+    laps = settled(radio, amounts, rules, 16)
+    assert np.abs(laps._records[-1, loop.BATTERY] - laps._first[loop.BATTERY]).max() < 60
+
+
 def test_an_empty_start_that_matters_is_warned_of():
     policy = myopic(Link(battery_capacity=200, channel=0.9))
     with pytest.warns(

@@ -13,6 +13,10 @@ _KINDS = {  # SI unit: what it measures, and an example
     "V": ("a voltage", "3.3 V"),
     "A/F": ("a current for each farad", "2 uA/F"),
 }
+_HINTS = {
+    "harvester": ", without the unit of the readings",
+    "leakage": ', or divide a datasheet\'s current by its capacitance, as in "5 uA / 1 F"',
+}
 _PREFIXES = dict(zip(range(-12, 7, 3), ["p", "n", "u", "m", "", "k", "M"], strict=True))
 _TIMES = {"s": 1, "min": 60, "h": 3600, "days": 86_400}
 _LONGEST = 200
@@ -53,7 +57,7 @@ _DIVISOR = re.compile(
 def read(name: str, text: Any, unit: str) -> float:
     """The value in the SI `unit` of a quantity such as "4.6 mA * 3 V * 4.3 ms". It is at least 0."""
     kind, example = _KINDS[unit]
-    wanted = f'give {kind} such as "{example}"'
+    wanted = f'give {kind} such as "{example}"{_HINTS.get(name.strip("-"), "")}'
     if isinstance(text, bool) or not isinstance(text, str | int | float) or len(str(text)) > _LONGEST:
         raise ValueError(f"{name} must be one quantity of at most {_LONGEST} characters; {wanted}")
     given, words = f"{name} = {text!r}", " ".join(str(text).split())

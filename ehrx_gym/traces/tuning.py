@@ -8,6 +8,7 @@ next packet sooner, which raises the throughput and spends the reserve for the d
 import numpy as np
 
 from ehrx_gym import slot
+from ehrx_gym.markov_channel import MarkovChannel
 from ehrx_gym.optimal.rules import Rule
 from ehrx_gym.traces.laps import NEVER, Laps, Radio, Supply
 
@@ -17,23 +18,30 @@ _HEADROOM = 200  # no level is in the top 1 / 200 of the battery, which a measur
 
 
 class Tuner:
-    """Remembers the decodes and drops per slot of each level that it has tried, in `runs` settled runs."""
+    """Remembers the decodes, drops and outage per slot of each level that it has tried in `runs` runs."""
 
     def __init__(self, radio: Radio, supply: Supply, runs: int, rng: np.random.Generator) -> None:
         self._radio, self._supply, self._runs, self._rng = radio, supply.repeated(), runs, rng
-        self._rates: dict[int, tuple[float, float]] = {}
+        self._rates: dict[int, tuple[float, ...]] = {}
 
     def best(self, floor: float | None, penalty: float = 0.0) -> Rule:
         """The rule of the least PDP that reaches the floor, or comes nearest. Without one, of most reward."""
 
         def score(level: int) -> tuple[float, ...]:
-            decodes, drops = self._rates[level]
+            (decodes, drops, outage), among_equals = self._rates[level], level if level < NEVER else -1
             if floor is None:
-                return decodes - penalty * drops, level
-            return min(decodes, floor), -drops / (decodes + drops), level
+                return decodes - penalty * drops, among_equals
+            # Without outage, only chance would tell two PDPs apart, unless the channel has memory.
+            pdp = (
+                drops / (decodes + drops)
+                if outage or isinstance(self._radio.link.channel, MarkovChannel)
+                else 0
+            )
+            return min(decodes, floor), -pdp, among_equals
 
         rules, top = self._radio.rules, self._radio.capacity - self._radio.capacity // _HEADROOM
-        lowest = int(slot.least_batteries(rules)[1, slot.Action.ACK])
+        # From here on every ACK can be afforded, so one level says all that firmware needs to know.
+        lowest = int(slot.least_batteries(rules)[[1, 0], [slot.Action.ACK, slot.Action.SAMPLE_ACK]].max())
         if rules.max_attempts == 1 or lowest > top:  # there is no choice
             return self._rule(NEVER)
         levels = np.append(np.linspace(lowest, top, ABREAST - 1).astype(np.int64), NEVER)
@@ -47,7 +55,7 @@ class Tuner:
 
     def throughput(self, rule: Rule) -> float:
         """That of a rule which `best` gave. Where there was no choice, nothing was replayed, and it is 0."""
-        return self._rates.get(rule.ack_at_once, (0.0, 0.0))[0]
+        return self._rates.get(rule.ack_at_once, (0.0,))[0]
 
     def _rule(self, level: int) -> Rule:
         return Rule(self._radio.packet_cost, level, level)
@@ -55,5 +63,5 @@ class Tuner:
     def _try(self, levels: list[int]) -> None:
         if new := [level for level in levels if level not in self._rates]:
             laps = Laps(self._radio, self._supply, list(map(self._rule, new)), self._runs, self._rng)
-            rates = np.mean(laps.settled().counts[:2], axis=-1).T / self._supply.slots
+            rates = np.mean(laps.settled().counts[:3], axis=-1).T / self._supply.slots
             self._rates.update(zip(new, map(tuple, rates.tolist()), strict=True))

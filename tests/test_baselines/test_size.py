@@ -174,6 +174,32 @@ def test_on_a_steady_harvest_a_row_is_the_exact_value_of_that_link(link):
     assert row.throughput == pytest.approx(exact.throughput, rel=0.01)
 
 
+@pytest.mark.parametrize("protocol", ["adaptive", "non_adaptive"])
+def test_in_every_row_the_thresholds_leave_the_energy_for_what_they_allow(protocol):
+    table = size(*written(feedback="2.5 mJ"), 0.02, link={"channel": 0.8, "protocol": protocol}).table
+    sampling, acking = (
+        table.capacitor_farads * (table[key].astype(float) ** 2 - 4) / 2
+        for key in ("sample_volts", "ack_volts")
+    )
+    assert list(sampling) == pytest.approx([1.2e-3 if protocol == "adaptive" else 3.7e-3] * len(table))
+    assert not (acking < 3.7e-3 - 1e-12).any() and acking.notna().any() == (protocol == "adaptive")
+    assert (table.throughput[table.outage == 0] > 0.3).all()  # a surplus is not left to overflow
+
+
+def test_a_log_without_its_nights_is_refused_or_warned_of():
+    files = written()
+    log = pd.read_csv("log.csv")
+    log.query("lux > 0").to_csv("log.csv", index=False)
+    with (
+        pytest.warns(UserWarning),
+        pytest.raises(ValueError, match="12 time steps .* have no row.*missing='zero'"),
+    ):
+        size(*files, 0, link=PERFECT)
+    log[6:18].to_csv("log.csv", index=False)
+    with pytest.warns(UserWarning, match="repeat every 12 h, which is no whole number of days"):
+        assert size(*files, 0, link=PERFECT).least["capacitor_farads"] == pytest.approx(1.2e-3 / PER_FARAD)
+
+
 def test_a_reading_need_not_last_a_whole_number_of_slots():
     least = size(
         *written(np.repeat([900.0, 0], 100), step="104s", slot="10 s", sample="0.06 mJ", decode="0 J"),
@@ -238,6 +264,7 @@ def test_without_numba_the_cost_is_told_before_the_work_and_the_work_shows_progr
         ("--max-pdp 2", {}, "--max-pdp must be a finite number from 0 to 1"),
         ("--max-pdp 0.1 --min-throughput -1", {}, "--min-throughput must be"),
         ("--max-pdp 0.1 --leakage 2uA", {}, 'give a current for each farad such as "2 uA/F"'),
+        ("--max-pdp 0.1", {"harvester": "1 uW/lux"}, "without the unit of the readings"),
         ("--max-pdp 0.1 --sample-cost 2", {}, "the device file gives every energy"),
         ("--max-pdp 0.1 --out a.jpg", {}, "a figure is written as .png, .pdf or .svg"),
         (

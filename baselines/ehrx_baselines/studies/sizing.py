@@ -1,6 +1,8 @@
 """The least capacitor for a device on a log of its light, by replay and with no solver."""
 
 import logging
+import math
+import os
 import textwrap
 import warnings
 from collections.abc import Mapping
@@ -28,6 +30,7 @@ from ehrx_gym.traces.replaying import not_compiled
 _NO_ENERGIES = {"battery_capacity": 0, "sample_cost": 0, "decode_cost": 0, "feedback_cost": 0, "leak": 0}
 _RADIO = ("protocol", "max_attempts", "channel", "harq")
 _SECONDS_PER_SLOT = {"NumPy": 2.5e-3, "Numba": 1.5e-5}  # of a lap, for a whole search
+_FEW, _DAY = 0.02, 86_400  # a share of the log that changes the answer little, and seconds
 _log = logging.getLogger(__name__)
 
 
@@ -72,10 +75,12 @@ def size(
     Raises:
         ValueError: When the device, the link, the trace or another value is not valid, or `out` cannot be
             written.
+        TypeError: When `device` or `trace` is not a path.
         OSError: When a file cannot be read.
 
     Warns:
         RuntimeWarning: Before the search starts, if it will be slow without Numba.
+        UserWarning: When the log does not last a whole number of days.
 
     Example:
         >>> from pathlib import Path
@@ -94,6 +99,10 @@ def size(
         >>> round(result.least["capacitor_farads"], 3), result.least["standard_farads"]
         (0.288, 0.33)
     """
+    if not all(isinstance(each, str | os.PathLike) for each in (device, trace)):
+        raise TypeError(
+            "device and trace are the paths of a device file and of a log; save them as files first"
+        )
     max_pdp, seed = checks.probability(option("max_pdp"), max_pdp), checks.whole(option("seed"), seed)
     floor = checks.probability(option("min_throughput"), 0 if min_throughput is None else min_throughput)
     amperes = 0.0 if leakage is None else units.read(option("leakage").strip("`"), leakage, "A/F")
@@ -140,6 +149,11 @@ def _slots(reading: Reading, device: Device) -> int:
         raise ValueError(
             f"{reading.path} has negative readings, which are no harvest; leave out {option('signed')}"
         )
+    if reading.trace.absent > _FEW * len(values) and not {"missing", "every"} & reading.chosen.keys():
+        raise ValueError(
+            f"{reading.trace.absent:,} time steps of {reading.path} have no row, which would shorten it; "
+            f"give {option('missing', 'zero')} if they were dark, or else {option('missing', 'hold')}"
+        )
     if (slots := round(len(values) * each)) > MOST_SLOTS:
         raise ValueError(
             f"the log lasts {slots:,} slots, past the limit of {MOST_SLOTS:,}; give a shorter one"
@@ -149,10 +163,17 @@ def _slots(reading: Reading, device: Device) -> int:
 
 def _announce(reading: Reading, device: Device, trials: Trials) -> None:
     power = units.written((device.harvester or 0.0) * float(reading.trace.values.mean()), "W", 3)
-    lasts = f"It lasts {units.written(trials.slots * device.slot, 's', 3)}, or {trials.slots:,} slots"
+    seconds = trials.slots * device.slot
+    lasts = f"It lasts {units.written(seconds, 's', 3)}, or {trials.slots:,} slots"
     _log.info(
         textwrap.fill(f"{reading.description()} {lasts}, and its mean harvest is {power}.", formatting.WIDTH)
     )
+    if abs(math.remainder(seconds, _DAY)) > _FEW * seconds:
+        warnings.warn(
+            f"the log is taken to repeat every {units.written(seconds, 's', 3)}, which is no whole number of "
+            "days; if the harvest follows the day, give whole days with their nights",
+            stacklevel=3,
+        )
     if fix := not_compiled():
         slow, fast = (units.written(max(each * trials.lap, 5), "s", 1) for each in _SECONDS_PER_SLOT.values())
         warnings.warn(
@@ -192,5 +213,5 @@ def _too_small(factor: float | None, device: Device, leakage: float) -> str:
     needed = units.written(shown * (device.harvester or 0.0), "W", 3, ROUND_CEILING)
     return (
         f"The harvester is too small by a factor of {shown:g}. It needs at least {needed} for each unit of "
-        "a reading. Size again with a larger one."
+        f"a reading. Size again with a larger one{', or with less leakage' if leakage else ''}."
     )

@@ -138,6 +138,7 @@ class Sizing(display.Displayed):
                 for each in shown
             ):
                 shown.append(row)
+        shown = [row | {"ack_volts": row["ack_volts"] and _to_millivolts(row["ack_volts"])} for row in shown]
         table = Table(sorted(shown, key=lambda row: row["capacitor_farads"]), _SHOWN, intervals=False)
         if self.least is None:
             return [table, f"No capacitor is enough for {goal}. {self.reason}"]
@@ -149,9 +150,7 @@ class Sizing(display.Displayed):
             row["enough"] for row in self._rows if row["capacitor_farads"] == least["standard_farads"]
         ):
             standard += ", but that one misses the goal"
-        volts = {
-            name: math.ceil(each * 1000 - 1e-9) / 1000 for name, each in least["threshold_volts"].items()
-        }
+        volts = {name: _to_millivolts(each) for name, each in least["threshold_volts"].items()}
         acks = "Never acknowledge"
         if "ack" in volts:
             acks = f"From {volts['ack']:.3f} V, acknowledge a decoded packet, except on its last attempt"
@@ -159,7 +158,8 @@ class Sizing(display.Displayed):
             acks = "Acknowledge every decode at once"
         return [
             f"The least capacitor for {goal} is {_farads(least)}. The next standard (E6) size is {standard}.",
-            f"Its rule: from {volts['sample']:.3f} V, sample while the packet is not decoded. {acks}.",
+            f"The rule for {_farads(least)}: from {volts['sample']:.3f} V, sample while the packet is not "
+            f"decoded. {acks}.",
             f"In {self._runs} replays, the PDP is {least['pdp']:.4g} (95% interval {least['pdp_low']:.4g} "
             f"to {least['pdp_high']:.4g}) and the throughput {least['throughput']:.4g} packets per slot. "
             f"The outage is {least['outage']:.2%} of the slots, and the longest run of drops is "
@@ -169,3 +169,8 @@ class Sizing(display.Displayed):
 
 def _farads(row: Row) -> str:
     return units.written(row["capacitor_farads"], "F", 3, ROUND_CEILING)
+
+
+def _to_millivolts(volts: float) -> float:
+    """Rounded up, so that the energy for what a threshold allows is still there."""
+    return math.ceil(volts * 1000 - 1e-9) / 1000

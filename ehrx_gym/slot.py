@@ -83,7 +83,8 @@ def allowed(rules: Rules, battery: Ints, held: Bools) -> Bools:
 
 def least_batteries(rules: Rules) -> Ints:
     """The least battery at which each [decoded, action] is feasible, or the largest integer if at none."""
-    costs = np.indices((2, 2, 2)).reshape(3, -1).T @ np.array(rules[2:], np.int64)  # every sum of them
+    parts = np.array([rules.sample_cost, rules.decode_cost, rules.feedback_cost], np.int64)
+    costs = parts @ np.indices((2, 2, 2)).reshape(3, -1)  # every sum of them
     masks = allowed(rules, np.stack([costs, costs]), np.array([[False], [True]]))
     return np.asarray(np.where(masks, costs[:, None], np.iinfo(np.int64).max).min(axis=1))
 

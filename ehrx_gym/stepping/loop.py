@@ -73,7 +73,7 @@ def _reached_by_all(sums: Any, rows: Any, count: int, draws: Any) -> Any:
 def _loop(
     lane_of: Any, at: Any, reached: Any, has_aux: bool, has_chain: bool, leaks: bool
 ) -> Callable[..., None]:
-    """With the way to make an index and to select an outcome that is quick for one lane, or for all."""
+    """The first three are the ways to name a lane, make an index and select an outcome: for one, or all."""
 
     def loop(
         turns: int, record: Any, conditions: Any, slot_tables: Any, aux_tables: Any, sums: Any, rules: Any
@@ -121,10 +121,8 @@ def _loop(
                 charge = battery - spent[entry] + gain
                 if leaks:
                     charge -= draws[slot, -1, lane] < leak_chance
-                batteries[lane], phases[lane] = (
-                    np.minimum(np.maximum(charge, 0), capacity),
-                    phase_after[entry],
-                )
+                batteries[lane] = np.minimum(np.maximum(charge, 0), capacity)
+                phases[lane] = phase_after[entry]
                 tallies[lane] += tally[entry]
                 if has_aux:
                     auxes[lane] = following[at(place * MOVES + move[entry])]

@@ -9,7 +9,7 @@ that lap stands. So if the battery ever fills or empties, a second lap costs lit
 import copy
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -20,13 +20,15 @@ from ehrx_gym.chains.layout import layout_of
 from ehrx_gym.chains.stack import stack_of
 from ehrx_gym.chains.tables import EVENTS, MOVE, codes_of, compile_link
 from ehrx_gym.link import Link
-from ehrx_gym.optimal.rules import Rule
 from ehrx_gym.policy import Policy
 from ehrx_gym.slot import Action
 from ehrx_gym.stepping import loop
 from ehrx_gym.stepping.arrivals import Conditions
 from ehrx_gym.stepping.batch import TALLY, split_tally
 from ehrx_gym.stepping.walk import cumulative
+
+if TYPE_CHECKING:  # it loads the solver
+    from ehrx_gym.optimal.rules import Rule
 
 NEVER = 1 << 62  # a level that no battery reaches
 MOST_SLOTS = 10_000_000_000
@@ -61,11 +63,16 @@ class Radio(NamedTuple):
         return cls(link, slot.rules_of(link), link.battery_capacity, link.leak)
 
     @property
+    def dearest(self) -> int:
+        """The most that a slot can cost."""
+        return self.rules.sample_cost + self.rules.decode_cost + self.rules.feedback_cost
+
+    @property
     def packet_cost(self) -> int:
         """The least battery with which a packet can be received."""
         return int(slot.least_batteries(self.rules)[0, slot.SAMPLING].min())
 
-    def levels(self, rule: Rule) -> Ints:
+    def levels(self, rule: "Rule") -> Ints:
         """The least battery at which the rule takes each action, by [attempt, decoded, action]."""
         needs = np.minimum(slot.least_batteries(self.rules), NEVER)
         wanted = np.tile(
@@ -98,7 +105,7 @@ class Laps:
         self,
         radio: Radio,
         supply: Supply,
-        acting: Policy | Sequence[Rule],
+        acting: Policy | Sequence["Rule"],
         runs: int,
         rng: np.random.Generator,
         stretches: int | None = None,
@@ -153,16 +160,14 @@ class Laps:
         first charge leaps to a full or an empty battery, or else into the middle of what is still possible.
         """
         start, end = self._first[loop.BATTERY], self._records[-1, loop.BATTERY]  # views
-        capacity, near = self._radio.capacity, sum(self._radio.rules[2:])
+        capacity, near = self._radio.capacity, self._radio.dearest
         low, high, going = np.zeros_like(start), np.full_like(start, capacity), start != end
         for leaps in itertools.cycle([False, True]):
             if not going.any():
                 return
             rises = end > start
-            low, high = (
-                np.where(rises, np.maximum(low, end), low),
-                np.where(rises, high, np.minimum(high, end)),
-            )
+            low = np.where(rises, np.maximum(low, end), low)
+            high = np.where(rises, high, np.minimum(high, end))
             leap = np.select(
                 [rises & (high == capacity), ~rises & (low == 0)], [high, low], (low + high) // 2
             )
@@ -178,9 +183,8 @@ class Laps:
         """A lap of the chosen lanes, which are numbered rule by rule."""
         lanes, record = np.flatnonzero(chosen), self._first.compress(chosen, axis=1)
         rng, draws = copy.deepcopy(self._rng), np.empty((_BLOCK, self._conditions.width, self._runs))
-        for before, (begin, end) in zip(
-            self._records, itertools.pairwise([0, *self.ends.tolist()]), strict=True
-        ):
+        bounds = itertools.pairwise([0, *self.ends.tolist()])
+        for before, (begin, end) in zip(self._records, bounds, strict=True):
             record[loop.STATE :] = 0
             for done in range(begin, end, _BLOCK):
                 progress.report("replaying", done, self._supply.slots)
@@ -208,11 +212,9 @@ class Laps:
 
 def _tables(radio: Radio) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
     """What an action does is the same at every battery that can afford it, so one level serves for all."""
-    tables, (attempt, decoded) = (
-        compile_link(radio.link),
-        np.indices((radio.rules.max_attempts, 2)).reshape(2, -1),
-    )
-    ample = np.full(len(attempt), sum(radio.rules[2:]))
+    tables = compile_link(radio.link)
+    attempt, decoded = np.indices((radio.rules.max_attempts, 2)).reshape(2, -1)
+    ample = np.full(len(attempt), radio.dearest)
     event, (left, *after) = slot.play(radio.rules, ample, attempt, decoded == 1)
     codes = codes_of(event)
     columns = (

@@ -32,13 +32,10 @@ class Tuner:
             if floor is None:
                 return decodes - penalty * drops, among_equals
             # Without outage, only chance would tell two PDPs apart, unless the channel has memory.
-            pdp = (
-                drops / (decodes + drops)
-                if outage or isinstance(self._radio.link.channel, MarkovChannel)
-                else 0
-            )
+            pdp = drops / (decodes + drops) if outage or has_memory else 0
             return min(decodes, floor), -pdp, among_equals
 
+        has_memory = isinstance(self._radio.link.channel, MarkovChannel)
         rules, top = self._radio.rules, self._radio.capacity - self._radio.capacity // _HEADROOM
         # From here on every ACK can be afforded, so one level says all that firmware needs to know.
         lowest = int(slot.least_batteries(rules)[[1, 0], [slot.Action.ACK, slot.Action.SAMPLE_ACK]].max())

@@ -110,6 +110,12 @@ def test_leakage_leaves_a_narrow_range_and_its_lower_end_is_found():
     assert not result.table.enough.iloc[-1]
 
 
+def test_a_capacitor_that_leaks_most_of_its_charge_overnight_is_found():
+    files = written(np.repeat([9000.0, 0], 12), slot="5 s", sample="10 uJ", decode="0 J", feedback="0 J")
+    least = size(*files, 0, link=PERFECT, leakage=f"{0.8 * PER_FARAD / 43_200 / 3} A/F").least
+    assert least["capacitor_farads"] == pytest.approx(8640 * 10e-6 / (0.2 * PER_FARAD), rel=0.002)
+
+
 def test_a_harvester_that_is_too_small_gets_its_factor():
     result = size(*written(harvester="2 nW"), 0, link=PERFECT)
     assert result.least is None and result.harvester_factor == pytest.approx(
@@ -250,7 +256,7 @@ def test_without_numba_the_cost_is_told_before_the_work_and_the_work_shows_progr
     monkeypatch.setitem(sys.modules, "numba", None)
     with (
         pytest.warns(
-            RuntimeWarning, match=r'without Numba, .* about \d+ h, in place of about \d+ min; .*"fast"'
+            RuntimeWarning, match=r'without Numba, .* about \d+ h, in place of about \d+ s; .*"fast"'
         ),
         progress.watching(stop),
         pytest.raises(KeyboardInterrupt, match="trying capacitors"),

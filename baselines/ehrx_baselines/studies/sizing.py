@@ -6,7 +6,6 @@ import os
 import textwrap
 import warnings
 from collections.abc import Mapping
-from dataclasses import asdict
 from decimal import ROUND_CEILING
 from pathlib import Path
 from typing import Any
@@ -29,7 +28,8 @@ from ehrx_gym.traces.replaying import not_compiled
 
 _NO_ENERGIES = {"battery_capacity": 0, "sample_cost": 0, "decode_cost": 0, "feedback_cost": 0, "leak": 0}
 _RADIO = ("protocol", "max_attempts", "channel", "harq")
-_SECONDS_PER_SLOT = {"NumPy": 2.5e-3, "Numba": 1.5e-5}  # of a lap, for a whole search
+_DEVICE = ("slot", "sample", "decode", "feedback", "sleep", "voltage", "harvester")
+_SECONDS_PER_SLOT = {"NumPy": 2.5e-3, "Numba": 1e-5}  # of a lap, for a whole search
 _FEW, _DAY = 0.02, 86_400  # a share of the log that changes the answer little, and seconds
 _log = logging.getLogger(__name__)
 
@@ -106,10 +106,8 @@ def size(
     max_pdp, seed = checks.probability(option("max_pdp"), max_pdp), checks.whole(option("seed"), seed)
     floor = checks.probability(option("min_throughput"), 0 if min_throughput is None else min_throughput)
     amperes = 0.0 if leakage is None else units.read(option("leakage").strip("`"), leakage, "A/F")
-    given, options = (
-        device_files.load(path := Path(device), any_capacitor=True),
-        LightOptions.of(trace_options),
-    )
+    path, options = Path(device), LightOptions.of(trace_options)
+    given = device_files.load(path, any_capacitor=True)
     stored = path if device_files.recorded(path) else None
     radio = RadioOptions.of(link).build(stored, harvest=Bernoulli(), **_NO_ENERGIES)
     if options.regimes is not None:
@@ -129,11 +127,7 @@ def size(
     goal = {"max_pdp": max_pdp, "min_throughput": min_throughput, "leakage_amperes_per_farad": amperes}
     record = outputs.made_by(radio, device=path, trace=trace, **goal, **reading.chosen, seed=seed)
     record["link"] = {name: value for name, value in record["link"].items() if name in _RADIO}
-    record["device"] = {
-        name: value
-        for name, value in asdict(given).items()
-        if name in ("slot", "sample", "decode", "feedback", "sleep", "voltage", "harvester")
-    }
+    record["device"] = {name: getattr(given, name) for name in _DEVICE}
     result = Sizing(least and _answer(least), reason, factor, search.rows, voltages, trials.runs, record)
     if out is not None:
         result.save(out)

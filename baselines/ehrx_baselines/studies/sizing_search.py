@@ -50,9 +50,9 @@ class Search:
     def least(self) -> Row | None:
         """After `climb`. It also tries the next standard size, and a few more to show the curve."""
         best = min(self.rows, key=self._miss)
-        if not (best := best if best["enough"] else self._descend(best["capacitor_farads"], 1.0, _NEAR))[
-            "enough"
-        ]:
+        if not best["enough"]:
+            best = self._descend(best["capacitor_farads"], 1.0, _NEAR)
+        if not best["enough"]:
             return None
         high = best["capacitor_farads"]
         low = max(

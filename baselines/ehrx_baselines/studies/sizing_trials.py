@@ -55,6 +55,7 @@ class Trials:
         self.lap = self._supply(self._joules).slots
         self.runs = int(np.clip(_SLOTS_IN_ALL // self.lap, ABREAST, _MOST_RUNS))
         most = self.lap * (sum(getattr(device, name) for name in COSTS) + device.sleep * device.slot)
+        most *= 100 if leakage else 1  # the capacitor must then also hold what it leaks
         self._quantum = 10.0 ** math.ceil(math.log10(most / _MOST_QUANTA))
         costs: Any = {f"{name}_cost": round(getattr(device, name) / self._quantum) for name in COSTS}
         self._rules = rules_of(link)._replace(**costs)
@@ -84,17 +85,13 @@ class Trials:
         radio, supply = self._powered(farads := row["capacitor_farads"], 1.0)
         level = NEVER
         if row["ack_volts"] is not None:
-            level = min(
-                round(farads * (row["ack_volts"] ** 2 - self._device.voltage[0] ** 2) / 2 / self._quantum),
-                radio.capacity,
-            )
+            level = round(farads * (row["ack_volts"] ** 2 - self._device.voltage[0] ** 2) / 2 / self._quantum)
         rule, stretches = Rule(radio.packet_cost, level, level), _POINTS * self.lap // self.slots
         laps = Laps(radio, supply, [rule], 1, np.random.default_rng(self._seed), stretches).settled()
         once = laps.ends <= self.slots
         places = (laps.ends[once] + self._first * self.slots // len(self._joules)) % self.slots
-        return np.sort(places) * self._device.slot, self._volts(
-            laps.batteries[once][places.argsort()], farads
-        )
+        volts = self._volts(laps.batteries[once], farads)
+        return np.sort(places) * self._device.slot, volts[places.argsort()]
 
     def _measured(self, laps: Laps, rule: Rule, farads: float) -> Row:
         decodes, drops, outages, longest = (each[0] for each in laps.settled().counts)
@@ -129,8 +126,10 @@ class Trials:
 
 
 def _brightest(readings: Floats) -> int:
-    """Where the log reads highest, with ties decided by what follows. So it is the same moment at whichever
-    hour the log begins, and a replay from there meets the same draws."""
+    """Where the log reads highest, with ties decided by what follows.
+
+    That is the same moment at whichever hour the log begins, so a replay from there meets the same draws.
+    """
     ranks, span = np.unique(readings, return_inverse=True)[1], 1
     while span < len(ranks) and np.count_nonzero(ranks == ranks.max()) > 1:
         ranks = np.unique(ranks * len(ranks) + np.roll(ranks, -span), return_inverse=True)[1]

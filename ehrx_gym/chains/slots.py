@@ -42,11 +42,13 @@ class Experience:
         budget: about what factorising takes, in nanoseconds; 0 once that is the way to go.
         groups: each state's group in the coarse chain.
         latest: the latest solution of each kind of system, by state of the model.
+        anchors: those of the latest chain.
     """
 
     def __init__(self, size: int) -> None:
         self.budget: float | None = 0.0 if size <= _FEW_STATES else None
         self.groups = np.zeros(size, dtype=np.intp)
+        self.anchors: Ints = np.empty(0, np.intp)
         self.latest = {kind: np.zeros(size) for kind in ("shares", "passage", "bias")}
 
     @classmethod
@@ -104,6 +106,7 @@ class SlotChain:
             anchored = markov.anchor(self, classes, None, exact=False)
             if not self.direct and (anchored.exact or self._experience.must_iterate):
                 self._experience.latest["shares"][self._states] = anchored.stationary
+                self._experience.anchors = self._states[anchored.anchors]
                 return replace(anchored, exact=anchored.exact and self.trusted)
             self.direct, likely = True, anchored.stationary
         entries = self.matrix.tocoo()
@@ -115,7 +118,8 @@ class SlotChain:
         """The latest chain's distribution if it fits, or else the coarse chain's, a few slots on."""
         weights, backwards = self._experience.latest["shares"][self._states], self.matrix.T
         if np.abs(backwards @ weights - weights).sum() < 1e-9 * weights.sum():
-            return weights
+            # With the same anchors, the latest passage fits too.
+            return np.where(np.isin(self._states, self._experience.anchors), np.inf, weights)
         return _slots_on(backwards, 0.0, self._leaky(np.ones(len(weights)), "T"))
 
     def solver(self, anchors: Ints, leak: float) -> markov.System:

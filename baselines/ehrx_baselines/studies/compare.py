@@ -202,8 +202,8 @@ def compare(
         fit_share: The share of the trace that is fitted, between 0 and 1. None is 0.5.
         warm_up: Whether each replay starts with the settled charge, as in `ehrx_gym.traces.replay`, and not
             with an empty battery. It needs a trace.
-        out: Where to save the result, as `Comparison.save` does. It is checked before the
-            training starts. None writes nothing.
+        out: Where to save the result, as `Comparison.save` does. It is checked before the training starts.
+            None writes nothing.
 
     Returns:
         A `Comparison` with the table of scores, the policies and any failures.

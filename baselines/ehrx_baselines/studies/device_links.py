@@ -36,10 +36,8 @@ def make(
     out: Path | None,
 ) -> DeviceLink:
     """Write the link of the device in `file`, which is a device file or a link file that this wrote."""
-    device, stored = (
-        device_files.load(file, capacitor is not None),
-        file if device_files.recorded(file) else None,
-    )
+    device = device_files.load(file, any_capacitor=capacitor is not None)
+    stored = file if device_files.recorded(file) else None
     fields = RadioOptions(stored).stored
     if edited := [name for name, value in device.energies().items() if fields.get(name, value) != value]:
         warnings.warn(

@@ -1,7 +1,7 @@
 """Names for the array types that the packages pass around, and two operations on them."""
 
 from functools import reduce
-from typing import Any, TypeAlias
+from typing import Any, Final, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +11,8 @@ Bools: TypeAlias = NDArray[np.bool_]
 Floats: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[np.integer[Any]]
 Sparse: TypeAlias = Any  # a scipy.sparse.csr_array; SciPy ships no type information
+
+UNCHECKED: Final = "wrap"  # the quickest mode of `take`, for indices that are known to be in range
 
 
 def over_actions(combine: np.ufunc, table: Array) -> Array:

@@ -5,7 +5,6 @@ from collections.abc import Hashable
 from typing import Any
 
 import gymnasium as gym
-import numpy as np
 
 from ehrx_gym.base.arrays import Bools
 from ehrx_gym.mdp.model import Model
@@ -76,28 +75,12 @@ class ModelEnv(gym.Env[Any, Any]):
         self._view_tables()
 
     def _view_tables(self) -> None:
-        """A memoryview gives one item several times faster than its NumPy array does."""
-        steps, tables = self._setup.steps, self.model._tables
-        arrays = (
-            steps.firsts,
-            steps.edges.kinds,
-            tables.targets,
-            tables.events,
-            steps.masked,
-            steps.mask_kinds,
-        )
-        self._views: tuple[Any, ...] = (
-            len(self.model.actions),
-            *(each.data for each in arrays),
-            self._setup.observe.table,
-            list(steps.distinct_masks),
-        )
-        self._events: dict[int, tuple[float, dict[str, Any]]] = {}
-        self._edges: dict[int, list[float]] = {}
+        self._lookup, self._table = self._setup.steps.lookup, self._setup.observe.table
+        self._actions = len(self.model.actions)
 
     def __getstate__(self) -> dict[str, Any]:
         return {
-            name: each for name, each in vars(self).items() if name not in ("_views", "_events", "_edges")
+            name: each for name, each in vars(self).items() if name not in ("_lookup", "_table", "_actions")
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -133,8 +116,9 @@ class ModelEnv(gym.Env[Any, Any]):
             self._drawn_from, self._draws = self.np_random, []
         drawn = int(setup.steps.started((self._draws or self._draw_ahead()).pop()))
         self._state, self._played = drawn if chosen is None else chosen, 0
-        info = self._event(-1)[1] | {"action_mask": self.model.mask[self._state].astype(np.int8)}
-        return setup.observe.table[self._state].copy(), info | ({"regret": 0.0} if self._meters else {})
+        _, info, mask = self._lookup.report(setup.steps.resets[self._state])
+        info = info | {"action_mask": mask.copy()} | ({"regret": 0.0} if self._meters else {})
+        return self._table[self._state].copy(), info
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         """Play one slot.
@@ -152,24 +136,26 @@ class ModelEnv(gym.Env[Any, Any]):
                 error is also a `gymnasium.error.InvalidAction`, and the slot is not played.
             gymnasium.error.ResetNeeded: When `reset` has not been called.
         """
-        count, firsts, kinds, targets, events, masked, mask_kinds, observations, masks = self._views
+        lookup, count = self._lookup, self._actions
         if type(action) is not int or not 0 <= action < count:
             action = as_action(action, count, "model.actions")
         if (pair := self._state * count + action) < 0:
             raise reset_needed("step()")
-        if (invalid := masked[pair]) and self._setup.raises:
+        edges, invalid = lookup.pairs[pair] or lookup.pair(pair)
+        if invalid and self._setup.raises:
             raise self._setup.masked_error(self._state, action)
-        edges = self._edges.get(kinds[pair]) or self._edges_of(kinds[pair])
-        outcome = firsts[pair] + bisect_right(edges, (self._draws or self._draw_ahead()).pop())
-        self._state = state = targets[outcome]
+        outcome = lookup.firsts[pair] + bisect_right(edges, (self._draws or self._draw_ahead()).pop())
+        self._state = state = lookup.targets[outcome]
         self._played += 1
-        reward, info = self._events.get(events[outcome]) or self._event(events[outcome])
+        report = lookup.reported[outcome]
+        reward, info, mask = lookup.reports[report] or lookup.report(report)
         info = info.copy()
-        info["invalid_action"] = invalid
-        info["action_mask"] = masks[mask_kinds[state]].copy()
+        info["action_mask"] = mask.copy()
+        if invalid:
+            info["invalid_action"] = True
         if self._meters is not None:
             info["regret"] = self._meters.count(0, pair)
-        return observations[state].copy(), reward, False, False, info
+        return self._table[state].copy(), reward, False, False, info
 
     def action_masks(self) -> Bools:
         """Tell which actions are feasible now, in the form that sb3-contrib asks for.
@@ -193,13 +179,3 @@ class ModelEnv(gym.Env[Any, Any]):
     def _draw_ahead(self) -> list[float]:
         self._draws[:] = self.np_random.random(_BLOCK)[::-1].tolist()
         return self._draws
-
-    def _edges_of(self, kind: int) -> list[float]:
-        self._edges[kind] = [*self._setup.steps.edges.of_kind(kind).tolist(), np.inf]
-        return self._edges[kind]
-
-    def _event(self, code: int) -> tuple[float, dict[str, Any]]:
-        steps = self._setup.steps
-        info = {name: values.item(code) for name, values in steps.metrics.items()}
-        self._events[code] = steps.rewards.item(code), info | {"invalid_action": False, "action_mask": None}
-        return self._events[code]

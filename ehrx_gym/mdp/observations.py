@@ -2,13 +2,15 @@
 
 import copy
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from gymnasium import spaces
 
-from ehrx_gym.base.arrays import Array, Ints
+from ehrx_gym.base.arrays import UNCHECKED, Array, Ints
 from ehrx_gym.chains.layout import Layout
 from ehrx_gym.mdp.states import components, ranks
 from ehrx_gym.stepping.observations import Observer
@@ -17,7 +19,8 @@ _STEPS = 16  # of a component's thermometer
 _MOST_FEATURES = 500_000_000  # over all states; 2 GB
 
 
-class Observations(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Observations:
     """The observation of every state in one form. It is called as an `Observer` is."""
 
     mode: str
@@ -29,7 +32,14 @@ class Observations(NamedTuple):
         return copy.deepcopy(self.space)
 
     def __call__(self, states: Ints) -> Array:
-        return self.table.take(states, axis=0)
+        return self._narrow.take(states, axis=0, mode=UNCHECKED).astype(self.table.dtype, copy=False)
+
+    @cached_property
+    def _narrow(self) -> Array:
+        """The table in fewer bytes, for the processor's cache, if NumPy copies such rows quickly."""
+        if self.mode != "state" or self.table.shape[1].bit_count() > 1:
+            return self.table
+        return self.table.astype(np.min_scalar_type(min(self.table.min(), ~self.table.max(), -1)))
 
 
 def observations(states: Sequence[Any], mode: str, layout: Layout | None) -> Observations | None:

@@ -13,10 +13,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ehrx_gym.base.arrays import Floats, Ints
+from ehrx_gym.base.arrays import UNCHECKED, Floats, Ints
 from ehrx_gym.mdp.tables import Tables
 
-_MOST_CELLS, _ALL_CELLS = 4096, 1 << 21  # for one kind, and for all together
+_ENOUGH_CELLS = 4096  # for one kind
+_FREE_CELLS, _MOST_CELLS = 1 << 17, 1 << 21  # for all kinds together; the first stay in the processor's cache
+_MANY = 30  # draws to search for, from which NumPy's calls save more than they cost
 _ROUNDING = 1e-9  # of an edge, in cells
 
 
@@ -52,11 +54,12 @@ class Edges(NamedTuple):
 
 
 class Sampler:
-    """For a batch. `firsts` has the first outcome of each pair."""
+    """For a batch. `firsts` has the first outcome of each pair, and `outcomes` two int32 for each outcome."""
 
-    def __init__(self, tables: Tables, firsts: Ints, edges: Edges) -> None:
+    def __init__(self, firsts: Ints, edges: Edges, outcomes: Ints) -> None:
         count, most = len(edges.ends) - 1, int(np.diff(edges.ends).max()) + 1
-        self._cells, self._edges = int(np.clip(_ALL_CELLS // count, 1, _MOST_CELLS)), edges
+        self._cells = max(min(_ENOUGH_CELLS, _MOST_CELLS // count), _FREE_CELLS // count, 1)
+        self._edges = edges
         self._places = np.full((count, self._cells), -1, np.min_scalar_type(-most))
         starts = np.arange(self._cells)
         bounds = np.array([starts - _ROUNDING, starts + 1 + _ROUNDING])
@@ -64,39 +67,35 @@ class Sampler:
             low, high = np.searchsorted(edges.of_kind(kind) * self._cells, bounds)
             self._places[kind] = np.where(low == high, low, -1)
         # Two numbers to a word halve the misses of the processor's cache.
-        self._pairs = _packed(firsts, edges.kinds * self._cells)
-        self._outcomes = _packed(tables.targets, tables.events)
+        self._pairs = firsts.astype(np.int64) << 32 | edges.kinds * self._cells
+        self._outcomes = outcomes.view(np.int64)[:, 0]
 
     def __call__(self, pairs: Ints, draws: Floats) -> tuple[Ints, Ints]:
-        """The next state and the event of each pair."""
-        outcomes, cells = _unpacked(self._pairs.take(pairs))
+        """The two numbers of each pair's outcome."""
+        outcomes, cells = _unpacked(self._pairs.take(pairs, mode=UNCHECKED))
         cells += (draws * self._cells).astype(np.int64)
-        places = self._places.take(cells)
+        places = self._places.take(cells, mode=UNCHECKED)
         [unsure] = (places < 0).nonzero()
-        if len(unsure):
-            places[unsure] = self._search(self._edges.kinds[pairs[unsure]], draws[unsure])
+        if len(unsure) >= _MANY:
+            places[unsure] = self._search(cells[unsure] // self._cells, draws[unsure])
+        elif len(unsure):
+            ends, sums = self._edges.ends.data, self._edges.sums.data
+            for each in unsure.tolist():
+                low = ends[kind := cells.item(each) // self._cells]
+                places[each] = bisect_right(sums, draws.item(each), low, ends[kind + 1]) - low
         outcomes += places
-        return _unpacked(self._outcomes.take(outcomes))
+        high, low = _unpacked(self._outcomes.take(outcomes, mode=UNCHECKED))
+        return (low, high) if np.little_endian else (high, low)
 
-    def _search(self, kinds: Ints, draws: Floats) -> Ints | list[int]:
+    def _search(self, kinds: Ints, draws: Floats) -> Ints:
         """The number of edges that each draw has reached."""
         _, ends, sums = self._edges
-        if len(draws) < 30:  # NumPy's calls would cost more than they save
-            bounds, view = ends.data, sums.data
-            return [
-                bisect_right(view, draw, bounds[kind], bounds[kind + 1]) - bounds[kind]
-                for kind, draw in zip(kinds.tolist(), draws.tolist(), strict=True)
-            ]
         low, high = ends[kinds], ends[kinds + 1]
         for _ in range(int((high - low).max()).bit_length()):
             middles = (low + high) >> 1
             beyond = (low < high) & (draws >= sums.take(middles, mode="clip"))
             low, high = np.where(beyond, middles + 1, low), np.where(beyond, high, middles)
         return np.asarray(low - ends[kinds])
-
-
-def _packed(high: Ints, low: Ints) -> Ints:
-    return high.astype(np.int64) << 32 | low
 
 
 def _unpacked(words: Ints) -> tuple[Ints, Ints]:

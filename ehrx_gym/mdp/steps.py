@@ -3,8 +3,9 @@
 import sys
 import warnings
 from collections.abc import Mapping
+from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -21,23 +22,73 @@ _TAKEN = ("action_mask", "invalid_action", "regret", "mean_regret", "episode", "
 _TAKEN_PREFIXES = ("_", "final_obs", "final_info", "TimeLimit.")
 
 
-class Steps(NamedTuple):
-    """A model's tables, arranged for drawing. A last event, in which all is 0, describes a reset."""
+@dataclass(frozen=True, eq=False)
+class Steps:
+    """A model's tables, arranged so that a step reads few places in memory.
+
+    A *report* is all that a step tells beside its observation: an event, and the mask of the next state. In
+    that of a reset the event is −1, and all its metrics are 0.
+    """
 
     firsts: Ints  # [pair]: its first outcome; for a masked one, that of the first feasible action
     edges: Edges
-    rewards: Floats  # [event]
-    metrics: dict[str, Array]  # [event]
     masked: Bools  # [pair]
-    masks: Array  # [state, action], as int8; the rows are padded to a power of 2, which NumPy copies faster
-    distinct_masks: Array  # as int8
-    mask_kinds: Ints  # [state]: its row in `distinct_masks`
+    outcomes: Ints  # [outcome]: the next state and the report, side by side
+    resets: Ints  # [state]: the report of a reset to it
+    events: Ints  # [report]
+    rewards: Floats  # [report]
+    metrics: dict[str, Array]  # [report]
+    masks: Array  # [report, action], as int8; the rows are padded to a power of 2, which NumPy copies faster
     starts: Ints  # the states of the first slot
     start_sums: Floats
 
     def started(self, draws: Any) -> Ints:
         """The state of the first slot, for each uniform draw."""
         return np.asarray(self.starts[np.searchsorted(self.start_sums, draws, side="right")])
+
+    @cached_property
+    def sampler(self) -> Sampler:
+        """For a batch."""
+        return Sampler(self.firsts, self.edges, self.outcomes)
+
+    @cached_property
+    def lookup(self) -> "Lookup":
+        """For single environments."""
+        return Lookup(self)
+
+
+class Lookup:
+    """The steps as Python's own objects, which give one item several times faster than an array does.
+
+    Attributes:
+        pairs: what `pair` has given for each, or None.
+        reports: what `report` has given for each, or None.
+    """
+
+    def __init__(self, steps: Steps) -> None:
+        self._steps = steps
+        self.firsts, self.targets, self.reported = (each.data for each in (steps.firsts, *steps.outcomes.T))
+        self.pairs: list[tuple[list[float], bool] | None] = [None] * len(steps.firsts)
+        self.reports: list[tuple[float, dict[str, Any], Array] | None] = [None] * len(steps.events)
+        self._kinds: dict[tuple[int, bool], tuple[list[float], bool]] = {}
+        self._actions = len(steps.firsts) // len(steps.resets)
+
+    def pair(self, pair: int) -> tuple[list[float], bool]:
+        """Its edges, and whether it is masked. Pairs that are alike share one tuple."""
+        edges = self._steps.edges
+        kind, masked = key = edges.kinds.item(pair), self._steps.masked.item(pair)
+        if key not in self._kinds:
+            self._kinds[key] = edges.of_kind(kind).tolist(), masked
+        self.pairs[pair] = self._kinds[key]
+        return self._kinds[key]
+
+    def report(self, report: int) -> tuple[float, dict[str, Any], Array]:
+        """Its reward, its info and its mask, of which the last two are to be copied."""
+        steps = self._steps
+        info = {name: values.item(report) for name, values in steps.metrics.items()}
+        info |= {"invalid_action": False, "action_mask": None}
+        found = self.reports[report] = steps.rewards.item(report), info, steps.masks[report, : self._actions]
+        return found
 
 
 @lru_cache(maxsize=2)
@@ -47,19 +98,23 @@ def steps_of(model: Model) -> Steps:
     own = np.arange(mask.size).reshape(mask.shape)
     played = np.where(mask, own, own[:, :1] + mask.argmax(axis=1)[:, None]).ravel()
     masks = np.pad(mask, [(0, 0), (0, 2 ** (count - 1).bit_length() - count)]).astype(np.int8)
-    _, examples, kinds = np.unique(
+    _, examples, resets = np.unique(
         masks.view(f"S{masks.shape[1]}")[:, 0], return_index=True, return_inverse=True
     )
+    keys = (tables.events + np.int64(1)) * len(examples) + resets[tables.targets]
+    distinct = np.union1d(range(len(examples)), keys)
+    events, kinds = np.divmod(distinct - len(examples), len(examples))
     starts = np.flatnonzero(tables.first_slot)
     return Steps(
         firsts=tables.ends[played],
         edges=Edges.of(tables, played),
-        rewards=np.append(tables.weighted(model._reward), 0.0),
-        metrics={name: np.append(each, each.dtype.type(0)) for name, each in tables.metrics.items()},
         masked=~mask.ravel(),
-        masks=masks,
-        distinct_masks=masks[examples, :count],
-        mask_kinds=kinds.astype(np.min_scalar_type(len(examples))),
+        outcomes=np.stack([tables.targets, distinct.searchsorted(keys)], axis=1, dtype=np.int32),
+        resets=resets,
+        events=events,
+        rewards=np.append(tables.weighted(model._reward), 0.0)[events],
+        metrics={name: np.append(each, each.dtype.type(0))[events] for name, each in tables.metrics.items()},
+        masks=masks[examples[kinds]],
         starts=starts,
         start_sums=tables.first_slot[starts].cumsum()[:-1],
     )
@@ -95,11 +150,6 @@ class ModelSetup:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return ModelSetup, (self.model, self.observe.mode, "raise" if self.raises else "idle")
-
-    @cached_property
-    def sampler(self) -> Sampler:
-        """For a batch."""
-        return Sampler(self.model._tables, self.steps.firsts, self.steps.edges)
 
     @property
     def reward_weights(self) -> dict[str, float]:

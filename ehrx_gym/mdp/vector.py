@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from gymnasium.vector import AutoresetMode
 
-from ehrx_gym.base.arrays import Array, Bools, Floats, Ints
+from ehrx_gym.base.arrays import UNCHECKED, Array, Bools, Floats, Ints
 from ehrx_gym.mdp.model import Model
 from ehrx_gym.mdp.steps import ModelSetup
 from ehrx_gym.stepping import infos
@@ -84,7 +84,7 @@ class ModelVectorEnv(NativeBatch):
         chosen, _ = self._begin_reset(seed, options)
         self._restart(chosen, self._draw(chosen), given)
         nothing = np.zeros(self.num_envs)
-        observations, info = self._report(np.full(self.num_envs, -1), nothing > 0, nothing)
+        observations, info = self._report(self._setup.steps.resets[self._states], nothing > 0, nothing)
         return observations, info if chosen.all() else infos.only(info, chosen)
 
     def step(self, actions: Any) -> tuple[Array, Floats, Bools, Bools, dict[str, Any]]:
@@ -105,30 +105,30 @@ class ModelVectorEnv(NativeBatch):
         """
         setup = self._setup
         actions = self._checked(actions)
-        ended, pairs = self._ended(), self._states * self._actions + actions
-        invalid = setup.steps.masked.take(pairs)
+        ended, pairs = self._ended(), self._states * self._actions
+        pairs += actions
+        invalid = setup.steps.masked.take(pairs, mode=UNCHECKED)
         if setup.raises:
             for index in np.flatnonzero(invalid if ended is None else invalid & ~ended):
                 raise setup.masked_error(self._states[index], actions[index], f" of environment {index}")
         draws = self._draw()
-        self._states, events = setup.sampler(pairs, draws)
+        self._states, reports = setup.steps.sampler(pairs, draws)
         self._clock += 1
         lost = 0.0 if self._meters is None else self._meters.count(0, pairs, ended)
         if ended is not None:  # for these, this step is the reset
             self._restart(ended, draws)
-            events[ended], invalid[ended] = -1, False
-        observations, info = self._report(events, invalid, lost)
+            reports[ended], invalid[ended] = setup.steps.resets[self._states[ended]], False
+        observations, info = self._report(reports, invalid, lost)
         terminated, truncated = np.zeros(self.num_envs, dtype=bool), np.zeros(self.num_envs, dtype=bool)
         if self._first_deadline <= self._clock:
             truncated = self._deadline <= self._clock
             if self.autoreset_mode is AutoresetMode.SAME_STEP:
                 final, going_on = infos.final(observations, info, truncated), ~truncated
                 self._restart(truncated, self._draw(truncated))
-                observations, info = self._report(
-                    np.where(going_on, events, -1), invalid & going_on, lost * going_on
-                )
+                shown = np.where(going_on, reports, setup.steps.resets[self._states])
+                observations, info = self._report(shown, invalid & going_on, lost * going_on)
                 info |= final
-        return observations, setup.steps.rewards.take(events), terminated, truncated, info
+        return observations, setup.steps.rewards.take(reports, mode=UNCHECKED), terminated, truncated, info
 
     def action_masks(self) -> Bools:
         """Tell which actions are feasible now in each environment.
@@ -153,12 +153,12 @@ class ModelVectorEnv(NativeBatch):
         )
         self._count_from_now(chosen)
 
-    def _report(self, events: Ints, invalid: Bools, regret: Any) -> tuple[Array, dict[str, Any]]:
+    def _report(self, reports: Ints, invalid: Bools, regret: Any) -> tuple[Array, dict[str, Any]]:
         """The present observations, and the `info` of what led to them."""
         steps = self._setup.steps
-        info = {name: values.take(events) for name, values in steps.metrics.items()}
+        info = {name: values.take(reports, mode=UNCHECKED) for name, values in steps.metrics.items()}
         info["invalid_action"] = invalid
-        info["action_mask"] = steps.masks.take(self._states, axis=0)[:, : self._actions]
+        info["action_mask"] = steps.masks.take(reports, axis=0, mode=UNCHECKED)[:, : self._actions]
         if self._meters is not None:
             info["regret"] = regret
         return self._setup.observe(self._states), infos.from_all(info, self.num_envs)

@@ -7,7 +7,6 @@ import numpy as np
 from ehrx_gym.base import progress
 from ehrx_gym.base.arrays import Floats, Ints
 from ehrx_gym.mdp.model import Model
-from ehrx_gym.mdp.sampler import Sampler
 from ehrx_gym.mdp.steps import steps_of
 from ehrx_gym.stepping.walk import cumulative
 
@@ -38,7 +37,6 @@ class _Player:
     def __init__(self, model: Model, policy: Floats, rng: np.random.Generator) -> None:
         self.steps, self._tables, self._sums = steps_of(model), model._tables, cumulative(policy)
         self._rng, [self._choices] = rng, rng.spawn(1)
-        self._sampler: Sampler | None = None
         self._columns = np.ascontiguousarray(self._sums.T[:-1])
 
     def alone(self, states: Ints, slots: int) -> Ints:
@@ -63,7 +61,6 @@ class _Player:
 
     def abreast(self, states: Ints, slots: int) -> Ints:
         """The next slots of several episodes, in the same form."""
-        sample = self._sampler = self._sampler or Sampler(self._tables, self.steps.firsts, self.steps.edges)
         shape, states = (slots, len(states)), states.astype(np.intp)
         log = np.empty((3, *shape), np.int32)
         for slot, (choices, draws) in enumerate(
@@ -72,6 +69,6 @@ class _Player:
             pairs = states * self._sums.shape[1]
             for column in self._columns:
                 pairs += column.take(states) <= choices
-            states, log[2, slot] = sample(pairs, draws)
-            log[0, slot], log[1, slot] = pairs, states
+            states, reports = self.steps.sampler(pairs, draws)
+            log[0, slot], log[1, slot], log[2, slot] = pairs, states, self.steps.events.take(reports)
         return log.swapaxes(1, 2)

@@ -12,6 +12,8 @@ from gymnasium.vector import AutoresetMode
 from scipy import sparse
 
 from ehrx_gym import ENV_ID, Link, mdp, models, myopic, score, wrappers
+from ehrx_gym.mdp import sampler
+from ehrx_gym.mdp.steps import steps_of
 from ehrx_gym.wrappers import MaskInObservation, RegretMeter, VectorRegretMeter
 from support import MARKOV, MODES
 
@@ -275,9 +277,12 @@ def test_a_meter_warns_once_of_a_wrapper_that_changes_the_reward(stack, name):
     ] == [True] * (stack in CHANGED)
 
 
+@pytest.mark.parametrize("free_cells", [0, sampler._FREE_CELLS])
 @pytest.mark.parametrize("outcomes", [1, 3, 200, 5000])
-def test_a_large_batch_takes_the_outcome_that_its_draw_falls_in(outcomes):
+def test_a_large_batch_takes_the_outcome_that_its_draw_falls_in(outcomes, free_cells, monkeypatch):
     """With more outcomes, ever more draws fall in a cell with an edge, and at last there are no cells."""
+    monkeypatch.setattr(sampler, "_FREE_CELLS", free_cells)
+    steps_of.cache_clear()
     generator = np.random.default_rng(outcomes)
     rows = np.zeros((3, outcomes))
     for row, count in zip(rows, (1, outcomes // 2 + 1, outcomes), strict=True):
@@ -290,3 +295,25 @@ def test_a_large_batch_takes_the_outcome_that_its_draw_falls_in(outcomes):
     draws = copy.deepcopy(envs.np_random).random(3000)
     expected = (rows.cumsum(axis=1)[actions] <= draws[:, None]).sum(axis=1)
     assert np.array_equal(envs.step(actions)[0], expected)
+
+
+@pytest.mark.parametrize("far", [0, 127, 128, -128, -129, 1 << 15, 1 << 31, -(1 << 40)])
+def test_a_batch_shows_components_of_any_size(far):
+    model = mdp.Model(lambda state, action, draw: ((action * far, 0), {"m": 1}), (0, 0), [0, 1], "m")
+    envs = gym.make_vec(ID, 2, model=model, observation="state")
+    envs.reset()
+    assert data_equivalence(envs.step([1, 0])[0], np.array([[far, 0], [0, 0]]))
+
+
+def test_what_a_step_returns_can_be_changed_without_harm_to_any_environment(sensor):
+    def run():
+        env = gym.make(ID, model=sensor)
+        for returned in (env.reset(seed=0), *map(env.step, [0, 1, 1] * 9)):
+            yield copy.deepcopy(returned)
+            returned[0][:] = returned[-1]["action_mask"][:] = 9
+            returned[-1].clear()
+
+    steps_of.cache_clear()
+    first = list(run())
+    assert data_equivalence(tuple(first), tuple(run()))
+    assert all(list(each[-1]["action_mask"]) == [1, each[0][0] > 0] for each in first)

@@ -7,6 +7,7 @@ from typing import Any
 import gymnasium as gym
 
 from ehrx_gym.base.arrays import Bools
+from ehrx_gym.mdp.lookup import lookup_of
 from ehrx_gym.mdp.model import Model
 from ehrx_gym.mdp.steps import ModelSetup
 from ehrx_gym.stepping import tally
@@ -75,7 +76,7 @@ class ModelEnv(gym.Env[Any, Any]):
         self._view_tables()
 
     def _view_tables(self) -> None:
-        self._lookup, self._table = self._setup.steps.lookup, self._setup.observe.table
+        self._lookup, self._table = lookup_of(self._setup.steps), self._setup.observe.table
         self._actions = len(self.model.actions)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -116,8 +117,8 @@ class ModelEnv(gym.Env[Any, Any]):
             self._drawn_from, self._draws = self.np_random, []
         drawn = int(setup.steps.started((self._draws or self._draw_ahead()).pop()))
         self._state, self._played = drawn if chosen is None else chosen, 0
-        _, info, mask = self._lookup.report(setup.steps.resets[self._state])
-        info = info | {"action_mask": mask.copy()} | ({"regret": 0.0} if self._meters else {})
+        _, info, masks = self._lookup.report(setup.steps.resets[self._state])
+        info = info | {"action_mask": next(masks)} | ({"regret": 0.0} if self._meters else {})
         return self._table[self._state].copy(), info
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
@@ -136,25 +137,26 @@ class ModelEnv(gym.Env[Any, Any]):
                 error is also a `gymnasium.error.InvalidAction`, and the slot is not played.
             gymnasium.error.ResetNeeded: When `reset` has not been called.
         """
-        lookup, count = self._lookup, self._actions
-        if type(action) is not int or not 0 <= action < count:
-            action = as_action(action, count, "model.actions")
-        if (pair := self._state * count + action) < 0:
+        lookup = self._lookup
+        if type(action) is not int or not 0 <= action < self._actions:
+            action = as_action(action, self._actions, "model.actions")
+        if (before := self._state) < 0:
             raise reset_needed("step()")
-        edges, invalid = lookup.pairs[pair] or lookup.pair(pair)
+        skipped, edges, invalid = (lookup.choices[before] or lookup.choices_in(before))[action]
         if invalid and self._setup.raises:
-            raise self._setup.masked_error(self._state, action)
-        outcome = lookup.firsts[pair] + bisect_right(edges, (self._draws or self._draw_ahead()).pop())
+            raise self._setup.masked_error(before, action)
+        place = skipped + bisect_right(edges, (self._draws or self._draw_ahead()).pop())
+        outcome = lookup.firsts[before] + place
         self._state = state = lookup.targets[outcome]
         self._played += 1
         report = lookup.reported[outcome]
-        reward, info, mask = lookup.reports[report] or lookup.report(report)
+        reward, info, masks = lookup.reports[report] or lookup.report(report)
         info = info.copy()
-        info["action_mask"] = mask.copy()
+        info["action_mask"] = next(masks)
         if invalid:
             info["invalid_action"] = True
         if self._meters is not None:
-            info["regret"] = self._meters.count(0, pair)
+            info["regret"] = self._meters.count(0, before * self._actions + action)
         return self._table[state].copy(), reward, False, False, info
 
     def action_masks(self) -> Bools:

@@ -51,45 +51,6 @@ class Steps:
         """For a batch."""
         return Sampler(self.firsts, self.edges, self.outcomes)
 
-    @cached_property
-    def lookup(self) -> "Lookup":
-        """For single environments."""
-        return Lookup(self)
-
-
-class Lookup:
-    """The steps as Python's own objects, which give one item several times faster than an array does.
-
-    Attributes:
-        pairs: what `pair` has given for each, or None.
-        reports: what `report` has given for each, or None.
-    """
-
-    def __init__(self, steps: Steps) -> None:
-        self._steps = steps
-        self.firsts, self.targets, self.reported = (each.data for each in (steps.firsts, *steps.outcomes.T))
-        self.pairs: list[tuple[list[float], bool] | None] = [None] * len(steps.firsts)
-        self.reports: list[tuple[float, dict[str, Any], Array] | None] = [None] * len(steps.events)
-        self._kinds: dict[tuple[int, bool], tuple[list[float], bool]] = {}
-        self._actions = len(steps.firsts) // len(steps.resets)
-
-    def pair(self, pair: int) -> tuple[list[float], bool]:
-        """Its edges, and whether it is masked. Pairs that are alike share one tuple."""
-        edges = self._steps.edges
-        kind, masked = key = edges.kinds.item(pair), self._steps.masked.item(pair)
-        if key not in self._kinds:
-            self._kinds[key] = edges.of_kind(kind).tolist(), masked
-        self.pairs[pair] = self._kinds[key]
-        return self._kinds[key]
-
-    def report(self, report: int) -> tuple[float, dict[str, Any], Array]:
-        """Its reward, its info and its mask, of which the last two are to be copied."""
-        steps = self._steps
-        info = {name: values.item(report) for name, values in steps.metrics.items()}
-        info |= {"invalid_action": False, "action_mask": None}
-        found = self.reports[report] = steps.rewards.item(report), info, steps.masks[report, : self._actions]
-        return found
-
 
 @lru_cache(maxsize=2)
 def steps_of(model: Model) -> Steps:

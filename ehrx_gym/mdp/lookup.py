@@ -40,7 +40,7 @@ class Lookup:
         self._distinct_masks: dict[bytes, Iterator[Array]] = {}
 
     def choices_in(self, state: int) -> _Choices:
-        """For each action: how many of the state's outcomes precede its own, its edges, and if it is masked."""
+        """By action: how many of the state's outcomes precede its own, its edges, and if it is masked."""
         steps, pairs = self._steps, slice(state * self._actions, (state + 1) * self._actions)
         kinds, masked = steps.edges.kinds[pairs], steps.masked[pairs]
         if (key := kinds.tobytes() + masked.tobytes()) not in self._distinct_choices:

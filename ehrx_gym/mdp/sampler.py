@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ehrx_gym.base.arrays import UNCHECKED, Floats, Ints
+from ehrx_gym.base.arrays import UNCHECKED, Bools, Floats, Ints
 from ehrx_gym.mdp.tables import Tables
 
 _ENOUGH_CELLS = 4096  # for one kind
@@ -56,7 +56,7 @@ class Edges(NamedTuple):
 class Sampler:
     """For a batch. `firsts` has the first outcome of each pair, and `outcomes` two int32 for each outcome."""
 
-    def __init__(self, firsts: Ints, edges: Edges, outcomes: Ints) -> None:
+    def __init__(self, firsts: Ints, edges: Edges, masked: Bools, outcomes: Ints) -> None:
         count, most = len(edges.ends) - 1, int(np.diff(edges.ends).max()) + 1
         self._cells = max(min(_ENOUGH_CELLS, _MOST_CELLS // count), _FREE_CELLS // count, 1)
         self._edges = edges
@@ -66,13 +66,17 @@ class Sampler:
         for kind in range(count if self._cells > most else 0):
             low, high = np.searchsorted(edges.of_kind(kind) * self._cells, bounds)
             self._places[kind] = np.where(low == high, low, -1)
-        # Two numbers to a word halve the misses of the processor's cache.
-        self._pairs = firsts.astype(np.int64) << 32 | edges.kinds * self._cells
+        # Several numbers to a word save misses of the processor's cache.
+        self._pairs = (
+            firsts.astype(np.int64) << 32 | masked.astype(np.int64) << 31 | edges.kinds * self._cells
+        )
         self._outcomes = outcomes.view(np.int64)[:, 0]
 
-    def __call__(self, pairs: Ints, draws: Floats) -> tuple[Ints, Ints]:
-        """The two numbers of each pair's outcome."""
-        outcomes, cells = _unpacked(self._pairs.take(pairs, mode=UNCHECKED))
+    def __call__(self, pairs: Ints, draws: Floats) -> tuple[Ints, Ints, Bools]:
+        """The two numbers of each pair's outcome, and whether the pair is masked."""
+        words = self._pairs.take(pairs, mode=UNCHECKED)
+        masked = words.astype(np.int32) < 0
+        outcomes, cells = _unpacked(words)
         cells += (draws * self._cells).astype(np.int64)
         places = self._places.take(cells, mode=UNCHECKED)
         [unsure] = (places < 0).nonzero()
@@ -84,8 +88,8 @@ class Sampler:
                 low = ends[kind := cells.item(each) // self._cells]
                 places[each] = bisect_right(sums, draws.item(each), low, ends[kind + 1]) - low
         outcomes += places
-        high, low = _unpacked(self._outcomes.take(outcomes, mode=UNCHECKED))
-        return (low, high) if np.little_endian else (high, low)
+        halves = _unpacked(self._outcomes.take(outcomes, mode=UNCHECKED))
+        return *(halves[::-1] if np.little_endian else halves), masked
 
     def _search(self, kinds: Ints, draws: Floats) -> Ints:
         """The number of edges that each draw has reached."""
@@ -99,7 +103,7 @@ class Sampler:
 
 
 def _unpacked(words: Ints) -> tuple[Ints, Ints]:
-    """The high numbers take the place of the `words`."""
-    low = words & 0xFFFFFFFF
+    """The high and the low 31-bit numbers, of which the first take the place of the `words`."""
+    low = words & 0x7FFFFFFF
     words >>= 32
     return words, low

@@ -49,7 +49,7 @@ class Steps:
     @cached_property
     def sampler(self) -> Sampler:
         """For a batch."""
-        return Sampler(self.firsts, self.edges, self.outcomes)
+        return Sampler(self.firsts, self.edges, self.masked, self.outcomes)
 
 
 @lru_cache(maxsize=2)

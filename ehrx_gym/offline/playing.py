@@ -69,6 +69,6 @@ class _Player:
             pairs = states * self._sums.shape[1]
             for column in self._columns:
                 pairs += column.take(states) <= choices
-            states, reports = self.steps.sampler(pairs, draws)
+            states, reports, _ = self.steps.sampler(pairs, draws)
             log[0, slot], log[1, slot], log[2, slot] = pairs, states, self.steps.events.take(reports)
         return log.swapaxes(1, 2)

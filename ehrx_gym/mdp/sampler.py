@@ -20,6 +20,8 @@ _ENOUGH_CELLS = 4096  # for one kind
 _FREE_CELLS, _MOST_CELLS = 1 << 17, 1 << 21  # for all kinds together; the first stay in the processor's cache
 _MANY = 30  # draws to search for, from which NumPy's calls save more than they cost
 _ROUNDING = 1e-9  # of an edge, in cells
+# NumPy takes an array of the same type for an operand faster than a number, which small batches feel.
+_LOW, _HALF, _ZERO_8, _ZERO_32 = map(np.array, (0x7FFFFFFF, 32, np.int8(0), np.int32(0)))
 
 
 class Edges(NamedTuple):
@@ -59,7 +61,7 @@ class Sampler:
     def __init__(self, firsts: Ints, edges: Edges, masked: Bools, outcomes: Ints) -> None:
         count, most = len(edges.ends) - 1, int(np.diff(edges.ends).max()) + 1
         self._cells = max(min(_ENOUGH_CELLS, _MOST_CELLS // count), _FREE_CELLS // count, 1)
-        self._edges = edges
+        self._edges, self._scale = edges, np.array(float(self._cells))
         self._places = np.full((count, self._cells), -1, np.min_scalar_type(-most))
         starts = np.arange(self._cells)
         bounds = np.array([starts - _ROUNDING, starts + 1 + _ROUNDING])
@@ -75,11 +77,11 @@ class Sampler:
     def __call__(self, pairs: Ints, draws: Floats) -> tuple[Ints, Ints, Bools]:
         """The two numbers of each pair's outcome, and whether the pair is masked."""
         words = self._pairs.take(pairs, mode=UNCHECKED)
-        masked = words.astype(np.int32) < 0
+        masked = words.astype(np.int32) < _ZERO_32
         outcomes, cells = _unpacked(words)
-        cells += (draws * self._cells).astype(np.int64)
+        cells += (draws * self._scale).astype(np.int64)
         places = self._places.take(cells, mode=UNCHECKED)
-        [unsure] = (places < 0).nonzero()
+        [unsure] = (places < _ZERO_8).nonzero()
         if len(unsure) >= _MANY:
             places[unsure] = self._search(cells[unsure] // self._cells, draws[unsure])
         elif len(unsure):
@@ -104,6 +106,6 @@ class Sampler:
 
 def _unpacked(words: Ints) -> tuple[Ints, Ints]:
     """The high and the low 31-bit numbers, of which the first take the place of the `words`."""
-    low = words & 0x7FFFFFFF
-    words >>= 32
+    low = words & _LOW
+    words >>= _HALF
     return words, low

@@ -100,7 +100,7 @@ def _head_start(
         chain, share = mdp.chain(actions), _FINE if settled else _ROUGH
         if (actions != basis).mean() > _SIMILAR:
             like, basis = chain, actions
-        found = chain.roughly(reward[actions, np.arange(len(actions))], values, float(gain[0]), share, like)
+        found = chain.roughly(_taken(reward, actions), values, float(gain[0]), share, like)
         if found is None:
             break
         values, gain = found[0], np.array(found[1:])
@@ -203,7 +203,7 @@ def backward_pass(
         layer = process.layers[attempt]
         options = (mdp.decision_blocks[attempt] @ posts).reshape(process.actions, -1)
         options += reward[:, layer]
-        value = options[actions[layer], np.arange(options.shape[1])]
+        value = _taken(options, actions[layer])
         best = options.max(axis=0)
         better = np.flatnonzero(best - value > tolerance * (np.abs(value) + scale[layer]))
         actions[layer][better] = options[:, better].argmax(axis=0)
@@ -212,6 +212,11 @@ def backward_pass(
         if attempt:
             posts = np.concatenate([ended, process.arrival_blocks[attempt] @ totals[layer]])
     return actions, totals
+
+
+def _taken(options: Floats, actions: Ints) -> Floats:
+    """Each state's entry of `options`, which is [action, state]. Flat indices are the quickest to look up."""
+    return options.take(actions.astype(np.intp) * len(actions) + np.arange(len(actions)))
 
 
 def occupation(mdp: CommunicatingClass, policy: DeterministicPolicy) -> Floats:

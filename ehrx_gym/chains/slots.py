@@ -2,11 +2,13 @@
 
 Where factorising looks cheap, `markov` does so. Elsewhere the same systems are solved by GMRES. Its
 preconditioner solves a coarse chain on groups of neighbouring states, which removes the errors that are slow
-to go, and then plays a few slots, which removes the others. If that takes as long as factorising would, or
-the chain mixes too slowly for its result to be trusted, the chain is factorised after all, or else the
-result is marked as not exact.
+to go, and then plays a few slots, which removes the others. Where a few busy states take most of the slots,
+errors linger among them, and many more slots are played there at little cost. If all that takes as long as
+factorising would, or the chain mixes too slowly for its result to be trusted, the chain is factorised after
+all, or else the result is marked as not exact.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, cached_property
 from typing import Literal
@@ -31,6 +33,8 @@ _ROUGH_STEPS, _EASED = 40, 5.0  # a step is so cheap that more of them, each rou
 _PER_ROUND = 1e-15  # one round of GMRES goes all the way, since a restart would forget the slow errors
 _GROUPS = 40
 _SLOTS = 7  # of the preconditioner; odd, so as not to keep step with a period of 2
+_BUSY_STATES, _BUSY_SHARE = 0.1, 0.7  # states are busy if so few of them take that share of the slots
+_BUSY_SLOTS = 30  # which are played among them alone
 _LEAK = 1e-8  # a chance per slot of stopping, which makes the coarse chain's I − P invertible
 _LARGEST_BAND = 2e8  # entries, up to which state reduction is tried
 
@@ -120,7 +124,7 @@ class SlotChain:
         if np.abs(backwards @ weights - weights).sum() < 1e-9 * weights.sum():
             # With the same anchors, the latest passage fits too.
             return np.where(np.isin(self._states, self._experience.anchors), np.inf, weights)
-        return _slots_on(backwards, 0.0, self._leaky(np.ones(len(weights)), "T"))
+        return _player(self.matrix, self._busy, "T")(0.0, self._leaky(np.ones(len(weights)), "T"))
 
     def solver(self, anchors: Ints, leak: float) -> markov.System:
         """Solves by iteration until that first fails, and from then on by factorisation if in reach."""
@@ -128,10 +132,11 @@ class SlotChain:
         cut, experience = self.matrix / (1 + leak), self._experience
         cut.data[np.isin(cut.indices, anchors, kind="table")] = 0.0
         coarse, cost = cache(lambda: self._coarse(cut, 1e-13)), 2.0 * _SLOTS * (cut.nnz + cut.shape[0])
+        player = cache(lambda way: _player(cut, self._busy, way))
 
         def solve(right: Floats, way: Literal["N", "T"], rough: bool = False) -> Floats:
             def preconditioner(vector: Floats) -> Floats:
-                return _slots_on(steps, vector, coarse()(vector, way))
+                return player(way)(vector, coarse()(vector, way))
 
             if not self.direct and (experience.must_iterate or not leak):
                 steps = cut if way == "N" else cut.T
@@ -158,11 +163,12 @@ class SlotChain:
     ) -> tuple[Floats, float] | None:
         if self.direct:
             return None
+        play = _player(self.matrix, like._busy, "N")
 
         def preconditioner(vector: Floats) -> Floats:
             coarse = like._leaky(vector, "N")
             rise = _LEAK * coarse.mean()
-            change = _slots_on(self.matrix, vector - rise, coarse - coarse.mean())
+            change = play(vector - rise, coarse - coarse.mean())
             return np.asarray(change + (rise - change.mean()))
 
         def system(change: Floats) -> Floats:
@@ -179,11 +185,22 @@ class SlotChain:
         return self._coarse(self.matrix, _LEAK)
 
     @cached_property
+    def _likely(self) -> Floats:
+        return markov.few_steps_on(self.matrix)
+
+    @cached_property
+    def _busy(self) -> Ints:
+        """The few states that take most of the slots, or none if the chain is spread out."""
+        count = int(_BUSY_STATES * len(self._likely))
+        busy = np.sort(np.argpartition(-self._likely, count)[:count])
+        return busy if self._likely[busy].sum() > _BUSY_SHARE * self._likely.sum() else busy[:0]
+
+    @cached_property
     def _averages(self) -> tuple[Ints, Sparse]:
         """Each state's group, and the mean over each group, in which a state counts by how likely it is."""
         groups = self._experience.groups[self._states]
         groups = (np.bincount(groups) > 0).cumsum()[groups] - 1
-        weights = markov.few_steps_on(self.matrix) + 1e-9
+        weights = self._likely + 1e-9
         weights /= np.bincount(groups, weights)[groups]
         return groups, sparse.csc_array((weights, groups, np.arange(len(groups) + 1))).tocsr()
 
@@ -202,13 +219,24 @@ class SlotChain:
         return solve
 
 
-def _slots_on(steps: Sparse, right: Floats | float, guess: Floats) -> Floats:
-    """A few steps of plain iteration for x = right + steps @ x."""
-    progress.tick("solving")
-    for _ in range(_SLOTS):
-        guess = steps @ guess
-        guess += right
-    return guess
+def _player(matrix: Sparse, busy: Ints, way: str) -> Callable[[Floats | float, Floats], Floats]:
+    """What takes `right` and a guess a few steps on for x = right + matrix @ x, or with its transpose."""
+    steps, among_busy = (each if way == "N" else each.T for each in (matrix, matrix[busy][:, busy]))
+
+    def play(right: Floats | float, guess: Floats) -> Floats:
+        progress.tick("solving")
+        for slot in range(_SLOTS):
+            before, guess = guess, steps @ guess
+            guess += right
+            if slot == 1 and len(busy):  # the later slots spread the result to the other states
+                change, total = guess[busy] - before[busy], guess[busy]
+                for _ in range(_BUSY_SLOTS):
+                    change = among_busy @ change
+                    total += change
+                guess[busy] = total
+        return guess
+
+    return play
 
 
 def _fitted(latest: Floats, anchors: Ints, way: str, rough: bool) -> Floats:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import gymnasium as gym
 import numpy as np
 import pytest
+from scipy import sparse
 
 from ehrx_gym import (
     Action,
@@ -243,6 +244,7 @@ def test_a_slowly_mixing_model_is_certified_in_many_digits_or_else_flagged(monke
     [
         (lambda: models.dual_harvest(battery_capacity=12), {"power": 0.8}),
         (lambda: models.shared_channel(max_age=7), {"sent": 0.6, "first_age": 2.8}),
+        (lambda: models.shared_channel(max_age=14), {}),  # has busy states
         (lambda: models.age_of_information(battery_capacity=12, max_age=25, switch_probability=1e-9), {}),
     ],
 )
@@ -258,6 +260,21 @@ def test_iterating_agrees_with_factorising(make, limits, monkeypatch):
     assert mdp.evaluate(model, factorised.policy).occupation == pytest.approx(
         factorised.occupation, abs=1e-12
     )
+
+
+@pytest.mark.parametrize("way", ["N", "T"])
+def test_slots_among_the_busy_states_shrink_an_error_and_leave_a_solution_alone(way):
+    rng, busy = np.random.default_rng(0), np.arange(3, 40, 10)
+    matrix = rng.random((40, 40))
+    matrix[:, busy] *= 1e9
+    matrix *= 0.9 / matrix.sum(axis=1, keepdims=True)
+    right, steps = rng.random(40), matrix if way == "N" else matrix.T
+    solution = np.linalg.solve(np.eye(40) - steps, right)
+    with_busy, without = (slots._player(sparse.csr_array(matrix), each, way) for each in (busy, busy[:0]))
+    assert with_busy(right, solution) == pytest.approx(solution, rel=1e-12)
+    for play, played in ((with_busy, 37), (without, 7)):
+        left = np.linalg.matrix_power(steps, played) @ solution
+        assert solution - play(right, 0 * right) == pytest.approx(left, rel=1e-5, abs=1e-8)
 
 
 def test_a_doubtful_iteration_is_warned_of_where_factorising_is_out_of_reach(monkeypatch):

@@ -117,5 +117,5 @@ def _rows(matrix: Sparse, rows: slice) -> tuple[Floats, Ints, Ints]:
 def restricted(matrix: Sparse, rows: Bools, columns: Bools) -> Sparse:
     """These rows and columns. The rows must have no entry in another column."""
     part = matrix[np.flatnonzero(rows)]
-    indices = (np.cumsum(columns, dtype=np.int32) - 1).take(part.indices)
+    indices = (np.cumsum(columns, dtype=np.int32) - 1)[part.indices]
     return sparse.csr_array((part.data, indices, part.indptr), (part.shape[0], int(columns.sum())))

@@ -5,13 +5,12 @@ Within one, every state can reach every other, so one long-run mean is the best 
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from ehrx_gym.base.arrays import Bools, Ints, Sparse, over_actions
+from ehrx_gym.base.arrays import Bools, Floats, Ints, over_actions
 from ehrx_gym.chains import markov
 from ehrx_gym.chains.layered import Layered, one_layer, restricted
 from ehrx_gym.chains.slots import Experience, SlotChain
@@ -35,10 +34,10 @@ class Components(Parts):
             return not self.chain(highest_feasible(self.process.allowed)).direct
         return self.experience.budget > 0
 
-    @cached_property
-    def decision_blocks(self) -> list[Sparse]:
-        pairs = np.arange(self.process.allowed.size).reshape(self.process.allowed.shape)
-        return [self.process.decisions[pairs.T.ravel()]]
+    def options(self, attempt: int, posts: Floats, reward: Floats) -> Floats:
+        # Transposing each result costs less than a reordered copy of all the transitions of a model.
+        expected = (self.process.decisions @ posts).reshape(self.process.allowed.shape)
+        return np.asarray(np.add(expected.T, reward, order="C"))
 
 
 def as_one_part(process: Layered, experience: Experience | None = None) -> Components:
@@ -77,7 +76,7 @@ def _staying(whole: Layered) -> tuple[Bools, Ints]:
         edges = markov.graph(indices, np.concatenate([firsts, len(pairs) + steps.indptr], dtype=np.int32))
         labels = csgraph.connected_components(edges, connection="strong")[1]
         staying &= labels[size:] == labels[owner]
-        leaves = np.flatnonzero(labels.take(steps.indices) != labels[size:].repeat(lengths))
+        leaves = np.flatnonzero(labels[steps.indices] != labels[size:].repeat(lengths))
         leaving = np.searchsorted(steps.indptr, leaves, side="right") - 1
         if not staying[leaving].any():
             return staying.reshape(size, -1), labels[:size]

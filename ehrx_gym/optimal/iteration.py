@@ -97,7 +97,9 @@ def _head_start(
         settled = np.array_equal(actions, before)
         if settled and share < _ROUGH:
             break
-        chain, share = mdp.chain(actions), _FINE if settled else _ROUGH
+        if not settled:
+            chain = mdp.chain(actions)
+        share = _FINE if settled else _ROUGH
         if (actions != basis).mean() > _SIMILAR:
             like, basis = chain, actions
         found = chain.roughly(_taken(reward, actions), values, float(gain[0]), share, like)
@@ -201,8 +203,7 @@ def backward_pass(
     ended = posts = process.arrival_blocks[0] @ values
     for attempt in range(len(process.layers) - 1, -1, -1):
         layer = process.layers[attempt]
-        options = (mdp.decision_blocks[attempt] @ posts).reshape(process.actions, -1)
-        options += reward[:, layer]
+        options = mdp.options(attempt, posts, reward[:, layer])
         value = _taken(options, actions[layer])
         best = options.max(axis=0)
         better = np.flatnonzero(best - value > tolerance * (np.abs(value) + scale[layer]))

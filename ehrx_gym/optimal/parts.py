@@ -58,6 +58,12 @@ class Parts(ABC):
         order = np.concatenate([pairs[layer].T.ravel() for layer in process.layers])
         return process.by_layer(process.decisions[order], process.actions)
 
+    def options(self, attempt: int, posts: Floats, reward: Floats) -> Floats:
+        """A layer's `reward` plus the mean of the values `posts` that follow, both as [action, state]."""
+        options: Floats = (self.decision_blocks[attempt] @ posts).reshape(reward.shape)
+        options += reward
+        return options
+
     def lead_into(self, target: Bools, probabilities: Floats) -> Floats:
         """`probabilities`, changed only in states from which they never reach `target`, but could."""
         process = self.process

@@ -18,7 +18,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 from scipy.sparse import csgraph
 
-from ehrx_gym.base.arrays import Bools, Floats, Ints
+from ehrx_gym.base.arrays import Bools, Floats, Ints, Sparse
 from ehrx_gym.chains import krylov, markov
 from ehrx_gym.chains.packets import PacketChain
 from ehrx_gym.chains.process import Process, reachable_process
@@ -38,6 +38,19 @@ class CommunicatingClass(Parts):
     @property
     def iterated(self) -> bool:
         return krylov.budget(self.process) > 0
+
+    @cached_property
+    def decision_blocks(self) -> list[Sparse]:
+        """The decisions of each layer, with rows as [action, state]: the fast order for a maximum."""
+        process = self.process
+        pairs = np.arange(process.allowed.size).reshape(process.allowed.shape)
+        order = np.concatenate([pairs[layer].T.ravel() for layer in process.layers])
+        return process.by_layer(process.decisions[order], process.actions)
+
+    def options(self, attempt: int, posts: Floats, reward: Floats) -> Floats:
+        options: Floats = (self.decision_blocks[attempt] @ posts).reshape(reward.shape)
+        options += reward
+        return options
 
     @cached_property
     def rewards(self) -> Floats:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from ehrx_gym.base.arrays import Bools, Floats, Ints, Sparse, one_hot
+from ehrx_gym.base.arrays import Bools, Floats, Ints, one_hot
 from ehrx_gym.chains.layered import Layered
 from ehrx_gym.chains.markov import Anchored
 
@@ -45,24 +45,14 @@ class Parts(ABC):
     def iterated(self) -> bool:
         """Whether its chains are solved by iteration."""
 
+    @abstractmethod
+    def options(self, attempt: int, posts: Floats, reward: Floats) -> Floats:
+        """A layer's `reward` plus the mean of the values `posts` that follow, both as [action, state]."""
+
     @cached_property
     def home(self) -> Ints:
         """For each state, a packet start whose values are of about the same size."""
         return np.arange(self.process.size)
-
-    @cached_property
-    def decision_blocks(self) -> list[Sparse]:
-        """The decisions of each layer, with rows as [action, state]: the fast order for a maximum."""
-        process = self.process
-        pairs = np.arange(process.allowed.size).reshape(process.allowed.shape)
-        order = np.concatenate([pairs[layer].T.ravel() for layer in process.layers])
-        return process.by_layer(process.decisions[order], process.actions)
-
-    def options(self, attempt: int, posts: Floats, reward: Floats) -> Floats:
-        """A layer's `reward` plus the mean of the values `posts` that follow, both as [action, state]."""
-        options: Floats = (self.decision_blocks[attempt] @ posts).reshape(reward.shape)
-        options += reward
-        return options
 
     def lead_into(self, target: Bools, probabilities: Floats) -> Floats:
         """`probabilities`, changed only in states from which they never reach `target`, but could."""

@@ -19,13 +19,13 @@ from typing import Literal, TypeAlias
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
-from scipy.sparse.linalg import LinearOperator, gmres, splu
+from scipy.sparse.linalg import splu
 
 from ehrx_gym.base.arrays import Floats, Ints, Sparse
-from ehrx_gym.chains import markov
+from ehrx_gym.chains import gmres, markov
+from ehrx_gym.chains.gmres import Map
 from ehrx_gym.chains.process import Process
 
-_Map: TypeAlias = Callable[[Floats], Floats]
 _Attempt: TypeAlias = Callable[[Floats, Literal["N", "T"], bool], Floats | None]
 
 _FULL_ROW = 240  # next starts per start, from which forming the matrix costs more than iterating
@@ -61,22 +61,6 @@ def budget(process: Process) -> float:
     return float(0.3 * starts * band**2 + process.arrivals.nnz * row)  # the LU, and forming the matrix
 
 
-def one_round(
-    system: _Map, preconditioner: _Map, right: Floats, share: float, steps: int
-) -> tuple[Floats, bool]:
-    """An x with system(x) = right but for a `share` of it, by `steps` of GMRES; and whether it stalled."""
-    latest = [np.zeros(len(right))] * 2
-
-    def apply(guess: Floats) -> Floats:
-        latest[:] = guess.copy(), preconditioner(guess)
-        return system(latest[1])
-
-    operator = LinearOperator((len(right),) * 2, apply, dtype=float)
-    guess, stalled = gmres(operator, right, rtol=share, restart=steps, maxiter=1)
-    # SciPy's last product checks its result, so that has been preconditioned already.
-    return latest[1] if np.array_equal(guess, latest[0]) else preconditioner(guess), bool(stalled)
-
-
 class Refiner:
     """Solves linear systems until `budget` nanoseconds are spent.
 
@@ -89,8 +73,8 @@ class Refiner:
     def refined(
         self,
         right: Floats,
-        step: _Map,
-        preconditioner: _Map,
+        step: Map,
+        preconditioner: Map,
         cost: float,
         rough: bool,
         start: Floats | None = None,
@@ -113,14 +97,15 @@ class Refiner:
                 return found, True
             if self._left < 0:
                 break
-            change, stalled = one_round(system, preconditioner, residual / scale, share, _MOST_STEPS)
+            change = gmres.one_round(system, preconditioner, residual / scale, share, _MOST_STEPS)
+            stalled = gmres.misses(system, change, residual / scale, share)
             found += scale * change
             residual, share = self._missing(right, step, found, rough)
             if stalled and not np.abs(residual).max() < 0.1 * scale:
                 break
         return found, False
 
-    def _missing(self, right: Floats, step: _Map, found: Floats, rough: bool) -> tuple[Floats, float]:
+    def _missing(self, right: Floats, step: Map, found: Floats, rough: bool) -> tuple[Floats, float]:
         """The residual, which is 0 where `found` will do, and the share that the next round may leave."""
         residual, sizes = right + step(found) - found, np.abs(found)
         if rough and (np.abs(residual) <= 100 * _ROUGH * np.abs(right)).all():
@@ -167,8 +152,8 @@ class Iterated(Refiner):
         def system(guess: Floats) -> Floats:
             return guess - product(guess, "N") + lengths * float(guess.mean())
 
-        change, stalled = one_round(system, preconditioner, residual, share, _MOST_STEPS)
-        return None if stalled else change
+        change = gmres.one_round(system, preconditioner, residual, share, _MOST_STEPS)
+        return None if gmres.misses(system, change, residual, share) else change
 
     def solver(self, product: markov.Solver, anchors: Ints, leak: float) -> _Attempt:
         """As `markov.Solvable.solver`, but None where iteration fails. `product` multiplies by P or Pᵀ."""
@@ -176,7 +161,7 @@ class Iterated(Refiner):
         kept[anchors] = 0.0
         preconditioner, entries = self._grid.solver(self._coarse, kept)
         cost = 2 * (entries + self._process.arrival_cost) + 100 * len(kept) + _STEP_OVERHEAD
-        steps: dict[str, _Map] = {
+        steps: dict[str, Map] = {
             "N": lambda values: product(kept * values, "N"),
             "T": lambda weights: kept * product(weights, "T"),
         }

@@ -43,11 +43,29 @@ def graph(indices: Ints, indptr: Ints) -> Sparse:
 def reachable(edges: Sparse, sources: Ints) -> Bools:
     """The nodes that the stored entries of a CSR matrix lead to from `sources`, those included."""
     size = edges.shape[0]
-    indices = np.concatenate([edges.indices, sources], dtype=np.int32)
-    rooted = graph(indices, np.append(edges.indptr, len(indices)).astype(np.int32))
     found = np.zeros(size + 1, dtype=bool)
-    found[csgraph.breadth_first_order(rooted, size, return_predecessors=False)] = True
+    found[csgraph.breadth_first_order(_rooted(edges, sources), size, return_predecessors=False)] = True
     return found[:size]
+
+
+def nearest(edges: Sparse, sources: Ints) -> tuple[Ints, Ints]:
+    """Each node's nearest source along edges in either direction, and its distance; -1 for both if none.
+
+    SciPy's `dijkstra` tells the same, and takes twice as long.
+    """
+    size = edges.shape[0]
+    above = csgraph.breadth_first_order(_rooted(edges, sources), size, directed=False)[1][:size]
+    joined, steps = above >= 0, ((above >= 0) & (above < size)).astype(np.intp)
+    above = np.where(steps, above, np.arange(size))
+    while (further := steps[above]).any():  # each round doubles how far up the search's tree a node looks
+        steps, above = steps + further, above[above]
+    return np.where(joined, above, -1), np.where(joined, steps, -1)
+
+
+def _rooted(edges: Sparse, sources: Ints) -> Sparse:
+    """The graph with one more node, which leads to the sources."""
+    indices = np.concatenate([edges.indices, sources], dtype=np.int32)
+    return graph(indices, np.append(edges.indptr, len(indices)).astype(np.int32))
 
 
 def closed_classes(chain: Sparse) -> Ints:

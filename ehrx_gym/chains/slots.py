@@ -15,12 +15,11 @@ from typing import Literal
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import csgraph
 from scipy.sparse.linalg import splu
 
 from ehrx_gym.base import progress
 from ehrx_gym.base.arrays import Floats, Ints, Sparse
-from ehrx_gym.chains import krylov, markov
+from ehrx_gym.chains import gmres, krylov, markov
 from ehrx_gym.chains.markov import Anchored
 
 _FEW_STATES = 400
@@ -71,16 +70,14 @@ class Experience:
         """Whether chains like this one, on these states, are iterated."""
         if self.budget is None:
             # The states at one distance from a first one separate the others, and fill in as a dense block.
-            size, edges = len(states), markov.graph(matrix.indices, matrix.indptr)
-            distances = csgraph.dijkstra(edges, directed=False, indices=0)
-            width = float(np.bincount(distances[np.isfinite(distances)].astype(int)).max())
+            size, distances = len(states), markov.nearest(matrix, np.array([0]))[1]
+            width = float(np.bincount(distances[distances >= 0]).max())
             cost = width**3 + 100 * width * size
             self.budget = cost if cost > max(_CHEAP, _FEWEST_PRODUCTS * matrix.nnz) else 0.0
             # Each state joins the nearest of some random ones. A long and thin chain affords more of them.
             count = int(np.clip(_GROUPS * size / width, 100, _GROUPS / 6 * size**0.5))
             seeds = np.random.default_rng(0).choice(size, count, replace=False)
-            nearest = csgraph.dijkstra(edges, False, seeds, return_predecessors=True, min_only=True)[2]
-            self.groups[states] = np.unique(nearest, return_inverse=True)[1]
+            self.groups[states] = markov.nearest(matrix, seeds)[0] + 1
         return self.budget > 0
 
 
@@ -176,7 +173,7 @@ class SlotChain:
             return np.asarray(change - self.matrix @ change + change.mean())
 
         residual = rewards - gain + self.matrix @ values - values
-        change = krylov.one_round(system, preconditioner, residual, _EASED * share, _ROUGH_STEPS)[0]
+        change = gmres.one_round(system, preconditioner, residual, _EASED * share, _ROUGH_STEPS)
         values = self._experience.latest["bias"][self._states] = values + change
         return values, gain + float(change.mean())
 

@@ -16,7 +16,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from scipy import sparse
 
-from ehrx_gym.base.arrays import Bools, Floats, Ints, Sparse, one_hot
+from ehrx_gym.base.arrays import Bools, Floats, Ints, Sparse, one_hot, over_actions
 from ehrx_gym.chains import slots
 from ehrx_gym.chains.layered import one_layer
 from ehrx_gym.optimal import certificate, iteration, many_digits
@@ -109,7 +109,7 @@ class Planner:
             earned = np.where(whole.allowed, reward, -np.inf)[outside]
             for _ in range(_MOST_SWEEPS):
                 options = earned + (steps @ values).reshape(earned.shape) - values[outside, None]
-                change = options.max(axis=1) - gain
+                change = over_actions(np.maximum, options) - gain
                 if (np.abs(change) <= 1e-13 * (scale + np.abs(values[outside]))).all():
                     break
                 values[outside] += 0.9 * change  # damped, since the chain may be periodic

@@ -6,7 +6,7 @@ from scipy import sparse
 
 from ehrx_gym import Bernoulli, Link, MarkovChannel, MarkovHarvest, evaluate, myopic, optimal, traces
 from ehrx_gym.base import progress
-from ehrx_gym.chains import convolution, krylov, markov
+from ehrx_gym.chains import convolution, gmres, krylov, markov
 from ehrx_gym.chains.packets import PacketChain
 from ehrx_gym.chains.process import reachable_process
 from ehrx_gym.chains.tables import true_tables
@@ -48,7 +48,7 @@ def test_iteration_that_is_slow_or_stalls_gives_way_to_factorisation(monkeypatch
     monkeypatch.setattr(krylov, "budget", lambda _: 3)
     assert metrics(WIDE) == pytest.approx(expected, rel=1e-9)
     monkeypatch.setattr(krylov, "budget", lambda _: np.inf)
-    monkeypatch.setattr(krylov, "gmres", lambda _, right, **__: (0 * right, 1))
+    monkeypatch.setattr(gmres, "one_round", lambda system, preconditioner, right, *_: 0 * right)
     assert metrics(WIDE) == pytest.approx(expected, rel=1e-9)
 
 

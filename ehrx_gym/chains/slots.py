@@ -29,6 +29,7 @@ _LEAST = 1e-2  # see `krylov.Refiner`
 _TINIEST = 1e-100  # the same where a tiny share matters, as in deciding between closed classes
 _LONGEST_PASSAGE = 1e7  # slots from any state to an anchor, beyond which a residual bounds no error
 _ROUGH_STEPS, _EASED = 40, 5.0  # a step is so cheap that more of them, each rougher, take less time
+_HORIZON = 3e4  # slots, over which a rough evaluation sums what is missing
 _PER_ROUND = 1e-15  # one round of GMRES goes all the way, since a restart would forget the slow errors
 _GROUPS = 40
 _SLOTS = 7  # of the preconditioner; odd, so as not to keep step with a period of 2
@@ -121,7 +122,8 @@ class SlotChain:
         if np.abs(backwards @ weights - weights).sum() < 1e-9 * weights.sum():
             # With the same anchors, the latest passage fits too.
             return np.where(np.isin(self._states, self._experience.anchors), np.inf, weights)
-        return _player(self.matrix, self._busy, "T")(0.0, self._leaky(np.ones(len(weights)), "T"))
+        coarse = self._coarse(self.matrix, _LEAK)(np.ones(len(weights)), "T")
+        return _player(self.matrix, self._busy, "T")(0.0, coarse)
 
     def solver(self, anchors: Ints, leak: float) -> markov.System:
         """Solves by iteration until that first fails, and from then on by factorisation if in reach."""
@@ -158,19 +160,26 @@ class SlotChain:
     def roughly(
         self, rewards: Floats, values: Floats, gain: float, share: float, like: "SlotChain"
     ) -> tuple[Floats, float] | None:
+        """The change of the values looks only `_HORIZON` slots ahead.
+
+        A policy that is not yet optimal can have regions that a run all but never leaves. Their values are so
+        large that a rough result is noise elsewhere, and the next policy would be worse still.
+        """
         if self.direct:
             return None
         play = _player(self.matrix, like._busy, "N")
 
         def preconditioner(vector: Floats) -> Floats:
-            coarse = like._leaky(vector, "N")
-            rise = _LEAK * coarse.mean()
+            coarse = like._short_sighted(vector, "N")
+            rise = coarse.mean() / _HORIZON
             change = play(vector - rise, coarse - coarse.mean())
             return np.asarray(change + (rise - change.mean()))
 
         def system(change: Floats) -> Floats:
             """The mean of a change of the values stands for the change of the gain."""
-            return np.asarray(change - self.matrix @ change + change.mean())
+            image: Floats = (1 + 1 / _HORIZON) * change - self.matrix @ change
+            image += (1 - 1 / _HORIZON) * change.mean()
+            return image
 
         residual = rewards - gain + self.matrix @ values - values
         change = gmres.one_round(system, preconditioner, residual, _EASED * share, _ROUGH_STEPS)
@@ -178,8 +187,8 @@ class SlotChain:
         return values, gain + float(change.mean())
 
     @cached_property
-    def _leaky(self) -> markov.Solver:
-        return self._coarse(self.matrix, _LEAK)
+    def _short_sighted(self) -> markov.Solver:
+        return self._coarse(self.matrix, 1 / _HORIZON)
 
     @cached_property
     def _likely(self) -> Floats:

@@ -277,6 +277,23 @@ def test_slots_among_the_busy_states_shrink_an_error_and_leave_a_solution_alone(
         assert solution - play(right, 0 * right) == pytest.approx(left, rel=1e-5, abs=1e-8)
 
 
+@pytest.mark.slow
+def test_rough_evaluations_do_not_run_away_on_a_long_battery(monkeypatch):
+    """The optimal values span about 130. With an endless horizon, the rough ones grow past 1e100."""
+    spans, roughly = [], slots.SlotChain.roughly
+
+    def watched(*arguments):
+        values, gain = roughly(*arguments)
+        spans.append(np.ptp(values))
+        return values, gain
+
+    monkeypatch.setattr(slots.SlotChain, "roughly", watched)
+    assert mdp.solve(
+        models.receiver(battery_capacity=1100, wake_cost=2, ack_loss=0.15, arrival_rate=0.8)
+    ).certified
+    assert 0 < max(spans) < 1000
+
+
 def test_a_doubtful_iteration_is_warned_of_where_factorising_is_out_of_reach(monkeypatch):
     model = models.age_of_information(battery_capacity=12, max_age=25, switch_probability=1e-9)
     for name in ("_CHEAP", "_FEWEST_PRODUCTS", "_OUT_OF_REACH"):

@@ -81,8 +81,8 @@ class Compiler:
         """Append the outcomes of each action. This loop is all of the compiler's time."""
         slot, feasible, states = self._slot, self._feasible, self.states
         numbers, codes, begun = self._numbers, self._codes, len(self._targets)
-        add_target, add_chance, add_event = self._targets.append, self._chances.append, self._events.append
-        draw = Draw()
+        targets, chances, events = [], [], []  # a list grows faster than an array
+        draw, latest, code = Draw(), object(), None
         pending = draw._pending = []
         try:
             for action in self._actions:
@@ -101,7 +101,9 @@ class Compiler:
                     result = slot(state, action, draw)
                     try:
                         following, metrics = result
-                        target, code = numbers.get(following), codes.get(tuple(metrics.items()))
+                        target = numbers.get(following)
+                        if metrics != latest:  # most draws leave them as they were, and looking up costs more
+                            code, latest = codes.get(tuple(metrics.items())), {**metrics}
                     except (AttributeError, TypeError, ValueError):
                         _refuse(result)
                     if target is None:
@@ -110,25 +112,28 @@ class Compiler:
                     if code is None:
                         _check_metrics(metrics)
                         code = codes[tuple(metrics.items())] = len(codes)
-                    add_target(target)
-                    add_chance(draw._chance)
-                    add_event(code)
+                    targets.append(target)
+                    chances.append(draw._chance)
+                    events.append(code)
                 if pending:
                     raise SlotError(
                         f"the draws never end, or have over {_MOST_SEQUENCES:,} sequences; give any loop a "
                         "limit, and replace a sum of many draws by one draw.choice"
                     )
-                self._ends.append(len(self._targets))
+                self._ends.append(begun + len(targets))
         except SlotError as error:
             raise ValueError(f"in state {state!r} with action {action!r}, {error}") from None
         except Exception as error:
             error.add_note(f"This happened in state {state!r} with action {action!r}.")
             raise
-        if len(self._targets) == begun:
+        if not targets:
             raise ValueError(
                 f"no action is feasible in state {state!r}; let feasible(state, action) return True for one "
                 "in every state, such as waiting"
             )
+        self._targets.fromlist(targets)
+        self._chances.fromlist(chances)
+        self._events.fromlist(events)
 
     def _play_again(self, played: int) -> None:
         """Refuse a slot that gives other results the second time, in some of the first `played` states."""

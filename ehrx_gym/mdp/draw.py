@@ -7,6 +7,7 @@ from ehrx_gym.base.checks import SUM_TOLERANCE
 
 _Outcome = TypeVar("_Outcome")
 _NEW: Any = object()
+_FALSE, _TRUE = (False,), (True,)  # adding these to a path is twice as fast as unpacking it
 _MOST_DRAWS = 500  # in one slot
 _ROUNDING = 1e-12  # by how much a probability that was computed may be outside 0 to 1
 
@@ -56,8 +57,8 @@ class Draw:
             return outcome
         path, chance = self._path, self._chance
         if type(p) is float and 0.0 < p < 1.0 and len(path) < _MOST_DRAWS:  # the usual case of `choice`
-            self._pending.append(((*path, False), chance * (1 - p)))
-            self._path, self._chance = (*path, True), chance * p
+            self._pending.append((path + _FALSE, chance * (1.0 - p)))
+            self._path, self._chance = path + _TRUE, chance * p
             return True
         try:
             valid = bool(-_ROUNDING <= p <= 1 + _ROUNDING)

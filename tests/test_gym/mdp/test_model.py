@@ -40,6 +40,16 @@ def test_every_sequence_of_draws_gets_its_probability():
     assert exact.distribution("sure") == pytest.approx({True: 1})
 
 
+def test_a_slot_may_fill_one_dict_of_metrics_again_and_again():
+    metrics = {}
+
+    def slot(state, action, draw):
+        metrics["m"] = draw.choice({1: 0.25, 2: 0.75})
+        return state, metrics if draw.bernoulli(0.5) else dict(metrics)
+
+    assert mdp.evaluate(made(slot), [0]).distribution("m") == pytest.approx({1: 0.25, 2: 0.75})
+
+
 def test_a_metric_that_is_left_out_is_zero():
     model = made(lambda state, action, draw: (1 - state, {"m": 3} if state else {"other": 0.5}))
     assert mdp.evaluate(model, [0, 0]).means == {"other": 0.25, "m": 1.5}
@@ -110,6 +120,8 @@ def forever(draw):
         (lambda draw: (0, {"m": math.inf}), "metric 'm' is inf"),
         (lambda draw: (0, {"m": "high"}), "metric 'm' is 'high'"),
         (lambda draw: (0, {"m": [1]}), r"metric 'm' is \[1\]"),
+        (lambda draw: (0, {"m": 1 if draw.bernoulli(0.5) else np.ones(2)}), "metric 'm' is array"),
+        (lambda draw: (0, None), "must return the next state and a dict"),
         (lambda draw: (0, {3: 1}), "name must be a string"),
         (lambda draw: ((0, [1]), {}), "cannot be hashed"),
         (lambda draw: Node(0, 1), "must return the next state and a dict"),

@@ -30,6 +30,7 @@ _TINIEST = 1e-100  # the same where a tiny share matters, as in deciding between
 _LONGEST_PASSAGE = 1e7  # slots from any state to an anchor, beyond which a residual bounds no error
 _ROUGH_STEPS, _EASED = 40, 5.0  # a step is so cheap that more of them, each rougher, take less time
 _HORIZON = 3e4  # slots, over which a rough evaluation sums what is missing
+_FINEST = 5e-3  # the share of an error that it may always leave, since the horizon leaves about as much
 _PER_ROUND = 1e-15  # one round of GMRES goes all the way, since a restart would forget the slow errors
 _GROUPS = 40
 _SLOTS = 7  # of the preconditioner; odd, so as not to keep step with a period of 2
@@ -182,7 +183,7 @@ class SlotChain:
             return image
 
         residual = rewards - gain + self.matrix @ values - values
-        change = gmres.one_round(system, preconditioner, residual, _EASED * share, _ROUGH_STEPS)
+        change = gmres.one_round(system, preconditioner, residual, max(_EASED * share, _FINEST), _ROUGH_STEPS)
         values = self._experience.latest["bias"][self._states] = values + change
         return values, gain + float(change.mean())
 

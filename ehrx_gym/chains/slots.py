@@ -35,7 +35,7 @@ _PER_ROUND = 1e-15  # one round of GMRES goes all the way, since a restart would
 _GROUPS = 40
 _SLOTS = 7  # of the preconditioner; odd, so as not to keep step with a period of 2
 _BUSY_STATES, _BUSY_SHARE = 0.1, 0.7  # states are busy if so few of them take that share of the slots
-_BUSY_SLOTS = 30  # which are played among them alone
+_BUSY_SLOTS, _SPARED = 20, 2  # slots that are played among them alone, and those of all states that it saves
 _LEAK = 1e-8  # a chance per slot of stopping, which makes the coarse chain's I − P invertible
 _LARGEST_BAND = 2e8  # entries, up to which state reduction is tried
 
@@ -232,7 +232,7 @@ def _player(matrix: Sparse, busy: Ints, way: str) -> Callable[[Floats | float, F
 
     def play(right: Floats | float, guess: Floats) -> Floats:
         progress.tick("solving")
-        for slot in range(_SLOTS):
+        for slot in range(_SLOTS - _SPARED if len(busy) else _SLOTS):
             before, guess = guess, steps @ guess
             guess += right
             if slot == 1 and len(busy):  # the later slots spread the result to the other states

@@ -272,7 +272,7 @@ def test_slots_among_the_busy_states_shrink_an_error_and_leave_a_solution_alone(
     solution = np.linalg.solve(np.eye(40) - steps, right)
     with_busy, without = (slots._player(sparse.csr_array(matrix), each, way) for each in (busy, busy[:0]))
     assert with_busy(right, solution) == pytest.approx(solution, rel=1e-12)
-    for play, played in ((with_busy, 37), (without, 7)):
+    for play, played in ((with_busy, 25), (without, 7)):
         left = np.linalg.matrix_power(steps, played) @ solution
         assert solution - play(right, 0 * right) == pytest.approx(left, rel=1e-5, abs=1e-8)
 

@@ -152,7 +152,7 @@ class Compiler:
                         raise ValueError(
                             f"in state {self.states[number]!r} with action {action!r}, the slot gave other "
                             "results the second time; take all chance from draw.bernoulli and draw.choice, "
-                            "and keep all memory in the state"
+                            "and keep all memory in the state, with a new dict of metrics for each slot"
                         )
         del ends[played * width + 1 :]
         for each in columns:
@@ -223,7 +223,9 @@ def _check_metrics(metrics: Mapping[Any, Any]) -> None:
             if isinstance(value, float | int | np.bool_ | Real) and math.isfinite(value):
                 continue
         shown = "NaN" if isinstance(value, Real) and value != value else repr(value)
-        raise SlotError(f"the metric {name!r} is {shown}; make it a finite number, or leave it out for 0")
+        raise SlotError(
+            f"the metric {name!r} is {shown}; make it a finite int, float or bool, or leave it out for 0"
+        )
 
 
 def _unhashable(what: str, state: Any) -> str:

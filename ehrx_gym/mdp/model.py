@@ -310,11 +310,13 @@ class Model:
                 self._observed[each] = observations(self.states, each, self._layout)
             if (found := self._observed[each]) is not None:
                 return found
-        need = (
-            "tuples of whole numbers" if each == "state" else "made of numbers, or of parts with few values"
-        )
+        need = {
+            "state": "tuples of whole numbers, all of one length",
+            "features": "made of numbers, or of parts with few values",
+        }[each]
+        shown = " and ".join(dict.fromkeys(map(repr, (self.states[0], self.states[-1]))))
         raise ValueError(
-            f'observation="{each}" needs states that are {need}, but the model has {self.states[-1]!r}; use '
+            f'observation="{each}" needs states that are {need}, but the model has {shown}; use '
             'another form, such as observation="index"'
         )
 

@@ -50,6 +50,9 @@ def test_states_that_are_not_whole_numbers_are_observed_by_their_index(monkeypat
     assert gym.make(ID, model=model).observation_space == gym.spaces.Discrete(2)
     with pytest.raises(ValueError, match="needs states that are tuples of whole numbers"):
         gym.make(ID, model=model, observation="state")
+    ragged = mdp.Model(lambda state, action, draw: ((1,), {"m": 1}), (0, 1), [0], "m")
+    with pytest.raises(ValueError, match=r"all of one length, but the model has \(0, 1\) and \(1,\);"):
+        gym.make(ID, model=ragged, observation="state")
     below = mdp.Model(lambda state, action, draw: ((-2, True), {"m": 1}), (1, False), [0], "m")
     monkeypatch.setitem(sys.modules, "stable_baselines3", sys.modules.get("stable_baselines3"))
     with pytest.warns(UserWarning, match="component below 0"):

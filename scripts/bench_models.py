@@ -70,11 +70,14 @@ def _send(pipe: Any, function: Callable[..., Any], arguments: Any) -> None:
 
 
 def race(rivals: Sequence[Callable[..., Any]], *arguments: Any) -> list[Any]:
-    """The best of five rounds of each rival, or its only one if that is slow."""
+    """The best round of each rival. A slow one has one, the others five, and quick ones twenty.
+
+    The shorter a round, the more one stall of the machine distorts it.
+    """
     rounds = [[alone(each, *arguments, patience=PATIENCE) or (PATIENCE, None)] for each in rivals]
-    for _ in range(4):
+    for done in range(1, 20):
         for rival, own in zip(rivals, rounds, strict=True):
-            if own[0][0] < 15:
+            if own[0][0] < (15 if done < 5 else 1):
                 own.append(alone(rival, *arguments))
     return [min(own, key=lambda each: each[0]) for own in rounds]
 

@@ -102,7 +102,8 @@ class Compiler:
                     try:
                         following, metrics = result
                         target = numbers.get(following)
-                        if metrics != latest:  # most draws leave them as they were, and looking up costs more
+                        # Most draws leave the metrics as they were, and comparing costs less than looking up.
+                        if type(metrics) is not dict or metrics != latest:
                             code, latest = codes.get(tuple(metrics.items())), {**metrics}
                     except (AttributeError, TypeError, ValueError):
                         _refuse(result)

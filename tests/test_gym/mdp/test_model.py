@@ -10,6 +10,7 @@ import sys
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import sparse
 
@@ -48,6 +49,12 @@ def test_a_slot_may_fill_one_dict_of_metrics_again_and_again():
         return state, metrics if draw.bernoulli(0.5) else dict(metrics)
 
     assert mdp.evaluate(made(slot), [0]).distribution("m") == pytest.approx({1: 0.25, 2: 0.75})
+
+
+def test_metrics_may_come_as_a_row_of_a_table():
+    rows = pd.DataFrame({"m": [1.0, 3.0], "other": [0.0, 1.0]})
+    model = made(lambda state, action, draw: (state, rows.iloc[int(draw.bernoulli(0.25))]))
+    assert mdp.evaluate(model, [0]).means == pytest.approx({"m": 1.5, "other": 0.25})
 
 
 def test_a_metric_that_is_left_out_is_zero():

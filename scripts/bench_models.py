@@ -75,9 +75,10 @@ def race(rivals: Sequence[Callable[..., Any]], *arguments: Any) -> list[Any]:
     The shorter a round, the more one stall of the machine distorts it.
     """
     rounds = [[alone(each, *arguments, patience=PATIENCE) or (PATIENCE, None)] for each in rivals]
-    for done in range(1, 20):
-        for rival, own in zip(rivals, rounds, strict=True):
-            if own[0][0] < (15 if done < 5 else 1):
+    counts = [20 if seconds < 1 else 5 if seconds < 15 else 1 for [(seconds, _)] in rounds]
+    for _ in range(max(counts) - 1):
+        for rival, own, count in zip(rivals, rounds, counts, strict=True):
+            if len(own) < count:
                 own.append(alone(rival, *arguments))
     return [min(own, key=lambda each: each[0]) for own in rounds]
 

@@ -33,9 +33,9 @@ _HORIZON = 3e4  # slots, over which a rough evaluation sums what is missing
 _FINEST = 5e-3  # the share of an error that it may always leave, since the horizon leaves about as much
 _PER_ROUND = 1e-15  # one round of GMRES goes all the way, since a restart would forget the slow errors
 _GROUPS = 40
-_SLOTS = 7  # of the preconditioner; odd, so as not to keep step with a period of 2
+_SLOTS, _SLOTS_WITH_BUSY = 7, 5  # of the preconditioner; odd, so as not to keep step with a period of 2
 _BUSY_STATES, _BUSY_SHARE = 0.1, 0.7  # states are busy if so few of them take that share of the slots
-_BUSY_SLOTS, _SPARED = 20, 2  # slots that are played among them alone, and those of all states that it saves
+_BUSY_SLOTS = 20  # which are played among them alone
 _LEAK = 1e-8  # a chance per slot of stopping, which makes the coarse chain's I − P invertible
 _LARGEST_BAND = 2e8  # entries, up to which state reduction is tried
 
@@ -232,7 +232,7 @@ def _player(matrix: Sparse, busy: Ints, way: str) -> Callable[[Floats | float, F
 
     def play(right: Floats | float, guess: Floats) -> Floats:
         progress.tick("solving")
-        for slot in range(_SLOTS - _SPARED if len(busy) else _SLOTS):
+        for slot in range(_SLOTS_WITH_BUSY if len(busy) else _SLOTS):
             before, guess = guess, steps @ guess
             guess += right
             if slot == 1 and len(busy):  # the later slots spread the result to the other states

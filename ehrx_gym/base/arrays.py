@@ -1,4 +1,4 @@
-"""Names for the array types that the packages pass around, and two operations on them."""
+"""Names for the array types that the packages pass around, and a few operations on them."""
 
 from functools import reduce
 from typing import Any, Final, TypeAlias
@@ -23,3 +23,8 @@ def over_actions(combine: np.ufunc, table: Array) -> Array:
 def one_hot(actions: Ints, count: int) -> Floats:
     """The action probabilities of a deterministic policy, among `count` actions."""
     return np.asarray(actions[..., None] == np.arange(count), dtype=float)
+
+
+def narrow(numbers: Ints) -> Ints:
+    """The same numbers in the smallest signed type that holds them, which saves misses of the cache."""
+    return numbers.astype(np.min_scalar_type(min(numbers.min(), ~numbers.max(), -1)), copy=False)

@@ -5,15 +5,18 @@ from collections.abc import Hashable
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 
-from ehrx_gym.base.arrays import Bools
-from ehrx_gym.mdp.lookup import lookup_of
+from ehrx_gym.base.arrays import Bools, Floats
+from ehrx_gym.mdp.lookup import CELLS, UNSURE, lookup_of
 from ehrx_gym.mdp.model import Model
 from ehrx_gym.mdp.steps import ModelSetup
 from ehrx_gym.stepping import tally
 from ehrx_gym.stepping.options import Readings, as_action, reset_needed
 
 _BLOCK = 512  # slots whose draws are made at once
+_SHORT = 8  # numbers in a row, up to which a slice of `table.flat` is the quickest copy of it
+_DERIVED = ("_lookup", "_table", "_actions", "_flat", "_short_width", "_dealt", "_cells")
 
 
 class ModelEnv(gym.Env[Any, Any]):
@@ -57,6 +60,7 @@ class ModelEnv(gym.Env[Any, Any]):
     """
 
     metadata: dict[str, Any] = {"render_modes": []}  # noqa: RUF012
+    _cells: list[int]
 
     def __init__(
         self,
@@ -69,24 +73,26 @@ class ModelEnv(gym.Env[Any, Any]):
         self._setup = setup = ModelSetup(model, observation, on_invalid, render_mode)
         self.observation_space = setup.observe.new_space()
         self.action_space = gym.spaces.Discrete(len(setup.model.actions))
-        self._state, self._played = -1, 0
+        self._state = -1
         self._meters: tally.Meters | None = None
-        self._draws: list[float] = []  # the next slot's is last
         self._drawn_from: Any = None
-        self._view_tables()
+        self._prepare(draws=[], played=0)
 
-    def _view_tables(self) -> None:
+    def _prepare(self, draws: list[float], played: int) -> None:
         self._lookup, self._table = lookup_of(self._setup.steps), self._setup.observe.table
-        self._actions = len(self.model.actions)
+        self._actions, self._flat = len(self.model.actions), self._table.flat
+        width = self._table.shape[1] if self._table.ndim > 1 else 0
+        self._short_width = width if width <= _SHORT else 0
+        self._dealt = played  # the episode's slots that are played or have their draw
+        self._deal(np.array(draws))
 
     def __getstate__(self) -> dict[str, Any]:
-        return {
-            name: each for name, each in vars(self).items() if name not in ("_lookup", "_table", "_actions")
-        }
+        state = {name: each for name, each in vars(self).items() if name not in _DERIVED}
+        return state | {"_draws": self._draws[: len(self._cells)].tolist(), "_played": self._played}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        self._view_tables()
+        self._prepare(state["_draws"], vars(self).pop("_played"))
 
     @property
     def model(self) -> Model:
@@ -114,10 +120,12 @@ class ModelEnv(gym.Env[Any, Any]):
         chosen = setup.chosen_start(options, None)
         super().reset(seed=seed)
         if self._drawn_from is not self.np_random:
-            self._drawn_from, self._draws = self.np_random, []
-        drawn = int(setup.steps.started((self._draws or self._draw_ahead()).pop()))
-        self._state, self._played = drawn if chosen is None else chosen, 0
-        _, info, masks = self._lookup.report(setup.steps.resets[self._state])
+            self._drawn_from, self._cells = self.np_random, []
+        (self._cells or self._draw_ahead()).pop()
+        drawn = int(setup.steps.started(self._draws[len(self._cells)]))
+        self._state, self._dealt = drawn if chosen is None else chosen, len(self._cells)
+        report = setup.steps.resets[self._state]
+        _, info, masks = self._lookup.reports[report] or self._lookup.report(report)
         info = info | {"action_mask": next(masks)} | ({"regret": 0.0} if self._meters else {})
         return self._table[self._state].copy(), info
 
@@ -137,27 +145,35 @@ class ModelEnv(gym.Env[Any, Any]):
                 error is also a `gymnasium.error.InvalidAction`, and the slot is not played.
             gymnasium.error.ResetNeeded: When `reset` has not been called.
         """
-        lookup = self._lookup
         if type(action) is not int or not 0 <= action < self._actions:
             action = as_action(action, self._actions, "model.actions")
         if (before := self._state) < 0:
             raise reset_needed("step()")
-        skipped, edges, invalid = (lookup.choices[before] or lookup.choices_in(before))[action]
+        lookup = self._lookup
+        # Large tables are read back to back, so that the waits for memory overlap.
+        outcome = lookup.firsts[before]
+        places, invalid, skipped, kind = (lookup.choices[before] or lookup.choices_in(before))[action]
         if invalid and self._setup.raises:
             raise self._setup.masked_error(before, action)
-        place = skipped + bisect_right(edges, (self._draws or self._draw_ahead()).pop())
-        outcome = lookup.firsts[before] + place
-        self._state = state = lookup.targets[outcome]
-        self._played += 1
-        report = lookup.reported[outcome]
-        reward, info, masks = lookup.reports[report] or lookup.report(report)
+        if (place := places[(self._cells or self._draw_ahead()).pop()]) == UNSURE:
+            draw, low = self._draws[len(self._cells)], lookup.ends[kind]
+            place = skipped + bisect_right(lookup.sums, draw, low, lookup.ends[kind + 1]) - low
+        outcome += place
+        self._state = state = before + lookup.moves[outcome]
+        reward, info, masks = lookup.reports[report := lookup.reported[outcome]] or lookup.report(report)
+        if width := self._short_width:
+            observation = self._flat[(start := state * width) : start + width]
+        elif self._table.ndim > 1:
+            observation = self._table[state].copy()
+        else:
+            observation = self._table[state]
         info = info.copy()
         info["action_mask"] = next(masks)
         if invalid:
             info["invalid_action"] = True
         if self._meters is not None:
             info["regret"] = self._meters.count(0, before * self._actions + action)
-        return self._table[state].copy(), reward, False, False, info
+        return observation, reward, False, False, info
 
     def action_masks(self) -> Bools:
         """Tell which actions are feasible now, in the form that sb3-contrib asks for.
@@ -173,11 +189,22 @@ class ModelEnv(gym.Env[Any, Any]):
         mask: Bools = self.model.mask[self._state].copy()
         return mask
 
+    @property
+    def _played(self) -> int:
+        """The slots since the latest reset."""
+        return self._dealt - len(self._cells)
+
     def _take_tally(self, meter: Hashable, source: Readings, floor: float | None) -> tally.Tally:
         """For the regret meters. From the first call on, `info["regret"]` has the loss of each slot."""
         self._meters = tally.connected(self._meters, meter, self, source, floor)
         return self._meters.take(meter)
 
-    def _draw_ahead(self) -> list[float]:
-        self._draws[:] = self.np_random.random(_BLOCK)[::-1].tolist()
-        return self._draws
+    def _draw_ahead(self) -> list[int]:
+        self._deal(self.np_random.random(_BLOCK)[::-1])
+        return self._cells
+
+    def _deal(self, draws: Floats) -> None:
+        """The next slot's draw is last. A slot pops its cell, and seldom needs the draw itself."""
+        self._draws = draws.data
+        self._cells = (draws * CELLS).astype(np.uint8).tolist()
+        self._dealt += len(draws)

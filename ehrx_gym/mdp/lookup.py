@@ -13,9 +13,13 @@ import numpy as np
 from ehrx_gym.base.arrays import Array
 from ehrx_gym.mdp.steps import Steps
 
+CELLS = 256  # of draws, as in `sampler`
+UNSURE = 255  # stands for the outcome of a cell that has several, or one too large for a byte
+_NO_CELLS = bytes([UNSURE]) * CELLS
+_MOST_CHOICES = 1000  # distinct ones with cells; those of more would be seldom used, and seldom in the cache
 _COPIES = 256  # of a mask, which are made at once
 
-_Choices: TypeAlias = list[tuple[int, list[float], bool]]
+_Choice: TypeAlias = tuple[bytes, bool, int, int]
 _Report: TypeAlias = tuple[float, dict[str, Any], Iterator[Array]]
 
 
@@ -24,8 +28,9 @@ class Lookup:
 
     Attributes:
         firsts: [state]: its first outcome.
-        targets: [outcome]: the next state.
+        moves: [outcome]: its move.
         reported: [outcome]: its report.
+        ends, sums: as in `Edges`.
         choices: [state]: what `choices_in` has given, or None.
         reports: [report]: what `report` has given, or None.
     """
@@ -33,32 +38,45 @@ class Lookup:
     def __init__(self, steps: Steps) -> None:
         self._steps, self._actions = steps, len(steps.firsts) // len(steps.resets)
         self.firsts = steps.firsts[:: self._actions].copy().data
-        self.targets, self.reported = (each.data for each in steps.outcomes.T)
-        self.choices: list[_Choices | None] = [None] * len(steps.resets)
+        self.moves, self.reported = (each.data for each in steps.outcomes.T)
+        self.ends, self.sums = steps.edges.ends.data, steps.edges.sums.data
+        self.choices: list[list[_Choice] | None] = [None] * len(steps.resets)
         self.reports: list[_Report | None] = [None] * len(steps.events)
-        self._distinct_choices: dict[bytes, _Choices] = {}
+        self._distinct_choices: dict[bytes, list[_Choice]] = {}
+        self._distinct_events: dict[int, tuple[float, dict[str, Any]]] = {}
         self._distinct_masks: dict[bytes, Iterator[Array]] = {}
 
-    def choices_in(self, state: int) -> _Choices:
-        """By action: how many of the state's outcomes precede its own, its edges, and if it is masked."""
+    def choices_in(self, state: int) -> list[_Choice]:
+        """By action: its outcome in each cell, if it is masked, its first outcome, and its kind.
+
+        The outcomes are counted from the state's first.
+        """
         steps, pairs = self._steps, slice(state * self._actions, (state + 1) * self._actions)
-        kinds, masked = steps.edges.kinds[pairs], steps.masked[pairs]
-        if (key := kinds.tobytes() + masked.tobytes()) not in self._distinct_choices:
+        kinds = steps.edges.kinds[pairs]
+        if (key := kinds.tobytes()) not in self._distinct_choices:
             skipped = (steps.firsts[pairs] - self.firsts[state]).tolist()
-            edges = [steps.edges.of_kind(each).tolist() for each in kinds]
-            self._distinct_choices[key] = list(zip(skipped, edges, masked.tolist(), strict=True))
+            self._distinct_choices[key] = list(map(self._choice, kinds.tolist(), skipped))
         found = self.choices[state] = self._distinct_choices[key]
         return found
+
+    def _choice(self, kind: int, skipped: int) -> _Choice:
+        edges, cells = self._steps.edges, _NO_CELLS
+        if len(self._distinct_choices) < _MOST_CHOICES:
+            places = edges.by_cell(kind, CELLS)
+            cells = np.where(places < 0, UNSURE, skipped + places).clip(max=UNSURE).astype(np.uint8).tobytes()
+        return cells, kind >= edges.feasible, skipped, kind
 
     def report(self, report: int) -> _Report:
         """Its reward, its info, which is to be copied, and any number of copies of its mask."""
         steps, mask = self._steps, self._steps.masks[report, : self._actions]
-        info = {name: values.item(report) for name, values in steps.metrics.items()}
-        info |= {"invalid_action": False, "action_mask": None}
+        if (event := steps.events.item(report)) not in self._distinct_events:
+            info = {name: values.item(report) for name, values in steps.metrics.items()}
+            info |= {"invalid_action": False, "action_mask": None}
+            self._distinct_events[event] = steps.rewards.item(report), info
         if (key := mask.tobytes()) not in self._distinct_masks:
             # The next row of a block takes half as long as a copy.
             self._distinct_masks[key] = chain.from_iterable(map(np.copy, repeat(np.tile(mask, (_COPIES, 1)))))
-        found = self.reports[report] = steps.rewards.item(report), info, self._distinct_masks[key]
+        found = self.reports[report] = *self._distinct_events[event], self._distinct_masks[key]
         return found
 
 

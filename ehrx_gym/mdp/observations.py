@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from ehrx_gym.base.arrays import UNCHECKED, Array, Ints
+from ehrx_gym.base.arrays import UNCHECKED, Array, Ints, narrow
 from ehrx_gym.chains.layout import Layout
 from ehrx_gym.mdp.states import components, ranks
 from ehrx_gym.stepping.observations import Observer
@@ -39,7 +39,7 @@ class Observations:
         """The table in fewer bytes, for the processor's cache, if NumPy copies such rows quickly."""
         if self.mode != "state" or self.table.shape[1].bit_count() > 1:
             return self.table
-        return self.table.astype(np.min_scalar_type(min(self.table.min(), ~self.table.max(), -1)))
+        return narrow(self.table)
 
 
 def observations(states: Sequence[Any], mode: str, layout: Layout | None) -> Observations | None:

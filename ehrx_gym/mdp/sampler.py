@@ -4,24 +4,26 @@ A draw selects the first outcome of its pair whose running sum of chances exceed
 distinct rows of chances, so the sums are kept once for each *kind* of row, where the processor's cache can
 hold them.
 
-In a batch, a search costs several times the rest of a step. So a table for each kind gives the outcome in
-every narrow cell of draws, and only a draw in a cell with an outcome's edge needs a search.
+A search costs much of a step, and in a batch most of it. So a table for each kind gives the outcome in every
+narrow cell of draws, and only a draw in a cell with an outcome's edge needs a search.
 """
 
 from bisect import bisect_right
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from ehrx_gym.base.arrays import UNCHECKED, Bools, Floats, Ints
+from ehrx_gym.base.arrays import UNCHECKED, Bools, Floats, Ints, narrow
 from ehrx_gym.mdp.tables import Tables
 
 _ENOUGH_CELLS = 4096  # for one kind
 _FREE_CELLS, _MOST_CELLS = 1 << 17, 1 << 21  # for all kinds together; the first stay in the processor's cache
+_FREE_WORDS = 1 << 14  # up to so many stay in that cache at 64 bits, which NumPy needs for an index
 _MANY = 30  # draws to search for, from which NumPy's calls save more than they cost
 _ROUNDING = 1e-9  # of an edge, in cells
 # NumPy takes an array of the same type for an operand faster than a number, which small batches feel.
-_LOW, _HALF, _ZERO_8, _ZERO_32 = map(np.array, (0x7FFFFFFF, 32, np.int8(0), np.int32(0)))
+_ZERO = np.array(0, np.int8)
 
 
 class Edges(NamedTuple):
@@ -30,6 +32,7 @@ class Edges(NamedTuple):
     kinds: Ints  # [pair]
     ends: Ints  # the edges of a kind are those from ends[kind] up to ends[kind + 1]
     sums: Floats
+    feasible: int  # so many kinds are those of feasible pairs, and the later ones those of masked pairs
 
     @classmethod
     def of(cls, tables: Tables, played: Ints) -> "Edges":
@@ -39,49 +42,54 @@ class Edges(NamedTuple):
         salts = np.random.default_rng(0).integers(1 << 62, size=counts.max()) * 2 + 1
         bits = tables.chances.view(np.int64)
         hashes = np.append(0, ((bits ^ bits >> 32) * salts[places]).cumsum())  # the sums wrap round
-        _, examples, kinds = np.unique(
-            np.diff(hashes[tables.ends])[played], return_index=True, return_inverse=True
-        )
+        masked = played != np.arange(len(played))
+        keys = np.diff(hashes[tables.ends])[played].view(np.uint64) >> 1 | masked.astype(np.uint64) << 63
+        _, examples, kinds = np.unique(keys, return_index=True, return_inverse=True)
         firsts, sizes = tables.ends[played[examples]], counts[played[examples]] - 1
         ends = np.append(0, sizes.cumsum())
         sums = np.empty(ends[-1])
         for size in np.unique(sizes):
             own, along = (sizes == size).nonzero()[0][:, None], np.arange(size)
             sums[ends[own] + along] = tables.chances[firsts[own] + along].cumsum(axis=1)
-        return cls(kinds.astype(np.int32), ends, sums)
+        return cls(kinds.astype(np.int32), ends, sums, int((~masked[examples]).sum()))
 
     def of_kind(self, kind: int) -> Floats:
         """One kind's edges."""
         return self.sums[self.ends[kind] : self.ends[kind + 1]]
 
+    def by_cell(self, kind: int, cells: int) -> Ints:
+        """For each of so many equal cells, the number of edges that its draws reach, or −1 if they differ."""
+        low, high = (self.of_kind(kind) * cells).searchsorted(_bounds(cells))
+        return np.where(low == high, low, -1)
+
+
+@lru_cache(maxsize=2)
+def _bounds(cells: int) -> Floats:
+    starts = np.arange(cells)
+    return np.array([starts - _ROUNDING, starts + 1 + _ROUNDING])
+
 
 class Sampler:
-    """For a batch. `firsts` has the first outcome of each pair, and `outcomes` two int32 for each outcome."""
+    """For a batch. The arguments are those of `Steps`."""
 
-    def __init__(self, firsts: Ints, edges: Edges, masked: Bools, outcomes: Ints) -> None:
+    def __init__(self, firsts: Ints, edges: Edges, outcomes: Ints) -> None:
         count, most = len(edges.ends) - 1, int(np.diff(edges.ends).max()) + 1
         self._cells = max(min(_ENOUGH_CELLS, _MOST_CELLS // count), _FREE_CELLS // count, 1)
         self._edges, self._scale = edges, np.array(float(self._cells))
         self._places = np.full((count, self._cells), -1, np.min_scalar_type(-most))
-        starts = np.arange(self._cells)
-        bounds = np.array([starts - _ROUNDING, starts + 1 + _ROUNDING])
         for kind in range(count if self._cells > most else 0):
-            low, high = np.searchsorted(edges.of_kind(kind) * self._cells, bounds)
-            self._places[kind] = np.where(low == high, low, -1)
-        # Several numbers to a word save misses of the processor's cache.
-        self._pairs = (
-            firsts.astype(np.int64) << 32 | masked.astype(np.int64) << 31 | edges.kinds * self._cells
-        )
-        self._outcomes = outcomes.view(np.int64)[:, 0]
+            self._places[kind] = edges.by_cell(kind, self._cells)
+        self._pairs, self._outcomes = _Packed(firsts, edges.kinds), _Packed(*outcomes.T)
+        self._stride, self._feasible = map(self._pairs.operand, (self._cells, edges.feasible))
 
-    def __call__(self, pairs: Ints, draws: Floats) -> tuple[Ints, Ints, Bools]:
-        """The two numbers of each pair's outcome, and whether the pair is masked."""
-        words = self._pairs.take(pairs, mode=UNCHECKED)
-        masked = words.astype(np.int32) < _ZERO_32
-        outcomes, cells = _unpacked(words)
-        cells += (draws * self._scale).astype(np.int64)
+    def __call__(self, states: Ints, pairs: Ints, draws: Floats) -> tuple[Ints, Ints, Bools]:
+        """For a pair of each of the `states`: the next state, the report, and whether the pair is masked."""
+        outcomes, cells = self._pairs.take(pairs)
+        masked = cells >= self._feasible
+        cells *= self._stride
+        cells += (draws * self._scale).astype(cells.dtype)
         places = self._places.take(cells, mode=UNCHECKED)
-        [unsure] = (places < _ZERO_8).nonzero()
+        [unsure] = (places < _ZERO).nonzero()
         if len(unsure) >= _MANY:
             places[unsure] = self._search(cells[unsure] // self._cells, draws[unsure])
         elif len(unsure):
@@ -90,12 +98,12 @@ class Sampler:
                 low = ends[kind := cells.item(each) // self._cells]
                 places[each] = bisect_right(sums, draws.item(each), low, ends[kind + 1]) - low
         outcomes += places
-        halves = _unpacked(self._outcomes.take(outcomes, mode=UNCHECKED))
-        return *(halves[::-1] if np.little_endian else halves), masked
+        moves, reports = self._outcomes.take(outcomes)
+        return states + moves, reports.astype(np.intp, copy=False), masked
 
     def _search(self, kinds: Ints, draws: Floats) -> Ints:
         """The number of edges that each draw has reached."""
-        _, ends, sums = self._edges
+        ends, sums = self._edges.ends, self._edges.sums
         low, high = ends[kinds], ends[kinds + 1]
         for _ in range(int((high - low).max()).bit_length()):
             middles = (low + high) >> 1
@@ -104,8 +112,23 @@ class Sampler:
         return np.asarray(low - ends[kinds])
 
 
-def _unpacked(words: Ints) -> tuple[Ints, Ints]:
-    """The high and the low 31-bit numbers, of which the first take the place of the `words`."""
-    low = words & _LOW
-    words >>= _HALF
-    return words, low
+class _Packed:
+    """Two columns of numbers in one word, which saves misses of the processor's cache."""
+
+    def __init__(self, high: Ints, low: Ints) -> None:
+        bits = int(low.max()).bit_length()
+        self._words = high.astype(np.int64) << bits | low
+        if len(high) > _FREE_WORDS and narrow(self._words).itemsize < 8:
+            self._words = self._words.astype(np.int32)
+        self._bits, self._low = self.operand(bits), self.operand(2**bits - 1)
+
+    def operand(self, number: int) -> Ints:
+        """The number in the type of the words."""
+        return np.array(number, self._words.dtype)
+
+    def take(self, rows: Ints) -> tuple[Ints, Ints]:
+        """These rows of the two columns, in the type of the words."""
+        high = self._words.take(rows, mode=UNCHECKED)
+        low = high & self._low
+        high >>= self._bits
+        return high, low

@@ -5,12 +5,13 @@ import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from ehrx_gym.base import checks
-from ehrx_gym.base.arrays import Array, Bools, Floats, Ints
+from ehrx_gym.base.arrays import Array, Bools, Floats, Ints, narrow
 from ehrx_gym.mdp.model import Model, label, require_model
 from ehrx_gym.mdp.sampler import Edges, Sampler
 from ehrx_gym.slot import ON_INVALID
@@ -28,12 +29,15 @@ class Steps:
 
     A *report* is all that a step tells beside its observation: an event, and the mask of the next state. In
     that of a reset the event is −1, and all its metrics are 0.
+
+    A *move* is the number of the next state less that of the present one. Most states of a battery or a queue
+    have the same moves and reports as others, and then share their outcomes.
     """
 
     firsts: Ints  # [pair]: its first outcome; for a masked one, that of the first feasible action
     edges: Edges
     masked: Bools  # [pair]
-    outcomes: Ints  # [outcome]: the next state and the report, side by side
+    outcomes: Ints  # [outcome]: the move and the report, side by side
     resets: Ints  # [state]: the report of a reset to it
     events: Ints  # [report]
     rewards: Floats  # [report]
@@ -49,7 +53,7 @@ class Steps:
     @cached_property
     def sampler(self) -> Sampler:
         """For a batch."""
-        return Sampler(self.firsts, self.edges, self.masked, self.outcomes)
+        return Sampler(self.firsts, self.edges, self.outcomes)
 
 
 @lru_cache(maxsize=2)
@@ -66,11 +70,16 @@ def steps_of(model: Model) -> Steps:
     distinct = np.union1d(range(len(examples)), keys)
     events, kinds = np.divmod(distinct - len(examples), len(examples))
     starts = np.flatnonzero(tables.first_slot)
+    ends = tables.ends[::count]
+    moves = tables.targets - np.arange(len(mask), dtype=np.int32).repeat(np.diff(ends))
+    outcomes, firsts = _shared(
+        narrow(np.stack([moves, distinct.searchsorted(keys)], 1, dtype=np.int32)), ends
+    )
     return Steps(
-        firsts=tables.ends[played],
+        firsts=tables.ends[played] + (firsts - ends[:-1]).repeat(count),
         edges=Edges.of(tables, played),
         masked=~mask.ravel(),
-        outcomes=np.stack([tables.targets, distinct.searchsorted(keys)], axis=1, dtype=np.int32),
+        outcomes=outcomes,
         resets=resets,
         events=events,
         rewards=np.append(tables.weighted(model._reward), 0.0)[events],
@@ -79,6 +88,15 @@ def steps_of(model: Model) -> Steps:
         starts=starts,
         start_sums=tables.first_slot[starts].cumsum()[:-1],
     )
+
+
+def _shared(rows: Ints, ends: Ints) -> tuple[Ints, Ints]:
+    """One copy of each distinct run of `rows` between two `ends`, and where each run begins in them."""
+    seen: dict[bytes, int] = {}
+    runs = enumerate(pairwise(ends.tolist()))
+    examples = np.array([seen.setdefault(rows[low:high].tobytes(), run) for run, (low, high) in runs])
+    sizes, kept = np.diff(ends), examples == np.arange(len(examples))
+    return rows[kept.repeat(sizes)], ((sizes * kept).cumsum(dtype=np.int32) - sizes)[examples]
 
 
 class ModelSetup:

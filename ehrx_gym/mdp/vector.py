@@ -112,7 +112,7 @@ class ModelVectorEnv(NativeBatch):
             for index in np.flatnonzero(invalid if ended is None else invalid & ~ended):
                 raise setup.masked_error(self._states[index], actions[index], f" of environment {index}")
         draws = self._draw()
-        self._states, reports, invalid = setup.steps.sampler(pairs, draws)
+        self._states, reports, invalid = setup.steps.sampler(self._states, pairs, draws)
         self._clock += 1
         lost = 0.0 if self._meters is None else self._meters.count(0, pairs, ended)
         if ended is not None:  # for these, this step is the reset

@@ -35,15 +35,16 @@ class _Player:
     """The actions have a generator of their own, so that `rng` is drawn from as an environment's is."""
 
     def __init__(self, model: Model, policy: Floats, rng: np.random.Generator) -> None:
-        self.steps, self._tables, self._sums = steps_of(model), model._tables, cumulative(policy)
+        self.steps, self._sums = steps_of(model), cumulative(policy)
         self._rng, [self._choices] = rng, rng.spawn(1)
         self._columns = np.ascontiguousarray(self._sums.T[:-1])
 
     def alone(self, states: Ints, slots: int) -> Ints:
         """The next slots of one episode, in the form of `play`."""
-        tables, state, count = self._tables, int(states[0]), self._sums.shape[1]
-        arrays = (self._sums.ravel(), self.steps.firsts, *self.steps.edges, tables.targets)
-        sums, firsts, kinds, ends, edges, targets = (each.data for each in arrays)
+        steps, state, count = self.steps, int(states[0]), self._sums.shape[1]
+        *of_edges, _ = steps.edges
+        arrays = (self._sums.ravel(), steps.firsts, *of_edges, steps.outcomes[:, 0])
+        sums, firsts, kinds, ends, edges, moves = (each.data for each in arrays)
         pairs, outcomes = [], []
         for choice, draw in zip(
             self._choices.random(slots).tolist(), self._rng.random(slots).tolist(), strict=True
@@ -53,11 +54,11 @@ class _Player:
             kind = kinds[pair]
             low = ends[kind]
             outcome = firsts[pair] + bisect_right(edges, draw, low, ends[kind + 1]) - low
-            state = targets[outcome]
+            state += moves[outcome]
             pairs.append(pair)
             outcomes.append(outcome)
-        played = np.array(outcomes)
-        return np.array([[pairs], [tables.targets[played]], [tables.events[played]]])
+        moved, reports = steps.outcomes.take(outcomes, axis=0).T
+        return np.array([[pairs], [states[0] + moved.cumsum()], [steps.events[reports]]])
 
     def abreast(self, states: Ints, slots: int) -> Ints:
         """The next slots of several episodes, in the same form."""
@@ -69,6 +70,6 @@ class _Player:
             pairs = states * self._sums.shape[1]
             for column in self._columns:
                 pairs += column.take(states) <= choices
-            states, reports, _ = self.steps.sampler(pairs, draws)
+            states, reports, _ = self.steps.sampler(states, pairs, draws)
             log[0, slot], log[1, slot], log[2, slot] = pairs, states, self.steps.events.take(reports)
         return log.swapaxes(1, 2)

@@ -12,7 +12,7 @@ from gymnasium.vector import AutoresetMode
 from scipy import sparse
 
 from ehrx_gym import ENV_ID, Link, mdp, models, myopic, score, wrappers
-from ehrx_gym.mdp import sampler
+from ehrx_gym.mdp import lookup, sampler
 from ehrx_gym.mdp.steps import steps_of
 from ehrx_gym.wrappers import MaskInObservation, RegretMeter, VectorRegretMeter
 from support import MARKOV, MODES
@@ -300,6 +300,59 @@ def test_a_large_batch_takes_the_outcome_that_its_draw_falls_in(outcomes, free_c
     assert np.array_equal(envs.step(actions)[0], expected)
 
 
+def ring(size, jumps):
+    """Even states are alike but for the wrap, odd ones have chances of their own, and some mask an action."""
+
+    def slot(state, action, draw):
+        weights = np.arange(1, jumps + 1) + state % 2 * state * action
+        jump = draw.choice(dict(enumerate(weights / weights.sum()))) - jumps // 2
+        return (state + jump * (action + 1)) % size, {"m": jump * action}
+
+    return mdp.Model(slot, 0, range(3), "m", lambda state, action: state % 4 != action)
+
+
+@pytest.mark.parametrize("large", [False, True])
+@pytest.mark.parametrize(("size", "jumps"), [(300, 5), (6, 100)])
+def test_every_step_is_the_one_that_the_compiled_tables_give_for_its_draw(size, jumps, large, monkeypatch):
+    """100 jumps put outcomes beyond a byte, and `large` lowers the sizes at which the tables change form."""
+    if large:
+        monkeypatch.setattr(sampler, "_FREE_WORDS", 0)
+        monkeypatch.setattr(lookup, "_MOST_CHOICES", 2)
+    steps_of.cache_clear()
+    model, generator = ring(size, jumps), np.random.default_rng(1)
+    tables, keywords = model._tables, {"model": model, "observation": "index", "max_episode_steps": -1}
+
+    def expected(state, action, draw):
+        invalid = not model.mask[state, action]
+        pair = 3 * state + (model.mask[state].argmax() if invalid else action)
+        low, high = tables.ends[pair : pair + 2]
+        outcome = low + (tables.chances[low : high - 1].cumsum() <= draw).sum()
+        return tables.targets[outcome], tables.metrics["m"][tables.events[outcome]], invalid
+
+    env, batch = gym.make(ID, **keywords), gym.make_vec(ID, 500, **keywords)
+    state, _ = env.reset(seed=0)
+    for draw in np.random.default_rng(0).random(3000)[1:]:
+        step = expected(state, action := generator.integers(3), draw)
+        state, reward, _, _, info = env.step(action)
+        assert (state, reward, info["invalid_action"]) == step and info["m"] == reward
+        assert (info["action_mask"] == model.mask[state]).all()
+    states, _ = batch.reset(seed=0, options={"state": generator.integers(size, size=500)})
+    for actions in generator.integers(3, size=(3, 500)):
+        steps = list(map(expected, states, actions, copy.deepcopy(batch.np_random).random(500)))
+        states, rewards, _, _, info = batch.step(actions)
+        assert list(zip(states, rewards, info["invalid_action"], strict=True)) == steps
+
+
+def test_an_environment_counts_its_episodes_slots_across_blocks_of_draws_and_pickles(sensor):
+    env = mdp.ModelEnv(sensor)
+    for seed, slots in ((0, 700), (None, 0), (None, 322), (1, 511), (None, 3)):
+        env.reset(seed=seed)
+        for _ in range(slots):
+            env.step(0)
+        env = pickle.loads(pickle.dumps(env))
+        assert env._played == slots
+
+
 @pytest.mark.parametrize("far", [0, 127, 128, -128, -129, 1 << 15, 1 << 31, -(1 << 40)])
 def test_a_batch_shows_components_of_any_size(far):
     model = mdp.Model(lambda state, action, draw: ((action * far, 0), {"m": 1}), (0, 0), [0, 1], "m")
@@ -308,15 +361,17 @@ def test_a_batch_shows_components_of_any_size(far):
     assert data_equivalence(envs.step([1, 0])[0], np.array([[far, 0], [0, 0]]))
 
 
-def test_what_a_step_returns_can_be_changed_without_harm_to_any_environment(sensor):
+@pytest.mark.parametrize("observation", ["state", "features"])
+def test_what_a_step_returns_can_be_changed_without_harm_to_any_environment(sensor, observation):
     def run():
-        env = gym.make(ID, model=sensor)
+        env = gym.make(ID, model=sensor, observation=observation)
         for returned in (env.reset(seed=0), *map(env.step, [0, 1, 1] * 9)):
             yield copy.deepcopy(returned)
             returned[0][:] = returned[-1]["action_mask"][:] = 9
             returned[-1].clear()
 
     steps_of.cache_clear()
-    first = list(run())
+    table, first = sensor.observations(observation), list(run())
+    assert all((table == each[0]).all(axis=1).any() for each in first)
     assert data_equivalence(tuple(first), tuple(run()))
     assert all(list(each[-1]["action_mask"]) == [1, each[0][0] > 0] for each in first)

@@ -22,6 +22,8 @@ _MOST_SEQUENCES = 500_000  # of draws, for one state and action
 _MOST_OUTCOMES = 200_000_000  # some 3 GB
 _REPEATED_STATES, _REPEATED_CALLS = 100, 2000  # how many are played again, at most and at least
 _NO_FLAGS = (list, tuple, set, dict, range, str)
+_UNSEEN: tuple[int | None, object] = (None, None)
+_EXACT_COUNT = 2048  # every type of float holds the whole numbers up to here
 _BATCH = 1000  # states between two reports of progress
 
 
@@ -38,7 +40,8 @@ class Compiler:
         self._slot, self._feasible, self._actions = slot, feasible, actions
         self.states: list[Any] = []
         self._numbers: dict[Any, int] = {}
-        self._codes: dict[tuple[Any, ...], int] = {}  # of the events, by the items of their metrics
+        # By the items of an event's metrics: its code, and what the next slot's metrics are compared with.
+        self._codes: dict[tuple[Any, ...], tuple[int, object]] = {}
         self._ends, self._targets = array("q", [0]), array("i")
         self._chances, self._events = array("d"), array("i")
 
@@ -82,7 +85,7 @@ class Compiler:
         slot, feasible, states = self._slot, self._feasible, self.states
         numbers, codes, begun = self._numbers, self._codes, len(self._targets)
         targets, chances, events = [], [], []  # a list grows faster than an array
-        draw, latest, code = Draw(), object(), None
+        draw, (code, latest) = Draw(), _UNSEEN
         pending = draw._pending = []
         try:
             for action in self._actions:
@@ -104,7 +107,7 @@ class Compiler:
                         target = numbers.get(following)
                         # Most draws leave the metrics as they were, and comparing costs less than looking up.
                         if type(metrics) is not dict or metrics != latest:
-                            code, latest = codes.get(tuple(metrics.items())), {**metrics}
+                            code, latest = codes.get(tuple(metrics.items()), _UNSEEN)
                     except (AttributeError, TypeError, ValueError):
                         _refuse(result)
                     if target is None:
@@ -112,7 +115,7 @@ class Compiler:
                         states.append(following)
                     if code is None:
                         _check_metrics(metrics)
-                        code = codes[tuple(metrics.items())] = len(codes)
+                        code, latest = codes[tuple(metrics.items())] = len(codes), _comparable(metrics)
                     targets.append(target)
                     chances.append(draw._chance)
                     events.append(code)
@@ -227,6 +230,12 @@ def _check_metrics(metrics: Mapping[Any, Any]) -> None:
         raise SlotError(
             f"the metric {name!r} is {shown}; make it a finite int, float or bool, or leave it out for 0"
         )
+
+
+def _comparable(metrics: Mapping[Any, Any]) -> dict[Any, Any] | None:
+    """A copy, if only the same values can equal it: NumPy rounds a number to compare it with a float32."""
+    exact = all(type(value) in (bool, int) and abs(value) <= _EXACT_COUNT for _, value in metrics.items())
+    return dict(metrics.items()) if exact else None
 
 
 def _unhashable(what: str, state: Any) -> str:

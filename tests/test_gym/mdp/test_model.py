@@ -51,6 +51,24 @@ def test_a_slot_may_fill_one_dict_of_metrics_again_and_again():
     assert mdp.evaluate(made(slot), [0]).distribution("m") == pytest.approx({1: 0.25, 2: 0.75})
 
 
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize(
+    "values",
+    [
+        (np.float32(0.1), 0.1),
+        (np.float32(1), 1 + 1e-9),
+        (np.float32(2**24), 2**24 + 1),
+        (np.float16(2048), 2049),
+    ],
+)
+def test_metrics_that_numpy_rounds_to_be_equal_keep_their_own_values(values, order):
+    def slot(state, action, draw):
+        return state, {"m": values[::order][action]}
+
+    model = made(slot, actions=[0, 1])
+    assert [mdp.evaluate(model, [action]).reward for action in (0, 1)] == list(map(float, values[::order]))
+
+
 def test_metrics_may_come_as_a_row_of_a_table():
     rows = pd.DataFrame({"m": [1.0, 3.0], "other": [0.0, 1.0]})
     model = made(lambda state, action, draw: (state, rows.iloc[int(draw.bernoulli(0.25))]))

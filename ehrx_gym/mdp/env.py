@@ -152,12 +152,11 @@ class ModelEnv(gym.Env[Any, Any]):
         lookup = self._lookup
         # Large tables are read back to back, so that the waits for memory overlap.
         outcome = lookup.firsts[before]
-        places, invalid, skipped, kind = (lookup.choices[before] or lookup.choices_in(before))[action]
+        places, invalid, skipped, edges = (lookup.choices[before] or lookup.choices_in(before))[action]
         if invalid and self._setup.raises:
             raise self._setup.masked_error(before, action)
         if (place := places[(self._cells or self._draw_ahead()).pop()]) == UNSURE:
-            draw, low = self._draws[len(self._cells)], lookup.ends[kind]
-            place = skipped + bisect_right(lookup.sums, draw, low, lookup.ends[kind + 1]) - low
+            place = skipped + bisect_right(edges, self._draws[len(self._cells)])
         outcome += place
         self._state = state = before + lookup.moves[outcome]
         reward, info, masks = lookup.reports[report := lookup.reported[outcome]] or lookup.report(report)

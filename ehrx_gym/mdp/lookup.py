@@ -19,7 +19,7 @@ _NO_CELLS = bytes([UNSURE]) * CELLS
 _MOST_CHOICES = 1000  # distinct ones with cells; those of more would be seldom used, and seldom in the cache
 _COPIES = 256  # of a mask, which are made at once
 
-_Choice: TypeAlias = tuple[bytes, bool, int, int]
+_Choice: TypeAlias = tuple[bytes, bool, int, list[float]]
 _Report: TypeAlias = tuple[float, dict[str, Any], Iterator[Array]]
 
 
@@ -30,7 +30,6 @@ class Lookup:
         firsts: [state]: its first outcome.
         moves: [outcome]: its move.
         reported: [outcome]: its report.
-        ends, sums: as in `Edges`.
         choices: [state]: what `choices_in` has given, or None.
         reports: [report]: what `report` has given, or None.
     """
@@ -39,7 +38,6 @@ class Lookup:
         self._steps, self._actions = steps, len(steps.firsts) // len(steps.resets)
         self.firsts = steps.firsts[:: self._actions].copy().data
         self.moves, self.reported = (each.data for each in steps.outcomes.T)
-        self.ends, self.sums = steps.edges.ends.data, steps.edges.sums.data
         self.choices: list[list[_Choice] | None] = [None] * len(steps.resets)
         self.reports: list[_Report | None] = [None] * len(steps.events)
         self._distinct_choices: dict[bytes, list[_Choice]] = {}
@@ -47,7 +45,7 @@ class Lookup:
         self._distinct_masks: dict[bytes, Iterator[Array]] = {}
 
     def choices_in(self, state: int) -> list[_Choice]:
-        """By action: its outcome in each cell, if it is masked, its first outcome, and its kind.
+        """By action: its outcome in each cell, if it is masked, its first outcome, and its edges.
 
         The outcomes are counted from the state's first.
         """
@@ -64,7 +62,7 @@ class Lookup:
         if len(self._distinct_choices) < _MOST_CHOICES:
             places = edges.by_cell(kind, CELLS)
             cells = np.where(places < 0, UNSURE, skipped + places).clip(max=UNSURE).astype(np.uint8).tobytes()
-        return cells, kind >= edges.feasible, skipped, kind
+        return cells, kind >= edges.feasible, skipped, edges.of_kind(kind).tolist()
 
     def report(self, report: int) -> _Report:
         """Its reward, its info, which is to be copied, and any number of copies of its mask."""

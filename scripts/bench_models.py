@@ -214,6 +214,19 @@ def million(name: str) -> Callable[[], str]:
     return work
 
 
+def irregular(states: int = 20_000, outcomes: int = 5) -> mdp.Model:
+    """A model in which every state and action has its own random reward, chances and next states."""
+    draws, ends = np.random.default_rng(0), np.arange(states + 1) * outcomes
+    matrices = [
+        sparse.csr_array(
+            (draws.dirichlet(np.ones(outcomes), states).ravel(), draws.integers(states, size=ends[-1]), ends),
+            (states, states),
+        )
+        for _ in range(4)
+    ]
+    return mdp.Model.from_arrays(matrices, draws.random((states, 4)))
+
+
 def stepping(model: mdp.Model | None, count: int | None) -> Callable[[], None]:
     """Random actions, of which some are masked."""
     name = "EHModel-v0" if model else "EHReceiverARQ-v0"
@@ -264,7 +277,7 @@ def main(parts: list[str]) -> None:
         row("million", name, alone(million, name)[1])
     if "env" in parts:
         some = {"receiver()": models.receiver(), **{name: make() for name, make in MODELS.items()}}
-        for name, model in some.items():
+        for name, model in (some | {"irregular": irregular()}).items():
             row("env", name, len(model.states), *(pace(model, count) for count in (None, 16, 4096)))
 
 

@@ -9,11 +9,19 @@ _Outcome = TypeVar("_Outcome")
 _NEW: Any = object()
 _FALSE, _TRUE = (False,), (True,)  # adding these to a path is twice as fast as unpacking it
 _MOST_DRAWS = 500  # in one slot
+_NARROW_MISS = 1e-5
 _ROUNDING = 1e-12  # by how much a probability that was computed may be outside 0 to 1
 
 
 class SlotError(ValueError):
     """A mistake in a slot. The compiler adds the state and the action."""
+
+
+def rounding_fix(total: float) -> str | None:
+    """What to do about probabilities with this sum, if it misses 1 only narrowly."""
+    if not SUM_TOLERANCE < abs(total - 1) < _NARROW_MISS:
+        return None
+    return "that is a rounding error, as of float32, so convert them to float64 and divide them by their sum"
 
 
 class Draw:
@@ -87,7 +95,7 @@ class Draw:
         try:
             for outcome, p in probabilities.items():
                 if p > 0:
-                    pending.append(((*path, outcome), chance * p))
+                    pending.append(((*path, outcome), chance * float(p)))  # a float32 would round the product
                     total += p
                 elif not p >= -_ROUNDING:
                     raise ValueError
@@ -96,10 +104,12 @@ class Draw:
                 f"draw.choice takes a dict of outcomes and their probabilities, but got {probabilities!r}"
             ) from None
         if abs(total - 1) > SUM_TOLERANCE:
+            fix = rounding_fix(total) or (
+                "a dict keeps only the last of two equal keys, so if outcomes can coincide, draw the step "
+                "and not its result, and otherwise correct the probabilities"
+            )
             raise SlotError(
-                f"the probabilities of draw.choice must sum to 1, but they sum to {total:.12g}; a dict "
-                "keeps only the last of two equal keys, so if outcomes can coincide, draw the step and not "
-                "its result, and otherwise correct the probabilities"
+                f"the probabilities of draw.choice must sum to 1, but they sum to {total:.12g}; {fix}"
             )
         if len(path) >= _MOST_DRAWS:
             raise SlotError(

@@ -13,6 +13,7 @@ from ehrx_gym.chains.process import outcomes, reachable_process
 from ehrx_gym.chains.tables import EVENTS, compile_link, decision_tables
 from ehrx_gym.chains.tables import Tables as LinkTables
 from ehrx_gym.link import Link, partly_observed
+from ehrx_gym.mdp.draw import rounding_fix
 from ehrx_gym.mdp.states import named_tuple
 from ehrx_gym.mdp.tables import Tables, tables_of
 
@@ -93,10 +94,10 @@ def of_arrays(
     steps.eliminate_zeros()
     sums, least = steps.sum(axis=1), steps.min(axis=1).toarray().ravel()
     for wrong in np.flatnonzero(~(np.abs(sums - 1) <= checks.SUM_TOLERANCE) | (least < 0)):
+        fix = rounding_fix(sums[wrong]) or "correct that row of transitions, or mask the action"
         raise ValueError(
             f"in state {order[rows[wrong]]} with action {actions[wrong]}, the probabilities must be at least "
-            f"0 and sum to 1, but the least is {least[wrong]:.12g} and they sum to {sums[wrong]:.12g}; "
-            "correct that row of transitions, or mask the action"
+            f"0 and sum to 1, but the least is {least[wrong]:.12g} and they sum to {sums[wrong]:.12g}; {fix}"
         )
     by_event: dict[str, Array] = {}
     for name, values in metrics.items():

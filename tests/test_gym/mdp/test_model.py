@@ -41,6 +41,24 @@ def test_every_sequence_of_draws_gets_its_probability():
     assert exact.distribution("sure") == pytest.approx({True: 1})
 
 
+def test_a_float32_probability_does_not_round_the_others_of_its_slot():
+    def slot(state, action, draw):
+        first = draw.bernoulli(0.7) and draw.choice({0: np.float32(0.5), 1: np.float32(0.5)})
+        return state, {"m": first and draw.bernoulli(1e-50)}
+
+    assert mdp.evaluate(made(slot), [0]).reward == pytest.approx(0.35e-50, rel=1e-14, abs=0)
+
+
+def test_probabilities_that_miss_1_by_a_rounding_error_are_refused_with_the_remedy():
+    tenths = np.full(10, 0.1, np.float32)
+    for make in (
+        lambda: made(lambda state, action, draw: (draw.choice(dict(enumerate(tenths))), {"m": 1})),
+        lambda: mdp.Model.from_arrays([np.tile(tenths, (10, 1))], np.zeros((10, 1))),
+    ):
+        with pytest.raises(ValueError, match=r"sum to 1\.000000\d+; that is a rounding error, as of float32"):
+            make()
+
+
 def test_a_slot_may_fill_one_dict_of_metrics_again_and_again():
     metrics = {}
 

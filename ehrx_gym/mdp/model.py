@@ -344,7 +344,8 @@ class Model:
         if self is other or not isinstance(other, Model):
             return self is other
         ours, theirs = (
-            (each.states, each.actions, each._reward, each._layout, each.metrics) for each in (self, other)
+            (each.states, each.actions, each._reward, each._layout, each._tables.types)
+            for each in (self, other)
         )
         return ours == theirs and all(map(np.array_equal, self._tables.arrays(), other._tables.arrays()))
 

@@ -49,6 +49,11 @@ class Tables:
         """The number of events."""
         return len(next(iter(self.metrics.values())))
 
+    @property
+    def types(self) -> list[tuple[str, str]]:
+        """Each metric's name, and its kind of number. A sum of flags differs from one of equal counts."""
+        return [(name, values.dtype.kind) for name, values in self.metrics.items()]
+
     def arrays(self) -> list[Array]:
         """All that defines the tables."""
         return [self.first_slot, self.ends, self.targets, self.chances, self.events, *self.metrics.values()]

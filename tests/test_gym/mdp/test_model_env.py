@@ -101,6 +101,14 @@ def test_what_does_not_suit_a_model_is_refused(sensor):
             make()
 
 
+def test_a_metric_keeps_its_type_after_a_model_that_has_its_values_in_another():
+    for kind in (bool, int, float):
+        model = mdp.Model(lambda *_, kind=kind: (0, {"m": kind(1)}), 0, [0], "m")
+        env, batch = gym.make(ID, model=model), gym.make_vec(ID, 2, model=model)
+        env.reset(), batch.reset()
+        assert type(env.step(0)[4]["m"]) is kind and batch.step([0, 0])[4]["m"].dtype == kind
+
+
 def wide():
     """A slot with more outcomes than a batch looks at in one go."""
     chances = {step: (step + 1) / 820 for step in range(40)}

@@ -149,16 +149,24 @@ class ModelSetup:
         state = (options or {})["state"]
         try:
             return self.model.index(state)
-        except ValueError:
-            if not isinstance(state, list | np.ndarray) or len(state) != count:
+        except ValueError as error:
+            if count is None or not isinstance(state, list | np.ndarray):
                 raise
+            if len(state) != count:
+                raise ValueError(
+                    f"{error}; give one state, or a list with one for each of the {count} environments"
+                ) from None
         return np.array([self.model.index(each) for each in state])
 
     def masked_error(self, state: int, action: int, where: str = "") -> ActionError:
         """The error for a masked action under on_invalid="raise"."""
         model = self.model
-        feasible = ", ".join(label(model.actions[each]) for each in np.flatnonzero(model.mask[state]))
+        names = [
+            label(each) + ("" if label(each) == str(number) else f" (number {number})")
+            for number, each in enumerate(model.actions)
+        ]
+        feasible = ", ".join(names[each] for each in np.flatnonzero(model.mask[state]))
         return ActionError(
-            f"{label(model.actions[action])} is masked in state {model.states[state]!r}{where}, which allows "
+            f"{names[action]} is masked in state {model.states[state]!r}{where}, which allows "
             f'{feasible}; choose by info["action_mask"], or make the environment with on_invalid="idle"'
         )

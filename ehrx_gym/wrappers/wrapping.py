@@ -13,12 +13,14 @@ from ehrx_gym.mdp.env import ModelEnv
 from ehrx_gym.stepping.native import NativeBatch
 from ehrx_gym.stepping.options import Setup
 
+_IDS = "either EHReceiverARQ-v0 or EHModel-v0"
+
 
 def base_in(env: Any, wrapper: str) -> ReceiverEnv | ModelEnv:
     """The base of `env`, which the class named `wrapper` is to wrap."""
     if not isinstance(base := getattr(env, "unwrapped", None), ReceiverEnv | ModelEnv):
         raise TypeError(
-            f'{wrapper} takes an environment from gym.make("EHReceiverARQ-v0"), got {env}; '
+            f"{wrapper} takes an environment from gym.make, {_IDS}, got {env}; "
             f"for a batch from gym.make_vec use Vector{wrapper}, and in stable-baselines3 "
             f"make_vec_env(..., wrapper_class={wrapper})"
         )
@@ -30,7 +32,7 @@ def batch_in(env: Any, wrapper: str) -> Any:
     base = getattr(env, "unwrapped", None)
     if not isinstance(base, VectorEnv) or not (isinstance(base, NativeBatch) or hasattr(base, "call")):
         raise TypeError(
-            f'Vector{wrapper} takes a batch from gym.make_vec("EHReceiverARQ-v0"), got {env}; '
+            f"Vector{wrapper} takes a batch from gym.make_vec, {_IDS}, got {env}; "
             f"for one environment use {wrapper}, and in stable-baselines3 "
             f"make_vec_env(..., wrapper_class={wrapper})"
         )

@@ -78,7 +78,10 @@ def test_a_masked_action_plays_the_first_feasible_one_or_raises():
         strict.step(2)
     strict.reset(), batch.reset()
     for step in (lambda: strict.step(0), lambda: batch.step([1, 0])):
-        with pytest.raises(gym.error.InvalidAction, match="5 is masked in state 0.*, which allows 6, 7"):
+        with pytest.raises(
+            gym.error.InvalidAction,
+            match=r"5 \(number 0\) is masked in state 0.*, which allows 6 \(number 1\), 7 \(number 2\);",
+        ):
             step()
     for step in (lambda: env.step(3), lambda: env.step("a"), lambda: batch.step([1, 3])):
         with pytest.raises(gym.error.InvalidAction, match="from 0 to 2"):
@@ -87,11 +90,15 @@ def test_a_masked_action_plays_the_first_feasible_one_or_raises():
 
 def test_what_does_not_suit_a_model_is_refused(sensor):
     env, clashing = gym.make(ID, model=sensor), mdp.Model(lambda *_: (0, {"episode": 1}), 0, [0], "episode")
+    batch = gym.make_vec(ID, 3, model=sensor)
     for make, message in (
         (lambda: gym.make(ID), "needs a model"),
         (lambda: gym.make(ID, model=Link()), "from_link"),
         (lambda: gym.make(ID, model=clashing), "'episode' would clash"),
         (lambda: gym.make(ENV_ID, model=sensor), "EHModel-v0"),
+        (lambda: VectorRegretMeter(env), "EHModel-v0.*for one environment use RegretMeter"),
+        (lambda: RegretMeter(batch), "EHModel-v0.*use VectorRegretMeter"),
+        (lambda: batch.reset(options={"state": [(1, 1), (2, 1)]}), "a list with one for each of the 3 env"),
         (lambda: wrappers.ThroughputFloor(env, 0.1), "give the constraint to mdp.solve"),
         (lambda: RegretMeter(env, min_throughput=0.1), "give the constraint to mdp.solve"),
         (lambda: wrappers.LinkStatistics(env), "which this model lacks"),

@@ -9,7 +9,7 @@ _Outcome = TypeVar("_Outcome")
 _NEW: Any = object()
 _FALSE, _TRUE = (False,), (True,)  # adding these to a path is twice as fast as unpacking it
 _MOST_DRAWS = 500  # in one slot
-_NARROW_MISS = 1e-5
+_NARROW_MISS = 1e-5  # a sum of probabilities that is nearer to 1 is blamed on rounding
 _ROUNDING = 1e-12  # by how much a probability that was computed may be outside 0 to 1
 
 

@@ -124,8 +124,7 @@ class ModelEnv(gym.Env[Any, Any]):
         (self._cells or self._draw_ahead()).pop()
         drawn = int(setup.steps.started(self._draws[len(self._cells)]))
         self._state, self._dealt = drawn if chosen is None else chosen, len(self._cells)
-        report = setup.steps.resets[self._state]
-        _, info, masks = self._lookup.reports[report] or self._lookup.report(report)
+        _, info, masks = self._lookup.report(setup.steps.resets[self._state])
         info = info | {"action_mask": next(masks)} | ({"regret": 0.0} if self._meters else {})
         return self._table[self._state].copy(), info
 

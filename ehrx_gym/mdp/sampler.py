@@ -118,8 +118,9 @@ class _Packed:
     def __init__(self, high: Ints, low: Ints) -> None:
         bits = int(low.max()).bit_length()
         self._words = high.astype(np.int64) << bits | low
-        if len(high) > _FREE_WORDS and narrow(self._words).itemsize < 8:
-            self._words = self._words.astype(np.int32)
+        if len(high) > _FREE_WORDS:
+            words = narrow(self._words)
+            self._words = words.astype(np.promote_types(words.dtype, np.int32), copy=False)
         self._bits, self._low = self.operand(bits), self.operand(2**bits - 1)
 
     def operand(self, number: int) -> Ints:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ehrx_gym.base import checks
-from ehrx_gym.base.arrays import Array, Bools, Floats, Ints, narrow
+from ehrx_gym.base.arrays import Array, Floats, Ints, narrow
 from ehrx_gym.mdp.model import Model, label, require_model
 from ehrx_gym.mdp.sampler import Edges, Sampler
 from ehrx_gym.slot import ON_INVALID
@@ -36,7 +36,6 @@ class Steps:
 
     firsts: Ints  # [pair]: its first outcome; for a masked one, that of the first feasible action
     edges: Edges
-    masked: Bools  # [pair]
     outcomes: Ints  # [outcome]: the move and the report, side by side
     resets: Ints  # [state]: the report of a reset to it
     events: Ints  # [report]
@@ -78,7 +77,6 @@ def steps_of(model: Model) -> Steps:
     return Steps(
         firsts=tables.ends[played] + (firsts - ends[:-1]).repeat(count),
         edges=Edges.of(tables, played),
-        masked=~mask.ravel(),
         outcomes=outcomes,
         resets=resets,
         events=events,

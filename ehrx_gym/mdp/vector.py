@@ -108,7 +108,7 @@ class ModelVectorEnv(NativeBatch):
         ended, pairs = self._ended(), self._states * self._actions
         pairs += actions
         if setup.raises:
-            invalid = setup.steps.masked.take(pairs)
+            invalid = ~setup.model.mask.take(pairs)
             for index in np.flatnonzero(invalid if ended is None else invalid & ~ended):
                 raise setup.masked_error(self._states[index], actions[index], f" of environment {index}")
         draws = self._draw()

@@ -42,9 +42,8 @@ class _Player:
     def alone(self, states: Ints, slots: int) -> Ints:
         """The next slots of one episode, in the form of `play`."""
         steps, state, count = self.steps, int(states[0]), self._sums.shape[1]
-        *of_edges, _ = steps.edges
-        arrays = (self._sums.ravel(), steps.firsts, *of_edges, steps.outcomes[:, 0])
-        sums, firsts, kinds, ends, edges, moves = (each.data for each in arrays)
+        sums, firsts, moves = self._sums.ravel().data, steps.firsts.data, steps.outcomes[:, 0].data
+        kinds, ends, edges = steps.edges.kinds.data, steps.edges.ends.data, steps.edges.sums.data
         pairs, outcomes = [], []
         for choice, draw in zip(
             self._choices.random(slots).tolist(), self._rng.random(slots).tolist(), strict=True
